@@ -1,0 +1,174 @@
+"""The one queue between all callers and the engine.
+
+There is no timer: a batch is whatever queued while the engine was busy. Callers take turns, so a small
+request is not stuck behind a large one, and background callers run only when no other is waiting.
+"""
+
+import contextlib
+import threading
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from model.engine import Engine, Patches, Vectors
+from model.errors import AbandonedError, ModelError
+
+_CHUNKS_AHEAD = 2  # queued for each stream while its reader prepares the next
+_CAPACITY = 512  # patches, 77 MB
+_POLL_SECONDS = 0.2
+
+
+@dataclass(eq=False)
+class _Chunk:
+    patches: Patches
+    vectors: Vectors
+    taken: int = 0
+    finished: int = 0
+    error: Exception | None = None
+    done: threading.Event = field(default_factory=threading.Event)
+
+
+@dataclass(eq=False)
+class Caller:
+    """One party to the turn-taking. Several streams may share it."""
+
+    background: bool = False
+    has_left: Callable[[], bool] = lambda: False
+    _queue: deque[_Chunk] = field(default_factory=deque, init=False)
+
+
+_Share = tuple[_Chunk, slice]
+
+
+class Batcher:
+    def __init__(self, engine: Engine, capacity: int = _CAPACITY) -> None:
+        self._engine, self._capacity = engine, capacity
+        lock = threading.Lock()
+        self._work, self._room = threading.Condition(lock), threading.Condition(lock)
+        self._turns: tuple[deque[Caller], deque[Caller]] = deque(), deque()  # indexed by Caller.background
+        self._queued = self._running = 0
+        self._closed = False
+        self._lanes = [threading.Thread(target=self._serve, name="engine", daemon=True) for _ in range(engine.lanes)]
+        for lane in self._lanes:
+            lane.start()
+
+    @property
+    def queued(self) -> int:
+        """Patches that wait for the engine."""
+        return self._queued
+
+    def stream(self, chunks: Iterable[Patches], caller: Caller) -> Generator[Vectors, None, None]:
+        """The vectors of each chunk, in order. Later chunks are read while earlier ones are encoded."""
+        pending: deque[_Chunk] = deque()
+        ahead = max(_CHUNKS_AHEAD, self._engine.lanes // 4)
+
+        def next_result() -> Vectors:
+            vectors = self._result(pending[0], caller)
+            pending.popleft()
+            return vectors
+
+        try:
+            for patches in chunks:
+                pending.append(self._submit(patches, caller))
+                while len(pending) > ahead or (pending and pending[0].done.is_set()):
+                    yield next_result()
+            while pending:
+                yield next_result()
+        finally:
+            self._withdraw(pending, caller)
+
+    def close(self) -> None:
+        """Finishes what is queued, then stops the lanes."""
+        with self._work:
+            self._closed = True
+            self._work.notify_all()
+        for lane in self._lanes:
+            lane.join()
+
+    def _submit(self, patches: Patches, caller: Caller) -> _Chunk:
+        chunk = _Chunk(patches, np.empty((len(patches), self._engine.dimensions), np.float32))
+        _stop_if_left(caller)
+        with self._room:
+            # A caller with nothing queued always gets in, or large requests could lock small ones out.
+            while caller._queue and self._queued + len(patches) > self._capacity:
+                self._room.wait()
+            if self._closed:
+                raise ModelError("The encoder has been closed.")
+            if not caller._queue:
+                self._turns[caller.background].append(caller)
+            caller._queue.append(chunk)
+            self._queued += len(patches)
+            self._work.notify(len(patches))
+        return chunk
+
+    def _result(self, chunk: _Chunk, caller: Caller) -> Vectors:
+        while not chunk.done.wait(_POLL_SECONDS):
+            _stop_if_left(caller)
+        if chunk.error:
+            raise ModelError(f"The engine failed: {chunk.error}") from chunk.error
+        if not np.isfinite(chunk.vectors).all():
+            raise ModelError("The model gave values that are not finite.")
+        return chunk.vectors
+
+    def _withdraw(self, chunks: Iterable[_Chunk], caller: Caller) -> None:
+        with self._room:
+            for chunk in chunks:
+                if chunk in caller._queue:
+                    caller._queue.remove(chunk)
+                    self._queued -= len(chunk.patches) - chunk.taken
+            if not caller._queue:
+                with contextlib.suppress(ValueError):
+                    self._turns[caller.background].remove(caller)
+            self._room.notify_all()
+
+    def _serve(self) -> None:
+        while True:
+            with self._work:
+                self._work.wait_for(lambda: any(self._turns) or self._closed)
+                if not any(self._turns):
+                    return
+                shares = self._cut_batch()
+                alone = not self._running and not self._queued
+                self._running += 1
+            self._encode(shares, alone)
+            with self._work:
+                self._running -= 1
+                for chunk, span in shares:
+                    chunk.finished += span.stop - span.start
+                    if chunk.error or chunk.finished == len(chunk.patches):
+                        chunk.done.set()
+
+    def _cut_batch(self) -> list[_Share]:
+        shares, room = [], self._engine.batch_size
+        while room and (turns := self._turns[False] or self._turns[True]):
+            fair = max(1, room // len(turns))
+            caller = turns.popleft()
+            chunk = caller._queue[0]
+            count = min(fair, len(chunk.patches) - chunk.taken)
+            shares.append((chunk, slice(chunk.taken, chunk.taken + count)))
+            chunk.taken += count
+            self._queued -= count
+            room -= count
+            if chunk.taken == len(chunk.patches):
+                caller._queue.popleft()
+                self._room.notify_all()
+            if caller._queue:
+                turns.append(caller)
+        return shares
+
+    def _encode(self, shares: list[_Share], alone: bool) -> None:
+        try:
+            pieces = [chunk.patches[span] for chunk, span in shares]
+            vectors = self._engine.encode(pieces[0] if len(pieces) == 1 else np.concatenate(pieces), alone)
+            for chunk, span in shares:
+                chunk.vectors[span], vectors = vectors[: span.stop - span.start], vectors[span.stop - span.start :]
+        except Exception as error:  # whatever it is, the callers must hear of it and the lane must live
+            for chunk, _ in shares:
+                chunk.error = error
+
+
+def _stop_if_left(caller: Caller) -> None:
+    if caller.has_left():
+        raise AbandonedError

@@ -1,0 +1,41 @@
+"""Draws H&E-like pictures, for checks and demonstrations where no real tissue is at hand."""
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+from model.engine import PATCH_SIZE, Patches
+
+# Optical density of each stain in red, green and blue (Ruifrok and Johnston, 2001).
+_HAEMATOXYLIN = np.array([0.65, 0.70, 0.29], np.float32)
+_EOSIN = np.array([0.07, 0.99, 0.11], np.float32)
+
+
+def draw_tissue(width: int, height: int, seed: int = 0) -> NDArray[np.uint8]:
+    """[height,width,3]: fibrous pink stroma, crowds of purple nuclei and clear spaces, as at 0.5 µm a pixel."""
+    random = np.random.default_rng(seed)
+
+    def field(across: float, down: float) -> NDArray[np.float32]:
+        coarse = random.standard_normal((int(height / down) + 2, int(width / across) + 2), np.float32)
+        return np.asarray(cv2.resize(coarse, (width, height), interpolation=cv2.INTER_CUBIC), np.float32)
+
+    solid = np.clip((field(130, 130) + 0.25 * field(18, 18) + 1.1) * 5, 0, 1)
+    crowding = np.clip(0.4 + 0.45 * field(150, 150), 0.03, 1)
+    nuclei = np.zeros((height, width), np.float32)
+    for _ in range(width * height // 220):
+        x, y = int(random.integers(width)), int(random.integers(height))
+        if random.random() < crowding[y, x] * solid[y, x]:
+            radii = int(random.integers(4, 10)), int(random.integers(3, 7))
+            cv2.ellipse(nuclei, (x, y), radii, random.uniform(0, 180), 0, 360, random.uniform(0.6, 1.5), -1)
+    nuclei = np.asarray(cv2.GaussianBlur(nuclei, (0, 0), 0.9), np.float32)
+
+    fibres = 0.45 + 0.13 * field(*random.permutation([4, 22])) + 0.1 * field(45, 45) + 0.06 * field(2, 2)
+    eosin = np.clip(fibres, 0, None) * solid * random.uniform(0.5, 1.5)
+    haematoxylin = (nuclei * (1 + 0.2 * field(2.5, 2.5)) + 0.3 * crowding * solid) * random.uniform(0.6, 1.3)
+    density = haematoxylin[..., None] * _HAEMATOXYLIN + eosin[..., None] * _EOSIN
+    light = 243 * np.exp(-density) + 1.5 * random.standard_normal((height, width, 3), np.float32)
+    return np.asarray(np.clip(light, 0, 255), np.uint8)
+
+
+def draw_patches(count: int, first_seed: int = 0) -> Patches:
+    return np.stack([draw_tissue(PATCH_SIZE, PATCH_SIZE, first_seed + index) for index in range(count)])

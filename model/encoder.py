@@ -1,0 +1,84 @@
+"""Loads a model on the best engine that gives faithful vectors, behind the batcher."""
+
+import logging
+from collections.abc import Generator, Iterable
+from dataclasses import dataclass
+from typing import Self
+
+from model.agreement import check, check_patches
+from model.batcher import Batcher, Caller
+from model.engine import Engine, Patches, Vectors
+from model.errors import ModelError, NotCompilableError
+from model.options import DEFAULT_MODEL, ModelOptions
+from model.weights import Weights, open_weights
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class ModelInfo:
+    """What made a vector. Every reply and file carries it."""
+
+    model: str
+    model_sha256: str
+    dimensions: int
+    engine: str
+    precision: str
+
+
+class Encoder:
+    def __init__(self, engine: Engine, name: str, sha256: str) -> None:
+        self.info = ModelInfo(name, sha256, engine.dimensions, engine.name, engine.precision)
+        self._batcher = Batcher(engine)
+
+    def stream(self, chunks: Iterable[Patches], caller: Caller | None = None) -> Generator[Vectors, None, None]:
+        return self._batcher.stream(chunks, caller or Caller())
+
+    def close(self) -> None:
+        self._batcher.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def load_encoder(options: ModelOptions) -> Encoder:
+    if options.engine == "tensorflow" and options.precision not in ("auto", "float32"):
+        raise ModelError(f"The TensorFlow engine runs float32 only. For {options.precision}, use --engine openvino.")
+    with open_weights(options.model) as weights:
+        encoder = Encoder(_choose_engine(weights, options), weights.name, weights.sha256)
+    info = encoder.info
+    log.info("Model %s: %d dimensions, on %s in %s", info.model, info.dimensions, info.engine, info.precision)
+    if options.model == DEFAULT_MODEL:
+        log.info(
+            "This is an ImageNet encoder, not Path Foundation. For that, accept its terms at "
+            "https://huggingface.co/google/path-foundation, set HF_TOKEN and add --model hf://google/path-foundation"
+        )
+    return encoder
+
+
+def _choose_engine(weights: Weights, options: ModelOptions) -> Engine:
+    from model.compiler import compile_network
+    from model.network import Network
+    from model.tensorflow_engine import TensorFlowEngine
+
+    network, patches = Network(weights), check_patches()
+    reference = network.reference(patches)
+    only_openvino = options.engine == "openvino" or options.precision not in ("auto", "float32")
+    if only_openvino or (options.engine == "auto" and not network.on_gpu):
+        try:
+            return compile_network(network, options, patches, reference)
+        except NotCompilableError as error:
+            problem = f"OpenVINO cannot serve the model {weights.name}: {error}."
+            if only_openvino:
+                raise ModelError(f"{problem} Leave --engine and --precision at auto.") from error
+            log.warning("%s TensorFlow serves it instead, more slowly.", problem)
+    engine = TensorFlowEngine(network)
+    if not (agreement := check(engine, patches, reference)).suffices_for("float32"):
+        raise ModelError(
+            f"The model {weights.name} gives a patch different vectors on different runs ({agreement}). "
+            "Export it for inference, without dropout or statistics over the batch."
+        )
+    return engine

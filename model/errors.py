@@ -1,0 +1,13 @@
+"""What can go wrong with a model."""
+
+
+class ModelError(Exception):
+    """The model cannot be loaded or run. The message names the remedy."""
+
+
+class NotCompilableError(ModelError):
+    """OpenVINO cannot serve this model faithfully; TensorFlow may."""
+
+
+class AbandonedError(Exception):
+    """The caller left, so its remaining patches were dropped."""

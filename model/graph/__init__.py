@@ -1,0 +1,1 @@
+"""Compiles any TensorFlow export for OpenVINO: HLO -> a small graph of our own -> rewrites -> OpenVINO."""

@@ -1,0 +1,144 @@
+"""Writes the graph as an OpenVINO model."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import openvino as ov
+import openvino.opset13 as ops
+
+from model.errors import NotCompilableError
+from model.graph.node import Node, in_order
+
+
+def to_openvino(output: Node) -> ov.Model:
+    made: dict[Node, Any] = {}
+    for node in in_order(output):
+        inputs = [made[each] for each in node.inputs]
+        if (node.op in _ON_FLOATS and node.dtype.kind != "f") or (node.op in _ON_BOOLEANS and node.dtype.kind != "b"):
+            raise NotCompilableError(f"it has {node.op} on {node.dtype}, which is not handled")
+        made[node] = _PLAIN[node.op](*inputs) if node.op in _PLAIN else _WITH_ATTRIBUTES[node.op](node, *inputs)
+    patches = [made[node] for node in made if node.op == "input"]
+    if not patches:
+        raise NotCompilableError("its output does not depend on its input")
+    return ov.Model([ops.convert(made[output], np.float32)], patches)
+
+
+def _integers(values: Any) -> Any:
+    return ops.constant(np.array(values, np.int64))
+
+
+def _padding(node: Node) -> tuple[list[int], list[int]]:
+    return [low for low, _ in node.attrs["padding"]], [high for _, high in node.attrs["padding"]]
+
+
+def _convolution(node: Node, x: Any, kernel: Any) -> Any:
+    geometry = list(node.attrs["strides"]), *_padding(node), list(node.attrs["dilations"])
+    if (groups := node.attrs["groups"]) == 1:
+        return ops.convolution(x, kernel, *geometry)
+    filters, *rest = node.inputs[1].shape
+    return ops.group_convolution(
+        x, ops.reshape(kernel, _integers([groups, filters // groups, *rest]), False), *geometry
+    )
+
+
+def _pool(node: Node, x: Any) -> Any:
+    strides, window = list(node.attrs["strides"]), list(node.attrs["window"])
+    if node.attrs["kind"] == "maximum":
+        return ops.max_pool(x, strides, [1] * len(window), *_padding(node), window).output(0)
+    return ops.multiply(ops.avg_pool(x, strides, *_padding(node), window, False), np.float32(math.prod(window)))
+
+
+def _linear(node: Node, x: Any, weights: Any, _: Any) -> Any:
+    product, bias = ops.matmul(x, weights, False, True), node.inputs[2].value
+    return ops.add(product, ops.constant(bias.reshape([1] * (node.rank - 1) + [-1]).copy())) if bias.any() else product
+
+
+def _attention(node: Node, query: Any, key: Any, value: Any) -> Any:
+    return ops.matmul(ops.softmax(ops.matmul(query, key, False, True), node.rank - 1), value, False, False)
+
+
+_PLAIN: dict[str, Callable[..., Any]] = {
+    "abs": ops.absolute,
+    "add": ops.add,
+    "and": ops.logical_and,
+    "ceil": ops.ceiling,
+    "cosine": ops.cos,
+    "divide": ops.divide,
+    "EQ": ops.equal,
+    "erf": ops.erf,
+    "exponential": ops.exp,
+    "floor": ops.floor,
+    "GE": ops.greater_equal,
+    "GT": ops.greater,
+    "is-finite": ops.is_finite,
+    "LE": ops.less_equal,
+    "log": ops.log,
+    "logistic": ops.sigmoid,
+    "LT": ops.less,
+    "matmul": lambda a, b: ops.matmul(a, b, False, False),
+    "maximum": ops.maximum,
+    "minimum": ops.minimum,
+    "multiply": ops.multiply,
+    "NE": ops.not_equal,
+    "negate": ops.negative,
+    "not": ops.logical_not,
+    "or": ops.logical_or,
+    "power": ops.power,
+    "remainder": ops.mod,
+    "round-nearest-even": lambda x: ops.round(x, "half_to_even"),
+    "rsqrt": lambda x: ops.power(x, ops.constant(-0.5, x.get_element_type())),
+    "select": ops.select,
+    "sign": ops.sign,
+    "sine": ops.sin,
+    "sqrt": ops.sqrt,
+    "subtract": ops.subtract,
+    "take": lambda x, indices: ops.gather(ops.reshape(x, _integers([-1]), False), indices, _integers(0)),
+    "tanh": ops.tanh,
+    "xor": ops.logical_xor,
+}
+# On other types, OpenVINO's operation means something else than HLO's.
+_ON_FLOATS = {"divide", "remainder"}
+_ON_BOOLEANS = {"and", "not", "or", "xor"}
+
+_REDUCTIONS = {
+    "add": ops.reduce_sum,
+    "and": ops.reduce_logical_and,
+    "maximum": ops.reduce_max,
+    "minimum": ops.reduce_min,
+    "multiply": ops.reduce_prod,
+    "or": ops.reduce_logical_or,
+}
+
+_ACTIVATIONS: dict[str, Callable[[Any], Any]] = {
+    "gelu": lambda x: ops.gelu(x, "ERF"),
+    "gelu-tanh": lambda x: ops.gelu(x, "TANH"),
+    "relu": ops.relu,
+    "relu6": lambda x: ops.clamp(x, 0, 6),
+    "silu": ops.swish,
+}
+
+_WITH_ATTRIBUTES: dict[str, Callable[..., Any]] = {
+    "activation": lambda node, x: _ACTIVATIONS[node.attrs["kind"]](x),
+    "attention": _attention,
+    "broadcast": lambda node, x: ops.broadcast(x, _integers(node.shape)),
+    "concatenate": lambda node, *parts: ops.concat(list(parts), node.attrs["axis"]),
+    "constant": lambda node: ops.constant(np.array(node.value, order="C")),
+    "convert": lambda node, x: ops.convert(x, ov.Type(node.dtype)),
+    "convolution": _convolution,
+    "input": lambda node: ops.parameter(list(node.shape), node.dtype),
+    "linear": _linear,
+    "normalize": lambda node, x: ops.mvn(
+        x, _integers([node.attrs["axis"]]), True, node.attrs["epsilon"], "inside_sqrt"
+    ),
+    "pad": lambda node, x, value: ops.pad(
+        x, *map(_integers, zip(*node.attrs["widths"], strict=True)), "constant", value
+    ),
+    "pool": _pool,
+    "reduce": lambda node, x: _REDUCTIONS[node.attrs["kind"]](x, _integers(node.attrs["axes"]), True),
+    "reshape": lambda node, x: ops.reshape(x, _integers(node.shape), False),
+    "slice": lambda node, x: ops.slice(x, *map(_integers, zip(*node.attrs["spans"], strict=True))),
+    "softmax": lambda node, x: ops.softmax(x, node.attrs["axis"]),
+    "transpose": lambda node, x: ops.transpose(x, _integers(node.attrs["order"])),
+}
