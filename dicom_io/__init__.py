@@ -1,0 +1,1 @@
+"""DICOM alone: stores, series and levels, requirements, frames. Not a public API."""

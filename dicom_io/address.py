@@ -1,0 +1,86 @@
+"""URLs of stores, compared as a server would read them."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from urllib.parse import unquote
+
+from urllib3.exceptions import LocationParseError
+from urllib3.util import parse_url
+
+from dicom_io.errors import SeriesPathError
+
+_DEFAULT_PORTS = {"http": 80, "https": 443}
+# Wider than the standard, since archives hold UIDs with leading zeros and even letters, but safe in a path.
+_UID = r"[0-9A-Za-z][0-9A-Za-z._-]{0,127}"
+_DICOM_PATH = re.compile(rf"(?P<root>.*)/studies/(?P<study>{_UID})(?:/series/(?P<series>{_UID}))?/*")
+
+
+def is_uid(text: str) -> bool:
+    return re.fullmatch(_UID, text) is not None
+
+
+@dataclass(frozen=True)
+class Address:
+    origin: str  # scheme, host and port, in their shortest form
+    path: str
+    query: str = field(default="", repr=False)
+    userinfo: str = field(default="", repr=False)
+
+    @classmethod
+    def parse(cls, url: str) -> "Address":
+        """Raises ValueError for a URL that two servers could read in two ways."""
+        if re.search(r"[\\\x00-\x1f\x7f]", url := url.strip()):
+            raise ValueError("it has a backslash or a control character")
+        try:
+            parts = parse_url(url)  # the parser of the library that connects; it resolves dot segments
+        except (LocationParseError, UnicodeError) as error:
+            raise ValueError("its host or port is malformed") from error
+        if parts.scheme not in _DEFAULT_PORTS or not parts.host:
+            raise ValueError("it does not start with http:// or https:// and a host")
+        path = parts.path or ""
+        if {".", ".."} & {segment.partition(";")[0] for segment in re.split(r"[/\\]", unquote(unquote(path)))}:
+            raise ValueError("it has an encoded dot segment")
+        port = "" if parts.port in (None, _DEFAULT_PORTS[parts.scheme]) else f":{parts.port}"
+        return cls(f"{parts.scheme}://{parts.host}{port}", path, parts.query or "", unquote(parts.auth or ""))
+
+    @property
+    def url(self) -> str:
+        return f"{self}?{self.query}" if self.query else str(self)
+
+    def is_within(self, other: "Address") -> bool:
+        return self.origin == other.origin and f"{self.path}/".startswith(f"{other.path.rstrip('/')}/")
+
+    def __str__(self) -> str:
+        """Without the parts that may hold secrets."""
+        return self.origin + self.path
+
+
+def is_approved(address: Address, approved: Sequence[Address] | None) -> bool:
+    """No list approves everything; an empty one, nothing."""
+    return approved is None or any(address.is_within(each) for each in approved)
+
+
+@dataclass(frozen=True)
+class DicomPath:
+    """A study, or a series in it, in a DICOMweb store."""
+
+    root: Address
+    study: str
+    series: str | None = None
+
+    @classmethod
+    def parse(cls, url: str) -> "DicomPath":
+        form = "Write it as https://HOST/PATH/studies/STUDY-UID/series/SERIES-UID."
+        try:
+            address = Address.parse(url)
+        except ValueError as error:
+            raise SeriesPathError(f"The DICOMweb URL cannot be used: {error}. {form}") from error
+        match = _DICOM_PATH.fullmatch(address.path)
+        if not match or address.query:
+            raise SeriesPathError(f"The URL {address} does not end with a series, or has a query. {form}")
+        root = Address(address.origin, match["root"].rstrip("/"), userinfo=address.userinfo)
+        return cls(root, match["study"], match["series"])
+
+    def __str__(self) -> str:
+        return f"{self.root}/studies/{self.study}" + (f"/series/{self.series}" if self.series else "")

@@ -1,0 +1,107 @@
+"""An instance's header, read as plain Python values."""
+
+import math
+from collections.abc import MutableSequence
+from dataclasses import dataclass
+from typing import Any
+
+from pydicom import uid
+from pydicom.dataset import Dataset
+
+from dicom_io.errors import DicomError
+from dicom_io.json_model import BulkData
+
+WHOLE_SLIDE = uid.VLWholeSlideMicroscopyImageStorage
+MICROSCOPY_CLASSES = (WHOLE_SLIDE, uid.VLMicroscopicImageStorage, uid.VLSlideCoordinatesMicroscopicImageStorage)
+
+
+def values_of(dataset: Dataset, keyword: str) -> list[Any]:
+    """An attribute's values, or a sequence's items; none if it is absent or empty."""
+    try:
+        value = dataset.get(keyword)
+    except Exception as error:  # pydicom parses a file's elements on first use, and fails in many ways
+        raise DicomError(f"The attribute {keyword} is malformed. Export the slide again.") from error
+    if isinstance(value, MutableSequence):
+        return list(value)
+    return [] if value is None or (isinstance(value, str | bytes) and not value) else [value]
+
+
+def first_item(dataset: Dataset, *keywords: str) -> Dataset:
+    """The first item of each nested sequence in turn; an empty dataset if one is missing."""
+    for keyword in keywords:
+        items = values_of(dataset, keyword)
+        dataset = items[0] if items and isinstance(items[0], Dataset) else Dataset()
+    return dataset
+
+
+@dataclass(frozen=True, eq=False)
+class Instance:
+    dataset: Dataset
+
+    def text(self, keyword: str) -> str:
+        values = values_of(self.dataset, keyword)
+        return str(values[0]).strip(" \0") if values else ""
+
+    def number(self, keyword: str) -> int | None:
+        if not (text := self.text(keyword)):
+            return None
+        try:
+            if float(text).is_integer():
+                return int(float(text))
+        except ValueError:
+            pass
+        raise DicomError(f"Instance {self.uid} has {text[:40]!r} as its {keyword}, which must be a whole number.")
+
+    def size(self, keyword: str) -> int:
+        """A number without which the pixels cannot be placed."""
+        value = self.number(keyword)
+        if value is None or not 0 < value < 2**32:
+            raise DicomError(f"Instance {self.uid} has no usable {keyword}. Export the slide again with it.")
+        return value
+
+    @property
+    def uid(self) -> str:
+        return self.text("SOPInstanceUID")
+
+    @property
+    def is_whole_slide(self) -> bool:
+        return self.text("SOPClassUID") == WHOLE_SLIDE
+
+    @property
+    def flavour(self) -> str:
+        """VOLUME, LABEL, OVERVIEW or THUMBNAIL: the third value of ImageType, the only one that writers get right."""
+        values = "\\".join(map(str, values_of(self.dataset, "ImageType"))).split("\\")
+        return values[2].strip().upper() if self.is_whole_slide and len(values) > 2 else ""
+
+    @property
+    def is_pyramid_level(self) -> bool:
+        return self.is_whole_slide and self.flavour not in ("LABEL", "OVERVIEW", "THUMBNAIL", "LOCALIZER")
+
+    @property
+    def frame_count(self) -> int:
+        return self.size("NumberOfFrames") if self.text("NumberOfFrames") else 1
+
+    @property
+    def transfer_syntax(self) -> str | None:
+        """How the pixels are stored, where the header says so."""
+        in_file = getattr(self.dataset, "file_meta", Dataset()).get("TransferSyntaxUID")
+        return in_file or self.text("TransferSyntaxUID") or self.text("AvailableTransferSyntaxUID") or None
+
+    @property
+    def spacing(self) -> tuple[float, float] | None:
+        """Millimetres from one pixel to the next, across and down."""
+        measures = first_item(self.dataset, "SharedFunctionalGroupsSequence", "PixelMeasuresSequence")
+        try:
+            down, across = map(float, values_of(measures, "PixelSpacing") or values_of(self.dataset, "PixelSpacing"))
+        except (ValueError, TypeError, DicomError):
+            return None
+        return (across, down) if 0 < across < math.inf and 0 < down < math.inf else None
+
+    @property
+    def profile(self) -> bytes | BulkData | None:
+        """The ICC profile, or where it is, as far as this header tells."""
+        for holder in (first_item(self.dataset, "OpticalPathSequence"), self.dataset):
+            for value in values_of(holder, "ICCProfile"):
+                if isinstance(value, bytes | BulkData):
+                    return value
+        return None

@@ -1,0 +1,104 @@
+"""JPEG (ITU-T T.81): what its markers say about colour, and a decoder that refuses damage."""
+
+import re
+import struct
+from dataclasses import dataclass
+
+import imagecodecs
+import numpy as np
+import simplejpeg
+from numpy.typing import NDArray
+
+from dicom_io.errors import DamagedFrameError, FrameFormatError
+
+_JFIF, _ADOBE, _START_OF_SCAN = 0xE0, 0xEE, 0xDA
+_FRAME_MARKERS = {*range(0xC0, 0xD0), 0xF7} - {0xC4, 0xC8, 0xCC}
+_DCT_MARKERS = (0xC0, 0xC1, 0xC2, 0xC9, 0xCA)
+_JPEG_LS_MARKER = 0xF7
+# libjpeg only warns of these, and paints the rest of the picture grey or shifted.
+_DAMAGE = re.compile(r"(?i)premature end|bad (huffman|arithmetic)|instead of RST|before marker 0xd[0-79]|inconsistent")
+
+
+@dataclass(frozen=True)
+class JpegHeader:
+    process: int  # the frame marker
+    bits: int
+    height: int
+    width: int
+    components: int
+    is_ycbcr: bool | None  # None where nothing in the stream says
+    segments: list[tuple[int, int, int]]  # marker, start and end, for each before the first scan
+
+    @property
+    def is_jpeg_ls(self) -> bool:
+        return self.process == _JPEG_LS_MARKER
+
+
+def read_header(data: bytes) -> JpegHeader:
+    segments, position = [], 2
+    try:
+        while True:
+            position = data.index(b"\xff", position)
+            marker = data[position + 1]
+            if marker in (0x00, 0x01, 0xFF) or 0xD0 <= marker <= 0xD8:  # fill, or a marker without a length
+                position += 1
+                continue
+            end = position + 2 + struct.unpack_from(">H", data, position + 2)[0]
+            segments.append((marker, position, end))
+            if marker == _START_OF_SCAN:
+                break
+            position = end
+        bodies = [(marker, data[start + 4 : end]) for marker, start, end in segments]
+        process, frame = next(each for each in bodies if each[0] in _FRAME_MARKERS)
+        bits, height, width, components = struct.unpack_from(">BHHB", frame)
+    except (ValueError, IndexError, struct.error, StopIteration) as error:
+        raise FrameFormatError("its JPEG header is damaged") from error
+    return JpegHeader(process, bits, height, width, components, _is_ycbcr(bodies, frame), segments[:-1])
+
+
+def _is_ycbcr(bodies: list[tuple[int, bytes]], frame: bytes) -> bool | None:
+    for marker, body in bodies:
+        if marker == _ADOBE and body.startswith(b"Adobe") and len(body) >= 12:
+            return body[11] != 0
+    if frame[6::3] == b"RGB":
+        return False
+    subsampled = len(set(frame[7::3])) > 1
+    return True if subsampled or any(m == _JFIF and body.startswith(b"JFIF") for m, body in bodies) else None
+
+
+def decode(data: bytes, header: JpegHeader, is_ycbcr: bool) -> NDArray[np.uint8]:
+    """[height,width,3] in RGB, or [height,width,1]. `is_ycbcr` is what the stored components are."""
+    if header.process not in _DCT_MARKERS or header.bits != 8:
+        raise FrameFormatError("it is lossless or 12-bit JPEG")
+    data = _plain(data, header, is_ycbcr)
+    try:
+        pixels: NDArray[np.uint8] = simplejpeg.decode_jpeg(data, "GRAY" if header.components == 1 else "RGB")
+    except ValueError as complaint:
+        _raise_if_damage(complaint)
+        try:  # an oddity that libjpeg itself reads correctly, such as a rare subsampling
+            pixels = imagecodecs.jpeg8_decode(data).reshape(header.height, header.width, header.components)
+        except (RuntimeError, ValueError) as error:
+            raise DamagedFrameError(f"its JPEG data is damaged ({error})") from error
+    return pixels
+
+
+def require_intact(data: bytes) -> None:
+    """Raises if a decoder that forgives damage would have to invent pixels."""
+    header = read_header(data)
+    try:
+        colours = "CMYK" if header.components == 4 else "GRAY"
+        simplejpeg.decode_jpeg(_plain(data, header, True), colours, min_height=1, min_width=1)
+    except ValueError as complaint:
+        _raise_if_damage(complaint)
+
+
+def _raise_if_damage(complaint: ValueError) -> None:
+    if _DAMAGE.search(str(complaint)):
+        raise DamagedFrameError(f"its JPEG data is damaged ({complaint})") from complaint
+
+
+def _plain(data: bytes, header: JpegHeader, is_ycbcr: bool) -> bytes:
+    """The stream with only its tables, and an Adobe marker that leaves the decoder nothing to guess."""
+    adobe = b"\xff\xee\x00\x0eAdobe\x00\x64\x00\x00\x00\x00" + bytes([is_ycbcr and header.components == 3])
+    tables = [data[start:end] for marker, start, end in header.segments if marker < _JFIF]
+    return b"".join([b"\xff\xd8", adobe, *tables, memoryview(data)[header.segments[-1][2] :]])

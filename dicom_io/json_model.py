@@ -1,0 +1,62 @@
+"""The DICOM JSON model (PS3.18 annex F) as pydicom datasets, forgiving what stores get wrong.
+
+pydicom's own reader fails a whole instance for one bad value, and logs the value, which may name a patient.
+"""
+
+import base64
+import contextlib
+from dataclasses import dataclass
+from typing import Any
+
+from pydicom import config
+from pydicom.dataelem import DataElement
+from pydicom.dataset import Dataset
+
+_PER_FRAME_GROUPS = "52009230"  # up to hundreds of thousands of items, needed only for sparse tiling
+_MAX_DEPTH = 16
+_NAME_GROUPS = ("Alphabetic", "Ideographic", "Phonetic")
+
+
+@dataclass(frozen=True)
+class BulkData:
+    """Stands in a dataset for a value that the store keeps elsewhere."""
+
+    uri: str
+
+
+def to_dataset(document: Any, depth: int = 0) -> Dataset:
+    dataset = Dataset()
+    for key, attribute in document.items() if isinstance(document, dict) and depth < _MAX_DEPTH else ():
+        if key != _PER_FRAME_GROUPS and isinstance(attribute, dict):
+            with contextlib.suppress(ValueError, OverflowError):  # the key is not a tag
+                dataset.add(_element(int(key, 16), attribute, depth))
+    return dataset
+
+
+def _element(tag: int, attribute: dict[str, Any], depth: int) -> DataElement:
+    vr, values = str(attribute.get("vr", "UN")), attribute.get("Value")
+    values = values if isinstance(values, list) else [] if values is None else [values]
+    if uri := _only(attribute.get("BulkDataURI")):
+        return DataElement(tag, "OB", BulkData(str(uri)), already_converted=True)
+    try:
+        if vr == "SQ":
+            return DataElement(tag, vr, [to_dataset(item, depth + 1) for item in values])
+        if "InlineBinary" in attribute:
+            return DataElement(tag, "OB", base64.b64decode(_only(attribute["InlineBinary"]) or ""))
+        if vr == "PN":
+            values = [_person_name(each) for each in values]
+        if vr == "DS":  # a JSON number can have more digits than the 16 that a decimal string allows
+            values = [f"{each:.10g}" if isinstance(each, float) else each for each in values]
+        values = ["" if each is None else each for each in values]
+        return DataElement(tag, vr, values if len(values) > 1 else _only(values), validation_mode=config.IGNORE)
+    except (ValueError, TypeError, AttributeError, OverflowError):
+        # Kept as text, so that whatever needs this attribute refuses it instead of assuming a default.
+        return DataElement(tag, "UT", str(values), already_converted=True)
+
+
+def _only(value: Any) -> Any:
+    return (value[0] if value else None) if isinstance(value, list) else value
+
+
+def _person_name(name: Any) -> Any:
+    return "=".join(name.get(group, "") for group in _NAME_GROUPS).rstrip("=") if isinstance(name, dict) else name
