@@ -1,0 +1,77 @@
+"""A DICOM level as a source."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+
+from dicom_io.cache import Cache
+from dicom_io.errors import FrameFormatError, StoreCredentialsError, StoreError
+from dicom_io.frames import Frame, FrameLayout, decode_frame, needs_palette
+from dicom_io.instance import Instance
+from dicom_io.level import Level
+from dicom_io.series import Series
+from pathology.parallel import CORES, PIXEL_POOL
+from pathology.source import Pixels, Window
+from pathology.tiles import TILES_IN_A_LIST, FullTiling, read_windows
+
+
+def frame_cache() -> Cache:
+    """Lets the sources of one request share frames. It must not outlive the request's credentials."""
+    return Cache(32_000_000, 600, lambda frame: len(frame.data) + 1)
+
+
+class DicomSource:
+    def __init__(self, series: Series, level: Level, frames: Cache | None = None) -> None:
+        self.size = level.width, level.height
+        self.met_fragments = False  # whether a frame came in several pieces
+        self._series, self._level, self._frames = series, level, frames
+        self._tiling = FullTiling(self.size, (level.tile_width, level.tile_height))
+        self._needs_transcoding = False
+
+    def profile(self) -> bytes | None:
+        first = self._level.first
+        return self._series.profile(self._level) if first.size("SamplesPerPixel") == 3 or needs_palette(first) else None
+
+    def read(self, windows: Sequence[Window]) -> Iterator[Pixels]:
+        return read_windows(self._tiling, self._load, windows)
+
+    def _load(self, numbers: list[int]) -> dict[int, Pixels]:
+        tiles: list[Pixels] = []
+        for instance, located in itertools.groupby(map(self._level.locate, numbers), key=lambda each: each[0]):
+            indices = [index for _, index in located]
+            for start in range(0, len(indices), TILES_IN_A_LIST):
+                tiles += self._load_list(instance, indices[start : start + TILES_IN_A_LIST])
+        return dict(zip(numbers, tiles, strict=True))
+
+    def _load_list(self, instance: Instance, indices: list[int]) -> list[Pixels]:
+        if self._needs_transcoding:
+            return _decode(self._series.frames(instance, indices, uncompressed=True))
+        frames = self._as_stored(instance, indices)
+        self.met_fragments |= any(frame.fragmented for frame in frames)
+        try:
+            return _decode(frames)
+        except FrameFormatError as unsupported:
+            try:
+                tiles = _decode(self._series.frames(instance, indices, uncompressed=True))
+            except StoreError as refusal:
+                if refusal.status is None or isinstance(refusal, StoreCredentialsError):
+                    raise
+                raise FrameFormatError(f"{unsupported} The store could not transcode it either.") from refusal
+        self._needs_transcoding = True
+        return tiles
+
+    def _as_stored(self, instance: Instance, indices: list[int]) -> list[Frame]:
+        if not self._frames:
+            return self._series.frames(instance, indices)
+        keys = [(self._series.key, instance.uid, index) for index in indices]
+        return self._frames.get_many(keys, lambda missing: self._series.frames(instance, [key[2] for key in missing]))
+
+
+def _decode(frames: list[Frame]) -> list[Pixels]:
+    layouts = {instance: FrameLayout(instance) for instance in {frame.instance for frame in frames}}
+
+    def decode(some: list[Frame]) -> list[Pixels]:
+        return [decode_frame(frame, layouts[frame.instance]) for frame in some]
+
+    step = -(-len(frames) // CORES)
+    shares = [frames[start : start + step] for start in range(0, len(frames), step)]
+    return list(itertools.chain.from_iterable(PIXEL_POOL.map(decode, shares)))

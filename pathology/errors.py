@@ -1,0 +1,41 @@
+"""What can go wrong between an image and its patches. Each message names the input, the cause and the remedy."""
+
+
+class PathologyError(Exception):
+    pass
+
+
+class ImageError(PathologyError):
+    """An image file cannot be decoded, or its pixels would be wrong."""
+
+
+class PatchOutsideError(PathologyError):
+    pass
+
+
+class ResizeError(PathologyError):
+    pass
+
+
+class DownsamplingError(ResizeError):
+    pass
+
+
+class ProfileError(PathologyError):
+    pass
+
+
+class ObjectPathError(PathologyError):
+    pass
+
+
+class UnapprovedBucketError(PathologyError):
+    pass
+
+
+class DownloadError(PathologyError):
+    pass
+
+
+class DownloadCredentialsError(DownloadError):
+    pass

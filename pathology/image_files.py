@@ -1,0 +1,102 @@
+"""Decodes image files to 8-bit RGB.
+
+Pillow does the work, as in Google's server. Other decoders step in where it is silently wrong: it makes up
+the missing part of a short PNG or a damaged JPEG, turns white to black in 16-bit JPEG 2000, and scrambles
+16-bit planar TIFF.
+"""
+
+import io
+import warnings
+
+import imagecodecs
+import numpy as np
+from PIL import Image, PngImagePlugin, TiffImagePlugin, UnidentifiedImageError
+
+from dicom_io import jpeg, jpeg2000
+from pathology.errors import ImageError
+from pathology.picture import Picture
+from pathology.source import Pixels
+
+DEFAULT_MAX_PIXELS = 100_000_000
+
+_FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "WEBP", "JPEG2000", "GIF")
+_GREY_MODES = ("1", "L", "LA")
+
+# Scanners' profiles reach 12 MB, and Pillow refuses a PNG whose profile unpacks to more than 1 MB.
+PngImagePlugin.MAX_TEXT_CHUNK = max(PngImagePlugin.MAX_TEXT_CHUNK, 64 << 20)
+warnings.filterwarnings("ignore", category=Image.DecompressionBombWarning)  # the caller's limit applies instead
+
+
+def decode_image(data: bytes, max_pixels: int = DEFAULT_MAX_PIXELS) -> Picture:
+    """The first page, with alpha dropped."""
+    try:
+        with Image.open(io.BytesIO(data), formats=_FORMATS) as image:
+            _require_readable(image, max_pixels)
+            is_grey = image.mode in _GREY_MODES
+            return Picture(_pixels(image, data), None if is_grey else _profile(image))
+    except ImageError:
+        raise
+    except UnidentifiedImageError as error:
+        raise ImageError(
+            f"The {len(data):,} bytes are not an 8-bit or 16-bit PNG, JPEG, TIFF, BMP, WebP or JPEG 2000 file. "
+            "Send the whole file, in one of these formats."
+        ) from error
+    except Image.DecompressionBombError as error:
+        raise _too_large("far more", max_pixels) from error
+    except Exception as error:  # decoders' errors have no common base
+        raise ImageError(
+            f"The image is cut off or damaged: {error}. Save it again, and send the whole file."
+        ) from error
+
+
+def _too_large(pixels: str, limit: int) -> ImageError:
+    return ImageError(f"The image claims {pixels} pixels than the limit of {limit:,}. Crop it, or store it as DICOM.")
+
+
+def _require_readable(image: Image.Image, max_pixels: int) -> None:
+    if image.width * image.height > max_pixels:
+        raise _too_large(f"{image.width} x {image.height}, more", max_pixels)
+    if image.mode.startswith(("I", "F")):
+        raise ImageError(
+            "The image is grey with more than 8 bits, and does not say which values are black and white. "
+            "Convert it to 8 bits."
+        )
+
+
+def _profile(image: Image.Image) -> bytes | None:
+    profile = image.info.get("icc_profile", b"")
+    if profile is None:  # Pillow's sign of a profile that it could not unpack; that must not pass for having none
+        return b"damaged"
+    return profile if isinstance(profile, bytes) and profile else None
+
+
+def _pixels(image: Image.Image, data: bytes) -> Pixels:
+    if image.format == "PNG":
+        return _to_rgb(imagecodecs.png_decode(data))
+    if image.format in ("JPEG", "MPO"):
+        jpeg.require_intact(data)
+    if image.format == "JPEG2000" and (header := jpeg2000.read_header(data)).bits > 8:
+        if header.signed or image.mode not in ("RGB", "RGBA"):
+            raise ImageError(
+                f"The image has signed or {image.mode} samples of {header.bits} bits. Convert it to 8 bits."
+            )
+        return _to_rgb(imagecodecs.jpeg2k_decode(data, planar=False), header.bits)
+    if isinstance(image, TiffImagePlugin.TiffImageFile) and _is_deep_and_planar(image):
+        return _to_rgb(np.moveaxis(imagecodecs.tiff_decode(data), 0, -1))
+    image.info.pop("transparency", None)
+    return np.asarray(image if image.mode == "RGB" else image.convert("RGB"))
+
+
+def _is_deep_and_planar(image: TiffImagePlugin.TiffImageFile) -> bool:
+    tags = image.tag_v2
+    is_planar = tags.get(TiffImagePlugin.PLANAR_CONFIGURATION) == 2
+    return is_planar and image.mode in ("RGB", "RGBA") and tags[TiffImagePlugin.BITSPERSAMPLE][0] == 16
+
+
+def _to_rgb(samples: np.ndarray, bits: int | None = None) -> Pixels:
+    """Deep samples keep their top 8 bits."""
+    samples = np.atleast_3d(samples)
+    samples = samples[..., :3] if samples.shape[2] >= 3 else np.repeat(samples[..., :1], 3, axis=2)
+    return np.ascontiguousarray(
+        samples >> ((bits or 8 * samples.itemsize) - 8) if samples.itemsize > 1 else samples, np.uint8
+    )

@@ -1,0 +1,38 @@
+"""Ordered parallel work that runs only a little ahead of its consumer, so that memory stays bounded."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from typing import TypeVar
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+# For decoding, colour and resizing, whose libraries release the GIL. Its tasks never wait on anything.
+PIXEL_POOL = ThreadPoolExecutor(CORES, "pixels")
+
+
+def map_ahead(function: Callable[[T], R], items: Iterable[T], pool: Executor, ahead: int) -> Iterator[R]:
+    pending: deque[Future[R]] = deque()
+    try:
+        for item in items:
+            pending.append(pool.submit(function, item))
+            if len(pending) > ahead:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def map_in_threads(function: Callable[[T], R], items: Iterable[T], threads: int) -> Iterator[R]:
+    """For work that waits on a network. Its threads are its own, so one slow store holds up nobody else."""
+    pool = ThreadPoolExecutor(threads)
+    try:
+        yield from map_ahead(function, items, pool, threads - 1)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)

@@ -1,0 +1,62 @@
+"""The path that every way in shares: source -> colour, resize -> uint8 patches -> encoder -> vectors."""
+
+import contextlib
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from model.batcher import Caller
+from model.encoder import Encoder
+from model.engine import PATCH_SIZE, Patches, Vectors
+from pathology.colour import Conversion
+from pathology.parallel import CORES, PIXEL_POOL, map_ahead
+from pathology.resampling import Resampling
+from pathology.source import Pixels, Point, Size, Source
+
+_CHUNK_PATCHES = 32
+_STRIP_PIXELS = 16_384
+
+
+@dataclass(frozen=True)
+class View:
+    """A source at the size and in the colours that patches are wanted in."""
+
+    source: Source
+    size: Size
+    conversion: Conversion | None = None
+
+    def patches(self, origins: Sequence[Point]) -> Iterator[Pixels]:
+        resampling = Resampling(self.source.size, self.size)
+        regions = self.source.read([resampling.window(origin) for origin in origins])
+        if resampling.is_identity and not self.conversion:
+            return regions
+
+        def finish(item: tuple[Point, Pixels]) -> Pixels:
+            origin, region = item
+            return resampling.patch(origin, self.conversion(region) if self.conversion else region)
+
+        return map_ahead(finish, zip(origins, regions, strict=True), PIXEL_POOL, min(CORES, 16))
+
+    def reading_order(self, origins: Sequence[Point]) -> list[int]:
+        """Indices that run down one strip of the image after another, so that few tiles are held at once."""
+        strip = max(PATCH_SIZE, _STRIP_PIXELS * self.size[0] // self.source.size[0])
+        return sorted(range(len(origins)), key=lambda i: (origins[i][0] // strip, origins[i][1], origins[i][0]))
+
+
+def in_chunks(patches: Iterable[Pixels]) -> Iterator[Patches]:
+    patches = iter(patches)
+    while chunk := list(itertools.islice(patches, _CHUNK_PATCHES)):
+        yield np.stack(chunk)
+
+
+def embed_pixels(encoder: Encoder, patches: Iterable[Pixels], caller: Caller) -> Vectors:
+    with contextlib.closing(encoder.stream(in_chunks(patches), caller)) as vectors:
+        return np.concatenate(list(vectors))
+
+
+def embed_patches(encoder: Encoder, view: View, origins: Sequence[Point], caller: Caller) -> Vectors:
+    """[N,D], in the order of the origins."""
+    order = view.reading_order(origins)
+    return embed_pixels(encoder, view.patches([origins[index] for index in order]), caller)[np.argsort(order)]

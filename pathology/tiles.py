@@ -1,0 +1,94 @@
+"""Reads windows from a tiled image: each tile fetched once, in lists, ahead of its use, and dropped after it."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from pathology.parallel import map_in_threads
+from pathology.source import Pixels, Size, Window
+
+TILES_IN_A_LIST = 100
+_LISTS_AT_ONCE = 3
+_LIST_BYTES = 24_000_000
+_HELD_BYTES = 96_000_000  # beyond this, a tile that is needed again is fetched again
+
+Placement = tuple[int, Window]  # a tile's number, and where it lies
+LoadTiles = Callable[[list[int]], Mapping[int, Pixels]]
+
+
+class Tiling(Protocol):
+    size: Size
+    tile_size: Size
+
+    def tiles_under(self, window: Window) -> list[Placement]:
+        """For a window inside the image. Later tiles cover earlier ones."""
+        ...
+
+
+@dataclass
+class FullTiling:
+    """Tiles in rows from the top left, without gaps."""
+
+    size: Size
+    tile_size: Size
+
+    def tiles_under(self, window: Window) -> list[Placement]:
+        width, height = self.tile_size
+        across = -(-self.size[0] // width)
+        return [
+            (row * across + column, Window(column * width, row * height, width, height))
+            for row in range(window.y // height, (window.y + window.height - 1) // height + 1)
+            for column in range(window.x // width, (window.x + window.width - 1) // width + 1)
+        ]
+
+
+@dataclass
+class _Step:
+    windows: range
+    load: set[int] = field(default_factory=set)
+    keep: set[int] = field(default_factory=set)
+
+
+def read_windows(tiling: Tiling, load: LoadTiles, windows: Sequence[Window]) -> Iterator[Pixels]:
+    insides = [window.overlap(Window(0, 0, *tiling.size)) for window in windows]
+    placements = [tiling.tiles_under(inside) if inside else [] for inside in insides]
+    steps = _plan([{number for number, _ in each} for each in placements], tiling.tile_size)
+    lists = [sorted(step.load) for step in steps]
+    held: dict[int, Pixels] = {}
+    loaded = map(load, lists) if len(lists) == 1 else map_in_threads(load, lists, _LISTS_AT_ONCE)
+    for step, tiles in zip(steps, loaded, strict=True):
+        held.update(tiles)
+        for index in step.windows:
+            yield _assemble(windows[index], insides[index], placements[index], held)
+        held = {number: held[number] for number in step.keep}
+
+
+def _plan(needs: list[set[int]], tile_size: Size) -> list[_Step]:
+    tile_bytes = 3 * tile_size[0] * tile_size[1]
+    most_loaded, most_held = min(TILES_IN_A_LIST, _LIST_BYTES // tile_bytes), max(4, _HELD_BYTES // tile_bytes)
+    last_use = {number: index for index, need in enumerate(needs) for number in need}
+    steps: list[_Step] = []
+    held: set[int] = set()
+    for index, need in enumerate(needs):
+        if not steps or (need - held and len(steps[-1].load) + len(need - held) > most_loaded):
+            wanted = sorted((number for number in held if last_use[number] >= index), key=last_use.__getitem__)
+            held = set(wanted[:most_held])
+            if steps:
+                steps[-1].keep = set(held)
+            steps.append(_Step(range(index, index)))
+        steps[-1].windows = range(steps[-1].windows.start, index + 1)
+        steps[-1].load |= need - held
+        held |= need
+    return steps
+
+
+def _assemble(
+    window: Window, inside: Window | None, placements: list[Placement], tiles: Mapping[int, Pixels]
+) -> Pixels:
+    region = np.zeros((window.height, window.width, 3), np.uint8)
+    for number, place in placements:
+        if inside and (part := inside.overlap(place)):
+            region[part.within(window)] = tiles[number][part.within(place)]
+    return region
