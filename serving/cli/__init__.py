@@ -1,0 +1,59 @@
+"""The `pathembed` command. Commands import their work when they run, so that --help is instant."""
+
+import importlib.metadata
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dicom_io.errors import DicomError
+from model.errors import ModelError
+from pathology.errors import PathologyError
+from serving import logs
+from serving.cli.flags import with_flags
+from serving.settings import ModelSettings, Platform, ServeSettings, SettingsError
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"pathembed {importlib.metadata.version('pathembed')}")
+        raise typer.Exit
+
+
+@app.callback()
+def root(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Show the version.")] = False,
+) -> None:
+    """Path Foundation embeddings for pathology images."""
+    logs.configure()
+
+
+@app.command()
+@with_flags
+def serve(settings: ServeSettings) -> None:
+    """Run the HTTP service."""
+    from serving.server import Server
+
+    Server(settings, Platform.read()).run()
+
+
+@app.command()
+@with_flags
+def demo(
+    settings: ModelSettings,
+    image: Annotated[Path | None, typer.Argument(help="An image of your own, in place of the drawn one.")] = None,
+) -> None:
+    """Start the server, embed one image through it, and show the result."""
+    from serving.cli.demo import run_demo
+
+    run_demo(settings, image)
+
+
+def main() -> None:
+    try:
+        app(prog_name="pathembed")
+    except (SettingsError, ModelError, PathologyError, DicomError) as error:
+        sys.exit(f"pathembed: {error}")

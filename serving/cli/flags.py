@@ -1,0 +1,49 @@
+"""Makes a command's flags and environment variables from its settings class, so that each is defined once."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+from pydantic import ValidationError
+
+from serving.settings import Settings, SettingsError
+
+
+def flag_of(field: str) -> str:
+    return f"--{field.replace('_', '-')}"
+
+
+def variable_of(field: str) -> str:
+    return f"PATHEMBED_{field.upper()}"
+
+
+def with_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Replaces the command's first parameter, `settings`, with a flag for each field of its class."""
+    first, *others = inspect.signature(command).parameters.values()
+    kind: type[Settings] = first.annotation
+    flags = [
+        inspect.Parameter(
+            name,
+            inspect.Parameter.KEYWORD_ONLY,
+            default=field.default,
+            annotation=Annotated[
+                field.annotation, typer.Option(flag_of(name), envvar=variable_of(name), help=field.description)
+            ],
+        )
+        for name, field in kind.model_fields.items()
+    ]
+
+    @functools.wraps(command)
+    def run(**arguments: Any) -> None:
+        try:
+            settings = kind(**{name: arguments.pop(name) for name in kind.model_fields})
+        except ValidationError as error:
+            problem = error.errors()[0]
+            raise SettingsError(f"{flag_of(str(problem['loc'][0]))}: {problem['msg']}.") from None
+        command(settings, **arguments)
+
+    run.__signature__ = inspect.Signature([*others, *flags])  # type: ignore[attr-defined]
+    run.__annotations__ = {each.name: each.annotation for each in (*others, *flags)}
+    return run

@@ -1,0 +1,1 @@
+"""The Path Foundation `:predict` API."""

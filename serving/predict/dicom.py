@@ -1,0 +1,101 @@
+"""Instances whose image is in a DICOMweb store."""
+
+from collections.abc import Iterable, Sequence
+
+from dicom_io.address import DicomPath
+from dicom_io.cache import Cache
+from dicom_io.errors import DicomError, NotConcatenatedError, SparseTilingError
+from dicom_io.http import bearer
+from dicom_io.level import Level, level_of
+from dicom_io.requirements import Finding, Requirement
+from dicom_io.series import Series
+from model.engine import PATCH_SIZE
+from pathology.colour import NO_TARGET
+from pathology.dicom_source import DicomSource
+from pathology.errors import DownsamplingError
+from pathology.patches import embed_patches
+from pathology.source import Point, Size
+from serving.predict.codes import RequestError
+from serving.predict.request import DicomSelection
+from serving.predict.task import Task
+from serving.service import Service
+
+_MAX_DOWNSAMPLING = 8
+
+
+def embed_dicom(task: Task, selection: DicomSelection, service: Service, frames: Cache) -> None:
+    extensions, strict = task.instance.extensions, service.settings.strict_dicom
+    if extensions.multiple_levels and extensions.size:
+        raise RequestError("multiple_levels and image_dimensions cannot be combined. Send an instance for each size.")
+    series, levels = _open(task, selection, service)
+    first = next(iter(levels.values()))
+
+    def report(findings: Iterable[Finding]) -> None:
+        for finding in findings:
+            if strict:
+                raise DicomError(f"{finding} Correct the slide, or run the service without --strict-dicom.")
+            task.warn(str(finding))
+
+    work = []
+    for uid, level in levels.items():
+        size = _checked_size(level, extensions.size)
+        origins = task.instance.origins if level is first else _sharing_centres(task.instance.origins, first, level)
+        task.check_bounds(origins, size, name=f"level {uid}" if extensions.multiple_levels else "image")
+        source = DicomSource(series, level, frames)
+        work.append((uid, source, task.view(source, size), origins))
+        report(series.findings(level, fetch_profiles=strict or task.target != NO_TARGET))
+    for uid, source, view, origins in work:
+        labels = {"instance_uid": uid} if extensions.multiple_levels else {}
+        task.add(origins, embed_patches(task.encoder, view, origins, task.caller), **labels)
+        if source.met_fragments:
+            report([Finding(Requirement.SINGLE_FRAGMENT_FRAMES, f"Instance {uid} has frames in several fragments.")])
+
+
+def _open(task: Task, selection: DicomSelection, service: Service) -> tuple[Series, dict[str, Level]]:
+    path, authorization = DicomPath.parse(selection.series_path), bearer(task.instance.bearer_token)
+    uids, several = [uid.strip() for uid in selection.instance_uids], task.instance.extensions.multiple_levels
+    series = service.dicom_web.open(path, authorization)
+    try:
+        return series, _levels(series, uids, several)
+    except DicomError:  # the series may have been mended or added to since its metadata was cached
+        series = service.dicom_web.open(path, authorization, fresh=True)
+        return series, _levels(series, uids, several)
+
+
+def _levels(series: Series, uids: list[str], several: bool) -> dict[str, Level]:
+    """Each distinct level, under the first UID that named it."""
+    levels: dict[str, Level] = {}
+    covered: set[str] = set()
+    for uid in uids:
+        if uid not in covered:
+            levels[uid] = level_of(series.instances, uid)
+            covered.update(part.uid for part in levels[uid].parts)
+    if len(levels) > 1 and not several:
+        raise NotConcatenatedError(
+            f"The instances {' and '.join(list(levels)[:2])} are not parts of one concatenation. "
+            "List one level, or set the extension multiple_levels to true to embed each magnification."
+        )
+    for uid, level in levels.items():
+        if len(levels) > 1 and not (level.first.is_pyramid_level or level.first.flavour == "THUMBNAIL"):
+            raise DicomError(f"Instance {uid} is not a level of the pyramid, so it shares no centres. Leave it out.")
+        if not level.is_tiled_full:
+            raise SparseTilingError(
+                f"Instance {uid} has several frames, but its DimensionOrganizationType is not TILED_FULL. "
+                "Convert the slide to full tiling."
+            )
+    return levels
+
+
+def _checked_size(level: Level, asked: Size | None) -> Size:
+    width, height = asked or (level.width, level.height)
+    if level.width > _MAX_DOWNSAMPLING * width or level.height > _MAX_DOWNSAMPLING * height:
+        raise DownsamplingError(
+            f"Resizing the {level.width} x {level.height} level to {width} x {height} shrinks it more than "
+            f"{_MAX_DOWNSAMPLING} times. Use a smaller level, or larger image_dimensions."
+        )
+    return width, height
+
+
+def _sharing_centres(origins: Sequence[Point], first: Level, level: Level) -> list[Point]:
+    (across, down), half = level.downsample_from(first), PATCH_SIZE // 2
+    return [(round((x + half) / across) - half, round((y + half) / down) - half) for x, y in origins]

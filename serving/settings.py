@@ -1,0 +1,102 @@
+"""Every setting. Each field is also a flag, --like-this, and an environment variable, PATHEMBED_LIKE_THIS."""
+
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from model.options import DEFAULT_MODEL, EngineName, ModelOptions, Precision
+
+
+class SettingsError(Exception):
+    pass
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class ModelSettings(Settings):
+    model: str | None = Field(
+        None,
+        description="A SavedModel directory, gs://BUCKET/FOLDER or hf://google/path-foundation. "
+        f"Default: AIP_STORAGE_URI, else {DEFAULT_MODEL}, an ImageNet encoder.",
+    )
+    engine: EngineName = Field("auto", description="auto takes TensorFlow on a GPU and OpenVINO on a CPU.")
+    precision: Precision = Field("auto", description="auto takes bfloat16 where it is fast and faithful, else float32.")
+
+    def model_options(self, environment: Mapping[str, str] = os.environ) -> ModelOptions:
+        model = self.model or environment.get("AIP_STORAGE_URI")
+        if not model and environment.get("AIP_MODE"):
+            raise SettingsError(
+                "No model was given. Upload the model to Vertex AI with its artifact URI, or set PATHEMBED_MODEL "
+                f"(to {DEFAULT_MODEL} for the ImageNet encoder)."
+            )
+        return ModelOptions(model or DEFAULT_MODEL, self.engine, self.precision)
+
+
+class ServeSettings(ModelSettings):
+    host: str | None = Field(None, description="Default: 127.0.0.1, or 0.0.0.0 when AIP_HTTP_PORT is set.")
+    port: int | None = Field(None, ge=1, le=65535, description="Default: AIP_HTTP_PORT, else 8080.")
+    data_dir: Path | None = Field(
+        None, description="Where the service keeps its state. Default: ~/.local/share/pathembed."
+    )
+    strict_dicom: bool = Field(False, description="Refuse DICOM that misses any requirement, instead of warning.")
+    max_patches: int = Field(4000, ge=1, description="Patches in one request.")
+    max_body_bytes: int = Field(256_000_000, ge=1, description="Size of a request's body, or of a Cloud Storage image.")
+    max_image_pixels: int = Field(100_000_000, ge=1, description="Pixels in one image or DICOM frame.")
+    store_timeout: float = Field(30, gt=0, description="Seconds for one whole reply from a store.")
+
+
+@dataclass(frozen=True)
+class Platform:
+    """What Vertex AI, or the operator of Google's container, says through variables of their own."""
+
+    on_vertex: bool = False
+    port: int | None = None
+    predict_route: str | None = None
+    health_route: str | None = None
+    approved_buckets: list[str] | None = None
+    approved_stores: list[str] | None = None
+
+    @classmethod
+    def read(cls, environment: Mapping[str, str] = os.environ) -> "Platform":
+        port = environment.get("AIP_HTTP_PORT", "").strip()
+        if port and not (port.isdecimal() and 0 < int(port) < 65536):
+            raise SettingsError(f"AIP_HTTP_PORT is {port!r}, which is not a port number.")
+        return cls(
+            on_vertex=bool(environment.get("AIP_MODE")),
+            port=int(port) if port else None,
+            predict_route=_route(environment.get("AIP_PREDICT_ROUTE", "")),
+            health_route=_route(environment.get("AIP_HEALTH_ROUTE", "")),
+            approved_buckets=parse_list("APPROVED_GCS_SOURCE_LIST", environment.get("APPROVED_GCS_SOURCE_LIST")),
+            approved_stores=parse_list(
+                "APPROVED_DICOM_STORE_SOURCE_LIST", environment.get("APPROVED_DICOM_STORE_SOURCE_LIST")
+            ),
+        )
+
+    def address(self, settings: ServeSettings) -> tuple[str, int]:
+        return settings.host or ("0.0.0.0" if self.port else "127.0.0.1"), settings.port or self.port or 8080
+
+
+def parse_list(name: str, text: str | None) -> list[str] | None:
+    """One value or a JSON list; None if blank."""
+    if not (text := (text or "").strip()):
+        return None
+    if not text.startswith(("[", '"')):
+        return [text]
+    try:
+        values = json.loads(text)
+    except ValueError:
+        values = None
+    values = [values] if isinstance(values, str) else values
+    if not isinstance(values, list) or not all(isinstance(each, str) for each in values):
+        raise SettingsError(f'{name} must be one value or a JSON list of strings, such as ["first", "second"].')
+    return values
+
+
+def _route(text: str) -> str | None:
+    return f"/{text.strip().lstrip('/')}" if text.strip() else None
