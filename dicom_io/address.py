@@ -13,6 +13,7 @@ from dicom_io.errors import SeriesPathError
 _DEFAULT_PORTS = {"http": 80, "https": 443}
 # Wider than the standard, since archives hold UIDs with leading zeros and even letters, but safe in a path.
 _UID = r"[0-9A-Za-z][0-9A-Za-z._-]{0,127}"
+_ESCAPED_PLAIN = re.compile(r"%(?:2[DE]|3[0-9]|[46][1-9A-F]|[57][0-9A]|5F|7E)")  # needs no escape: RFC 3986, 2.3
 _DICOM_PATH = re.compile(rf"(?P<root>.*)/studies/(?P<study>{_UID})(?:/series/(?P<series>{_UID}))?/*")
 
 
@@ -38,7 +39,7 @@ class Address:
             raise ValueError("its host or port is malformed") from error
         if parts.scheme not in _DEFAULT_PORTS or not parts.host:
             raise ValueError("it does not start with http:// or https:// and a host")
-        path = parts.path or ""
+        path = _ESCAPED_PLAIN.sub(lambda match: unquote(match[0]), parts.path or "")
         if {".", ".."} & {segment.partition(";")[0] for segment in re.split(r"[/\\]", unquote(unquote(path)))}:
             raise ValueError("it has an encoded dot segment")
         port = "" if parts.port in (None, _DEFAULT_PORTS[parts.scheme]) else f":{parts.port}"

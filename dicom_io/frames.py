@@ -56,7 +56,13 @@ def needs_palette(instance: Instance) -> bool:
 def depends_on_stored_form(frame: Frame) -> bool:
     """Whether these could be YCbCr samples as stored, or RGB ones that the store decompressed under the old tag."""
     layout = FrameLayout(frame.instance)
-    return layout.photometric == "YBR_FULL" and _codec(frame, layout) is Codec.NATIVE
+    full_size = len(frame.data) >= layout.native_bytes
+    return _tagged_ycbcr(layout) and full_size and _codec(frame, layout) is Codec.NATIVE
+
+
+def is_native_422(instance: Instance) -> bool:
+    is_native = codecs.declared(instance.transfer_syntax) in (Codec.NATIVE, Codec.DEFLATE)
+    return is_native and "422" in instance.text("PhotometricInterpretation")
 
 
 def decode_frame(frame: Frame, layout: FrameLayout) -> Pixels:
@@ -118,7 +124,7 @@ def _native(data: bytes, layout: FrameLayout) -> _Decoded:
     if len(flat) - layout.native_bytes not in (0, layout.native_bytes % 2):
         raise FrameFormatError(f"it has {len(flat)} bytes, where uncompressed pixels need {layout.native_bytes}")
     # A store that decompresses these gives interleaved RGB, while its metadata still describes the original.
-    converted = layout.stored in _CONVERT_WHEN_DECOMPRESSED or (layout.stored is None and "42" in layout.photometric)
+    converted = layout.stored in _CONVERT_WHEN_DECOMPRESSED
     samples = _interleaved(flat[: layout.native_bytes], layout, layout.planar and not converted)
     return samples, _tagged_ycbcr(layout) and not converted
 
@@ -131,6 +137,8 @@ def _jpeg(data: bytes, layout: FrameLayout) -> _Decoded:
     header = jpeg.read_header(data)
     _require_size(layout, header.width, header.height, header.components, header.bits)
     if header.is_jpeg_ls:
+        if b"\xff\xd9" not in data[-16:]:  # the decoder would take seconds to find that out
+            raise DamagedFrameError("it is cut off")
         samples = imagecodecs.jpegls_decode(data)
         planar = samples.ndim == 3 and samples.shape != (layout.height, layout.width, 3)
         return np.moveaxis(samples, 0, -1) if planar else samples, _tagged_ycbcr(layout)

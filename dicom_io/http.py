@@ -95,8 +95,9 @@ class Connection:
                 with self._open(address, accept) as reply:
                     if 200 <= reply.status < 300:
                         return read(reply)
-                    with contextlib.suppress(StoreError):
-                        reply.read(1 << 16)  # frees the connection for the next request
+                    if len(reply.headers.get("Content-Length", "unknown")) < 5:
+                        with contextlib.suppress(StoreError):
+                            reply.read(1 << 16)  # frees the connection for the next request
                     failure = self._refusal(address, reply.status)
                     if reply.status not in _PASSING:
                         raise failure

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import io
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,13 +10,14 @@ from typing import Any
 from urllib.parse import urljoin
 
 import orjson
+import pydicom
 from pydicom import uid
 
 from dicom_io import codecs
 from dicom_io.address import Address, DicomPath, is_uid
 from dicom_io.cache import Cache
 from dicom_io.errors import DicomError, SeriesPathError, StoreError, UnapprovedStoreError
-from dicom_io.frames import Frame, depends_on_stored_form, needs_palette
+from dicom_io.frames import Frame, depends_on_stored_form, is_native_422, needs_palette
 from dicom_io.header import read_streamed_header
 from dicom_io.http import Connection, Reply, StorePolicy, new_session
 from dicom_io.instance import Instance
@@ -71,20 +73,19 @@ class WebSeries(Series):
         pixels, limit = instance.size("Rows") * instance.size("Columns"), self._connection.policy.max_frame_pixels
         if pixels > limit:
             raise DicomError(f"Frames of instance {instance.uid} have {pixels:,} pixels; the limit is {limit:,}.")
-        if uncompressed or instance.uid in self._only_uncompressed:
-            frames = self._fetch_frames(instance, indices, uid.ExplicitVRLittleEndian)
-        else:
-            try:
-                frames = self._fetch_frames(instance, indices, "*")
-            except StoreError as refusal:
-                if refusal.status not in _ANOTHER_FORM_MAY_WORK:
-                    raise
-                frames = self._fetch_frames(instance, indices, uid.ExplicitVRLittleEndian)
-                self._only_uncompressed.add(instance.uid)
-        if needs_palette(instance) or (not instance.transfer_syntax and depends_on_stored_form(frames[0])):
-            header = self._header(instance)
-            frames = [dataclasses.replace(frame, instance=header) for frame in frames]
-        return frames
+        try:
+            frames = self._negotiate_frames(instance, indices, uncompressed)
+        except StoreError as refusal:
+            tagged_422 = "422" in instance.text("PhotometricInterpretation")
+            if refusal.status in _ANOTHER_FORM_MAY_WORK and tagged_422 and self._is_native_422(instance):
+                return self._frames_of_whole_instance(instance, indices)
+            raise
+        if depends_on_stored_form(frames[0]) and not instance.transfer_syntax:
+            if self._is_native_422(instance):
+                return self._frames_of_whole_instance(instance, indices)
+        elif not needs_palette(instance):
+            return frames
+        return [dataclasses.replace(frame, instance=self._header(instance)) for frame in frames]
 
     def own_profile(self, instance: Instance) -> bytes | None:
         stated = instance.profile
@@ -97,6 +98,36 @@ class WebSeries(Series):
         if not is_uid(instance.uid):
             raise DicomError(f"The series has an instance whose SOPInstanceUID, {instance.uid[:80]!r}, is not a UID.")
         return f"{self._path}/instances/{instance.uid}"
+
+    def _negotiate_frames(self, instance: Instance, indices: Sequence[int], uncompressed: bool) -> list[Frame]:
+        if not uncompressed and instance.uid not in self._only_uncompressed:
+            try:
+                return self._fetch_frames(instance, indices, "*")
+            except StoreError as refusal:
+                if refusal.status not in _ANOTHER_FORM_MAY_WORK:
+                    raise
+                self._only_uncompressed.add(instance.uid)
+        return self._fetch_frames(instance, indices, uid.ExplicitVRLittleEndian)
+
+    def _is_native_422(self, instance: Instance) -> bool:
+        return is_native_422(instance if instance.transfer_syntax else self._header(instance))
+
+    def _frames_of_whole_instance(self, instance: Instance, indices: Sequence[int]) -> list[Frame]:
+        """Orthanc cuts uncompressed 4:2:2 into frames of three bytes a pixel, not two, or fails to."""
+
+        def fetch() -> bytes:
+            limit = self._connection.policy.max_metadata_bytes
+            parts = self._connection.get(self._url(instance), _INSTANCE, lambda reply: _parts(reply, limit))
+            try:
+                return bytes(pydicom.dcmread(io.BytesIO(parts[0].data)).PixelData)
+            except Exception as error:  # pydicom's errors have no common base
+                raise DicomError(f"The store's copy of instance {instance.uid} has no readable pixels.") from error
+
+        pixels = self._details.get((self._connection.identity, self._url(instance), "pixels"), fetch)
+        size = len(pixels) // instance.frame_count
+        return [
+            Frame(instance, index, pixels[index * size : (index + 1) * size], codecs.Codec.NATIVE) for index in indices
+        ]
 
     def _fetch_frames(self, instance: Instance, indices: Sequence[int], syntax: str) -> list[Frame]:
         numbers = [index + 1 for index in indices]

@@ -85,6 +85,10 @@ class CloudStorage:
             ) from error
         return buffer.getvalue()
 
+    def close(self) -> None:
+        for adapter in self._adapters.values():
+            adapter.close()
+
     def _client(self, authorization: str | None) -> Any:
         from google.auth.credentials import AnonymousCredentials
         from google.cloud import storage

@@ -28,7 +28,7 @@ def make(op: str, inputs: Sequence[Node], shape: Iterable[int], dtype: DTypeLike
 
 def reshape(x: Node, shape: Iterable[int]) -> Node:
     shape = tuple(shape)
-    if x.op == "reshape":
+    if x.op == "reshape" and x.shape != shape:
         x = x.inputs[0]
     if x.shape == shape:
         return x

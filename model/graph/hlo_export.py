@@ -28,6 +28,4 @@ def export_hlo(network: Network) -> tuple[Any, list[Array]]:
     captured = [variables.get(id(tensor), tensor) for tensor in concrete.captured_inputs]
     if any(each.dtype == tf.resource for each in captured):
         raise NotCompilableError("it holds a resource that is not a variable")
-    # XLA takes plain tensors first and variables after them, each in the order of capture.
-    captured.sort(key=lambda each: isinstance(each, tf.Variable))
     return hlo_pb2.HloModuleProto.FromString(serialized), [np.asarray(each.numpy()) for each in captured]

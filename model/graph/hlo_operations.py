@@ -124,21 +124,24 @@ def _convolution(instruction: Any, x: Node, kernel: Node) -> Node:
 def _pool(instruction: Any, kind: str, x: Node) -> Node:
     window = instruction.window.dimensions
     still = [i for i, w in enumerate(window) if (w.size, w.stride, w.padding_low, w.padding_high) == (1, 1, 0, 0)]
+    if len(still) == x.rank:
+        return x
     dilated = any(each.base_dilation > 1 or each.window_dilation > 1 for each in window)
-    if kind not in ("add", "maximum") or dilated or len(still) < 2 or not 3 <= x.rank <= 5:
+    moving = [axis for axis in range(x.rank) if axis not in still]
+    if kind not in ("add", "maximum") or dilated or len(moving) > 3:
         raise NotCompilableError("it has a reduce-window that is not a plain pooling")
-    moving = [axis for axis in range(x.rank) if axis not in (still[0], still[-1])]
-    order = [still[0], still[-1], *moving]
+    order, channels = still + moving, math.prod(x.shape[axis] for axis in still)
+    shape = [_shape(instruction)[axis] for axis in order]
     result = make(
         "pool",
-        [transpose(x, order)],
-        [_shape(instruction)[axis] for axis in order],
+        [reshape(transpose(x, order), [1, channels, *(x.shape[axis] for axis in moving)])],
+        [1, channels, *shape[len(still) :]],
         kind=kind,
         window=tuple(window[axis].size for axis in moving),
         strides=tuple(window[axis].stride for axis in moving),
         padding=tuple((window[axis].padding_low, window[axis].padding_high) for axis in moving),
     )
-    return transpose(result, np.argsort(order).tolist())
+    return transpose(reshape(result, shape), np.argsort(order).tolist())
 
 
 def _pad(instruction: Any, x: Node, value: Node) -> Node:
