@@ -1,0 +1,109 @@
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+from model.batcher import Batcher, Caller
+from model.errors import AbandonedError, ModelError
+from tests.support.processes import eventually
+
+
+class GatedEngine:
+    """Returns each patch's one value, once the gate is open."""
+
+    dimensions, lanes, batch_size = 1, 1, 4
+
+    def __init__(self):
+        self.batches, self.gate, self.entered = [], threading.Event(), threading.Event()
+
+    def encode(self, patches, alone=False):
+        self.batches.append(patches.ravel().tolist())
+        self.entered.set()
+        assert self.gate.wait(60)
+        if 13 in patches:
+            raise RuntimeError("unlucky")
+        return np.where(patches == 66, np.nan, patches).astype(np.float32)
+
+
+@pytest.fixture
+def engine():
+    return GatedEngine()
+
+
+@pytest.fixture
+def batcher(engine):
+    yield (made := Batcher(engine, capacity=30))
+    engine.gate.set()
+    made.close()
+
+
+@pytest.fixture
+def submit(engine, batcher):
+    """Queues chunks behind a batch that keeps the engine busy."""
+
+    def start(*chunks, queued, **caller):
+        future = pool.submit(run, batcher, chunks, **caller)
+        eventually(lambda: batcher.queued == queued)
+        return future
+
+    with ThreadPoolExecutor(8) as pool:
+        pool.submit(run, batcher, [[0]])
+        assert engine.entered.wait(60)
+        yield start
+        engine.gate.set()
+
+
+def run(batcher, chunks, **caller):
+    arrays = (np.array(chunk, np.uint8)[:, None] for chunk in chunks)
+    return [vectors.ravel().tolist() for vectors in batcher.stream(arrays, Caller(**caller))]
+
+
+def test_what_queued_while_the_engine_was_busy_is_one_batch(engine, submit):
+    futures = [submit([value], queued=value) for value in (1, 2, 3)]
+    engine.gate.set()
+    assert [each.result() for each in futures] == [[[1]], [[2]], [[3]]]
+    assert engine.batches == [[0], [1, 2, 3]]
+
+
+def test_a_small_request_passes_a_large_one_even_when_the_queue_is_full(engine, submit):
+    large, small = submit([1] * 30, [1] * 30, queued=30), submit([2], queued=31)
+    engine.gate.set()
+    assert (small.result(), large.result()) == ([[2]], [[1] * 30] * 2)
+    assert 2 in engine.batches[1]
+
+
+def test_background_work_yields(engine, submit):
+    slide, request = submit([1] * 4, queued=4, background=True), submit([2] * 8, queued=12)
+    engine.gate.set()
+    assert (slide.result(), request.result()) == ([[1] * 4], [[2] * 8])
+    assert engine.batches[1:] == [[2] * 4, [2] * 4, [1] * 4]
+
+
+def test_the_work_of_a_caller_who_left_is_dropped(engine, batcher, submit):
+    left = threading.Event()
+    future = submit([1] * 8, queued=8, has_left=left.is_set)
+    left.set()
+    with pytest.raises(AbandonedError):
+        future.result()
+    engine.gate.set()
+    assert run(batcher, [[2]]) == [[2]]
+    assert engine.batches == [[0], [2]]
+
+
+@pytest.mark.parametrize(("value", "message"), [(13, "unlucky"), (66, "not finite")])
+def test_a_failure_reaches_its_caller_and_the_next_is_served(engine, batcher, value, message):
+    engine.gate.set()
+    with pytest.raises(ModelError, match=message):
+        run(batcher, [[1, value, 2, 3, 4, 5]])
+    assert run(batcher, [[7]]) == [[7]]
+
+
+def test_many_callers_on_many_lanes_get_their_own_vectors_in_order(engine):
+    engine.lanes = 3
+    engine.gate.set()
+    batcher, random = Batcher(engine, capacity=20), np.random.default_rng(0)
+    work = [[random.integers(100, 255, random.integers(1, 12)).tolist() for _ in range(20)] for _ in range(12)]
+    with ThreadPoolExecutor(12) as pool:
+        assert list(pool.map(lambda chunks: run(batcher, chunks), work)) == work
+    batcher.close()

@@ -1,0 +1,138 @@
+"""Real servers on loopback: pathembed under gunicorn, Orthanc, and a Cloud Storage emulator."""
+
+import contextlib
+import json
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import pytest
+import requests
+
+from tests.support.dicom import file_bytes, series_suffix
+
+PATHEMBED = str(Path(sys.executable).with_name("pathembed"))
+_PLUGIN = Path("/usr/share/orthanc/plugins/libOrthancDicomWeb.so")
+
+
+def need(found, packages):
+    if not found:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"To run this test: sudo apt-get install {packages}")
+    return found
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+def eventually(condition, seconds=180):
+    """For a state in another process, which has no event to wait on."""
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.02)
+    return result
+
+
+def status_of(url):
+    try:
+        return requests.get(url, timeout=10).status_code
+    except requests.RequestException:
+        return None
+
+
+@dataclass
+class Running:
+    url: str
+    process: subprocess.Popen
+    log_path: Path
+
+    @property
+    def log(self):
+        return self.log_path.read_text(errors="replace")
+
+    def wait_for(self, path):
+        eventually(lambda: self.process.poll() is not None or status_of(self.url + path) == 200)
+        assert self.process.poll() is None, self.log
+
+
+@contextlib.contextmanager
+def running(command, port, environment=None):
+    with tempfile.NamedTemporaryFile() as log:
+        variables = os.environ | {name: str(value) for name, value in (environment or {}).items()}
+        with subprocess.Popen(list(map(str, command)), env=variables, stdout=log, stderr=log) as process:
+            try:
+                yield Running(f"http://127.0.0.1:{port}", process, Path(log.name))
+            finally:
+                process.terminate()
+
+
+@contextlib.contextmanager
+def serve(*flags, ready="/health", port=None, **environment):
+    port = port or free_port()
+    with tempfile.TemporaryDirectory() as data:
+        defaults = {"PATHEMBED_PORT": port, "PATHEMBED_DATA_DIR": data}
+        with running([PATHEMBED, "serve", *flags], port, defaults | environment) as server:
+            if ready:
+                server.wait_for(ready)
+            yield server
+
+
+def pathembed(*arguments, cwd=None, **environment):
+    variables = os.environ | {name: str(value) for name, value in environment.items()}
+    command = [PATHEMBED, *map(str, arguments)]
+    return subprocess.run(command, env=variables, cwd=cwd, capture_output=True, text=True, timeout=600)
+
+
+@dataclass
+class Orthanc:
+    url: str
+
+    def add(self, *instances):
+        """Stores them, and gives the first one's series URL."""
+        for instance in instances:
+            requests.post(f"{self.url}/instances", data=file_bytes(instance), timeout=60).raise_for_status()
+        return f"{self.url}/dicom-web{series_suffix(instances[0])}"
+
+
+@contextlib.contextmanager
+def orthanc(**settings):
+    program = shutil.which("Orthanc", path=f"{os.environ['PATH']}:/usr/sbin")
+    need(program and _PLUGIN.exists(), "orthanc orthanc-dicomweb")
+    with tempfile.TemporaryDirectory() as directory:
+        port, path = free_port(), Path(directory, "settings.json")
+        folders = {"StorageDirectory": directory, "IndexDirectory": directory}
+        fixed = {"HttpPort": port, "DicomServerEnabled": False, "Plugins": [str(_PLUGIN)], "SyncStorageArea": False}
+        path.write_text(json.dumps(folders | fixed | settings))
+        with running([program, path], port) as server:
+            server.wait_for("/system")
+            yield Orthanc(server.url)
+
+
+@dataclass
+class Bucket:
+    url: str
+    name: str = "slides"
+
+    def put(self, name, data):
+        query = {"uploadType": "media", "name": name}
+        upload = f"{self.url}/upload/storage/v1/b/{self.name}/o"
+        headers = {"Content-Type": "application/octet-stream"}
+        requests.post(upload, params=query, data=data, headers=headers, timeout=60).raise_for_status()
+        return f"gs://{self.name}/{name}"
+
+
+@contextlib.contextmanager
+def cloud_storage():
+    port = free_port()
+    command = [sys.executable, "-m", "gcp_storage_emulator", "start", "--host", "127.0.0.1", "--port", port]
+    with running([*command, "--in-memory", "--default-bucket", Bucket.name], port) as emulator:
+        emulator.wait_for(f"/storage/v1/b/{Bucket.name}")
+        yield Bucket(emulator.url)
