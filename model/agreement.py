@@ -1,5 +1,6 @@
 """Whether an engine's vectors are TensorFlow's, closely enough for its precision."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,13 +27,20 @@ class Agreement:
         return f"cosine {self.cosine:.6f}, relative error {self.relative_error:.1e}"
 
 
-def check_patches() -> Patches:
-    """Drawn tissue, with a pale patch, a dark one, and one that hangs over an image's edge."""
-    patches = draw_patches(8)
-    patches[5] = 240 - (255 - patches[5]) // 6
-    patches[6] //= 2
-    patches[7, :, 150:] = 0
-    return patches
+def check_patches(own: Patches | None = None) -> Patches:
+    """Drawn tissue, or every fifth of the user's calibration patches, which calibration then leaves out."""
+    return _with_extremes(draw_patches(5) if own is None else own[::5])
+
+
+def calibration_patches(own: Patches | None = None) -> Patches:
+    return _with_extremes(draw_patches(24, first_seed=100) if own is None else np.delete(own, np.s_[::5], axis=0))
+
+
+def _with_extremes(patches: Patches) -> Patches:
+    """Adds a pale patch, a dark one, and one that hangs over an image's edge."""
+    pale, dark, overhanging = (patches[index % len(patches)].copy() for index in range(3))
+    overhanging[:, 150:] = 0
+    return np.concatenate([patches, [240 - (255 - pale) // 6, dark // 2, overhanging]])
 
 
 def compare(vectors: Vectors, reference: Vectors) -> Agreement:
@@ -47,8 +55,15 @@ def compare(vectors: Vectors, reference: Vectors) -> Agreement:
 
 
 def check(engine: Engine, patches: Patches, reference: Vectors) -> Agreement:
-    """Compares both of the engine's ways of running: in full batches, and a patch alone."""
-    size = engine.batch_size
-    batched = [engine.encode(patches[start : start + size]) for start in range(0, len(patches), size)]
-    alone = engine.encode(patches[:1], alone=True)
-    return compare(np.concatenate([*batched, alone]), np.concatenate([reference, reference[:1]]))
+    """Compares every way that the engine runs: a patch alone, and full batches on all lanes at once.
+
+    OpenVINO compiles once for each of its streams, and has been seen to go wrong only when there are several.
+    """
+
+    def in_batches(_lane: int) -> Vectors:
+        starts = range(0, len(patches), engine.batch_size)
+        return np.concatenate([engine.encode(patches[start : start + engine.batch_size]) for start in starts])
+
+    with ThreadPoolExecutor(engine.lanes) as pool:
+        results = [*pool.map(in_batches, range(engine.lanes)), engine.encode(patches[:1], alone=True)]
+    return compare(np.concatenate(results), np.concatenate([reference[: len(each)] for each in results]))

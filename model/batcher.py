@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from model.engine import Engine, Patches, Vectors
+from model.engine import Chunk, Engine, Vectors
 from model.errors import AbandonedError, ModelError
 
 _CHUNKS_AHEAD = 2  # queued for each stream while its reader prepares the next
@@ -21,8 +21,8 @@ _POLL_SECONDS = 0.2
 
 
 @dataclass(eq=False)
-class _Chunk:
-    patches: Patches
+class _Entry:
+    patches: Chunk
     vectors: Vectors
     taken: int = 0
     finished: int = 0
@@ -36,10 +36,10 @@ class Caller:
 
     background: bool = False
     has_left: Callable[[], bool] = lambda: False
-    _queue: deque[_Chunk] = field(default_factory=deque, init=False)
+    _queue: deque[_Entry] = field(default_factory=deque, init=False)
 
 
-_Share = tuple[_Chunk, slice]
+_Share = tuple[_Entry, slice]
 
 
 class Batcher:
@@ -59,9 +59,9 @@ class Batcher:
         """Patches that wait for the engine."""
         return self._queued
 
-    def stream(self, chunks: Iterable[Patches], caller: Caller) -> Generator[Vectors, None, None]:
+    def stream(self, chunks: Iterable[Chunk], caller: Caller) -> Generator[Vectors, None, None]:
         """The vectors of each chunk, in order. Later chunks are read while earlier ones are encoded."""
-        pending: deque[_Chunk] = deque()
+        pending: deque[_Entry] = deque()
         ahead = max(_CHUNKS_AHEAD, self._engine.lanes // 4)
 
         def next_result() -> Vectors:
@@ -87,8 +87,8 @@ class Batcher:
         for lane in self._lanes:
             lane.join()
 
-    def _submit(self, patches: Patches, caller: Caller) -> _Chunk:
-        chunk = _Chunk(patches, np.empty((len(patches), self._engine.dimensions), np.float32))
+    def _submit(self, patches: Chunk, caller: Caller) -> _Entry:
+        chunk = _Entry(patches, np.empty((len(patches), self._engine.dimensions), np.float32))
         _stop_if_left(caller)
         with self._room:
             # A caller with nothing queued always gets in, or large requests could lock small ones out.
@@ -103,7 +103,7 @@ class Batcher:
             self._work.notify(len(patches))
         return chunk
 
-    def _result(self, chunk: _Chunk, caller: Caller) -> Vectors:
+    def _result(self, chunk: _Entry, caller: Caller) -> Vectors:
         while not chunk.done.wait(_POLL_SECONDS):
             _stop_if_left(caller)
         if chunk.error:
@@ -112,7 +112,7 @@ class Batcher:
             raise ModelError("The model gave values that are not finite.")
         return chunk.vectors
 
-    def _withdraw(self, chunks: Iterable[_Chunk], caller: Caller) -> None:
+    def _withdraw(self, chunks: Iterable[_Entry], caller: Caller) -> None:
         with self._room:
             for chunk in chunks:
                 if chunk in caller._queue:
@@ -160,8 +160,8 @@ class Batcher:
 
     def _encode(self, shares: list[_Share], alone: bool) -> None:
         try:
-            pieces = [chunk.patches[span] for chunk, span in shares]
-            vectors = self._engine.encode(pieces[0] if len(pieces) == 1 else np.concatenate(pieces), alone)
+            batch = [patch for chunk, span in shares for patch in chunk.patches[span]]
+            vectors = self._engine.encode(batch[0][None] if len(batch) == 1 else np.stack(batch), alone)
             for chunk, span in shares:
                 chunk.vectors[span], vectors = vectors[: span.stop - span.start], vectors[span.stop - span.start :]
         except Exception as error:  # whatever it is, the callers must hear of it and the lane must live

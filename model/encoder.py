@@ -7,7 +7,7 @@ from typing import Self
 
 from model.agreement import check, check_patches
 from model.batcher import Batcher, Caller
-from model.engine import Engine, Patches, Vectors
+from model.engine import Chunk, Engine, Vectors
 from model.errors import ModelError, NotCompilableError
 from model.options import DEFAULT_MODEL, ModelOptions
 from model.weights import Weights, open_weights
@@ -31,7 +31,7 @@ class Encoder:
         self.info = ModelInfo(name, sha256, engine.dimensions, engine.name, engine.precision)
         self._batcher = Batcher(engine)
 
-    def stream(self, chunks: Iterable[Patches], caller: Caller | None = None) -> Generator[Vectors, None, None]:
+    def stream(self, chunks: Iterable[Chunk], caller: Caller | None = None) -> Generator[Vectors, None, None]:
         return self._batcher.stream(chunks, caller or Caller())
 
     def close(self) -> None:
@@ -60,16 +60,29 @@ def load_encoder(options: ModelOptions) -> Encoder:
 
 
 def _choose_engine(weights: Weights, options: ModelOptions) -> Engine:
+    from model import cpu
+    from model.cache import ModelCache
+
+    patches, cache = check_patches(options.calibration), ModelCache(weights.sha256, options)
+    only_openvino = options.engine == "openvino" or options.precision not in ("auto", "float32")
+    surely_openvino = only_openvino or (options.engine == "auto" and not cpu.may_have_gpu())
+    if surely_openvino and (cached := cache.load(patches)):
+        return cached
+
+    # These import TensorFlow, which takes seconds.
     from model.compiler import compile_network
     from model.network import Network
     from model.tensorflow_engine import TensorFlowEngine
 
-    network, patches = Network(weights), check_patches()
+    network = Network(weights)
     reference = network.reference(patches)
-    only_openvino = options.engine == "openvino" or options.precision not in ("auto", "float32")
     if only_openvino or (options.engine == "auto" and not network.on_gpu):
+        if not surely_openvino and (cached := cache.load(patches)):
+            return cached
         try:
-            return compile_network(network, options, patches, reference)
+            compiled = compile_network(network, options, patches, reference)
+            cache.store(compiled.model, compiled.engine.precision, reference)
+            return compiled.engine
         except NotCompilableError as error:
             problem = f"OpenVINO cannot serve the model {weights.name}: {error}."
             if only_openvino:

@@ -1,5 +1,6 @@
 """What the batcher needs of whatever runs the network."""
 
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
@@ -9,6 +10,7 @@ PATCH_SIZE = 224
 PATCH_SHAPE = (PATCH_SIZE, PATCH_SIZE, 3)
 
 Patches = NDArray[np.uint8]  # [N,224,224,3], RGB
+Chunk = Patches | Sequence[NDArray[np.uint8]]  # as a list, patches are copied only into the engine
 Vectors = NDArray[np.float32]  # [N,D]
 
 

@@ -1,21 +1,17 @@
 """The engine for a CPU."""
 
 import queue
+import threading
 
 import numpy as np
 import openvino as ov
 
+from model import cpu
 from model.engine import Patches, Vectors
-
-_TYPE_HINTS = {"float32": "f32", "bfloat16": "bf16"}
-
-
-def cpu_has_bfloat16() -> bool:
-    return "BF16" in ov.Core().get_property("CPU", "OPTIMIZATION_CAPABILITIES")
 
 
 class OpenVinoEngine:
-    """Under load each core runs a patch of its own, which keeps its activations in that core's cache."""
+    """Under load each core runs a patch of its own, with no waiting on the others. A lone patch gets all cores."""
 
     name = "openvino"
     batch_size = 1
@@ -23,16 +19,29 @@ class OpenVinoEngine:
     def __init__(self, model: ov.Model, precision: str) -> None:
         self.precision = precision
         self.dimensions: int = model.output().shape[1]
-        core, settings = ov.Core(), {"INFERENCE_PRECISION_HINT": _TYPE_HINTS[precision]}
-        loaded = core.compile_model(model, "CPU", settings | {"PERFORMANCE_HINT": "THROUGHPUT"})
-        self.lanes: int = loaded.get_property("OPTIMAL_NUMBER_OF_INFER_REQUESTS")
+        floats = "bf16" if precision != "float32" and cpu.has_bfloat16() else "f32"
+        # Pinning gains nothing measurable, and would put several processes on the same cores.
+        core, settings = ov.Core(), {"INFERENCE_PRECISION_HINT": floats, "ENABLE_CPU_PINNING": False}
+        shared = core.compile_model(model, "CPU", settings | {"PERFORMANCE_HINT": "THROUGHPUT"})
+        self.lanes: int = shared.get_property("OPTIMAL_NUMBER_OF_INFER_REQUESTS")
         self._requests: queue.SimpleQueue[ov.InferRequest] = queue.SimpleQueue()
         for _ in range(self.lanes):
-            self._requests.put(loaded.create_infer_request())
+            self._requests.put(shared.create_infer_request())
+        self._lone = core.compile_model(model, "CPU", settings | {"PERFORMANCE_HINT": "LATENCY"}).create_infer_request()
+        self._lone_lock = threading.Lock()
 
     def encode(self, patches: Patches, alone: bool = False) -> Vectors:
+        if alone:
+            with self._lone_lock:
+                return _run(self._lone, patches)
         request = self._requests.get()
         try:
-            return np.asarray(request.infer([patches], share_inputs=True)[0], np.float32)
+            return _run(request, patches)
         finally:
             self._requests.put(request)
+
+
+def _run(request: ov.InferRequest, patches: Patches) -> Vectors:
+    request.set_input_tensor(ov.Tensor(np.require(patches, requirements=["C", "W"]), shared_memory=True))
+    request.infer(share_outputs=True)
+    return np.array(request.get_output_tensor().data, np.float32)

@@ -1,7 +1,11 @@
 """The choices that decide which model runs, and how."""
 
 from dataclasses import dataclass
-from typing import Literal
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal
+
+if TYPE_CHECKING:
+    from model.engine import Patches
 
 DEFAULT_MODEL = "efficientnet-lite0"
 
@@ -9,8 +13,10 @@ EngineName = Literal["auto", "tensorflow", "openvino"]
 Precision = Literal["auto", "float32", "bfloat16", "int8"]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ModelOptions:
     model: str = DEFAULT_MODEL
     engine: EngineName = "auto"
     precision: Precision = "auto"
+    calibration: "Patches | None" = None  # for int8; drawn tissue if absent
+    cache_dir: Path | None = None

@@ -18,6 +18,7 @@ from pathology.picture import Picture
 from pathology.source import Pixels
 
 DEFAULT_MAX_PIXELS = 100_000_000
+IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp", ".jp2", ".j2k")
 
 _FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "WEBP", "JPEG2000", "GIF")
 _GREY_MODES = ("1", "L", "LA")

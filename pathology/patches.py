@@ -9,7 +9,7 @@ import numpy as np
 
 from model.batcher import Caller
 from model.encoder import Encoder
-from model.engine import PATCH_SIZE, Patches, Vectors
+from model.engine import PATCH_SIZE, Vectors
 from pathology.colour import Conversion
 from pathology.parallel import CORES, PIXEL_POOL, map_ahead
 from pathology.resampling import Resampling
@@ -45,10 +45,10 @@ class View:
         return sorted(range(len(origins)), key=lambda i: (origins[i][0] // strip, origins[i][1], origins[i][0]))
 
 
-def in_chunks(patches: Iterable[Pixels]) -> Iterator[Patches]:
+def in_chunks(patches: Iterable[Pixels]) -> Iterator[list[Pixels]]:
     patches = iter(patches)
     while chunk := list(itertools.islice(patches, _CHUNK_PATCHES)):
-        yield np.stack(chunk)
+        yield chunk
 
 
 def embed_pixels(encoder: Encoder, patches: Iterable[Pixels], caller: Caller) -> Vectors:

@@ -27,6 +27,10 @@ class ModelSettings(Settings):
     )
     engine: EngineName = Field("auto", description="auto takes TensorFlow on a GPU and OpenVINO on a CPU.")
     precision: Precision = Field("auto", description="auto takes bfloat16 where it is fast and faithful, else float32.")
+    calibration: list[Path] | None = Field(
+        None, description="For int8: an image like yours, or a folder of them. Repeatable. Default: drawn tissue."
+    )
+    cache_dir: Path | None = Field(None, description="Where translated models are kept. Default: ~/.cache/pathembed.")
 
     def model_options(self, environment: Mapping[str, str] = os.environ) -> ModelOptions:
         model = self.model or environment.get("AIP_STORAGE_URI")
@@ -35,7 +39,14 @@ class ModelSettings(Settings):
                 "No model was given. Upload the model to Vertex AI with its artifact URI, or set PATHEMBED_MODEL "
                 f"(to {DEFAULT_MODEL} for the ImageNet encoder)."
             )
-        return ModelOptions(model or DEFAULT_MODEL, self.engine, self.precision)
+        patches = None
+        if self.calibration:
+            from pathology.calibration import read_calibration
+
+            if self.precision != "int8":
+                raise SettingsError("--calibration is for int8 alone. Add --precision int8, or leave it out.")
+            patches = read_calibration(self.calibration)
+        return ModelOptions(model or DEFAULT_MODEL, self.engine, self.precision, patches, self.cache_dir)
 
 
 class ServeSettings(ModelSettings):

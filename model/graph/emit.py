@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,17 +13,43 @@ from model.errors import NotCompilableError
 from model.graph.node import Node, in_order
 
 
-def to_openvino(output: Node) -> ov.Model:
+@dataclass(frozen=True)
+class Dialect:
+    """Ways of writing one thing, of which OpenVINO runs some faster on some CPUs."""
+
+    # GELU fused into a float32 multiply takes it off the fastest kernel, and is itself slow on AVX2.
+    gelu_apart: bool = False
+    # Without VNNI, only convolutions have an int8 kernel that beats float32.
+    linear_as_convolution: bool = False
+
+
+def to_openvino(output: Node, dialect: Dialect) -> ov.Model:
     made: dict[Node, Any] = {}
+    varying: set[Node] = set()
     for node in in_order(output):
         inputs = [made[each] for each in node.inputs]
         if (node.op in _ON_FLOATS and node.dtype.kind != "f") or (node.op in _ON_BOOLEANS and node.dtype.kind != "b"):
             raise NotCompilableError(f"it has {node.op} on {node.dtype}, which is not handled")
-        made[node] = _PLAIN[node.op](*inputs) if node.op in _PLAIN else _WITH_ATTRIBUTES[node.op](node, *inputs)
+        if dialect.gelu_apart and node.op == "activation" and node.attrs["kind"] == "gelu-tanh":
+            made[node] = _gelu_by_exponential(*inputs)
+        elif dialect.linear_as_convolution and node.op == "linear":
+            made[node] = _pointwise_convolution(node, inputs[0])
+        else:
+            made[node] = _PLAIN[node.op](*inputs) if node.op in _PLAIN else _WITH_ATTRIBUTES[node.op](node, *inputs)
+        if node.op == "input" or not varying.isdisjoint(node.inputs):
+            varying.add(node)
+        elif node.op in ("pool", "convolution"):
+            made[node] = _folded(made[node])
     patches = [made[node] for node in made if node.op == "input"]
     if not patches:
         raise NotCompilableError("its output does not depend on its input")
     return ov.Model([ops.convert(made[output], np.float32)], patches)
+
+
+def _folded(result: Any) -> Any:
+    """OpenVINO does not fold these. Its streams then share the result, and each changes it in place."""
+    compiled = ov.Core().compile_model(ov.Model([result], []), "CPU", {"INFERENCE_PRECISION_HINT": "f32"})
+    return ops.constant(compiled({})[0])
 
 
 def _integers(values: Any) -> Any:
@@ -53,6 +80,22 @@ def _pool(node: Node, x: Any) -> Any:
 def _linear(node: Node, x: Any, weights: Any, _: Any) -> Any:
     product, bias = ops.matmul(x, weights, False, True), node.inputs[2].value
     return ops.add(product, ops.constant(bias.reshape([1] * (node.rank - 1) + [-1]).copy())) if bias.any() else product
+
+
+def _pointwise_convolution(node: Node, x: Any) -> Any:
+    """The transposes cost nothing, since OpenVINO keeps channels last in memory."""
+    _, weights, bias = node.inputs
+    image = ops.transpose(ops.reshape(x, _integers([1, 1, -1, weights.shape[1]]), False), _integers([0, 3, 1, 2]))
+    result = ops.convolution(image, ops.constant(weights.value[..., None, None].copy()), [1, 1], [0, 0], [0, 0], [1, 1])
+    result = ops.add(result, ops.constant(bias.value.reshape(1, -1, 1, 1).copy()))
+    return ops.reshape(ops.transpose(result, _integers([0, 2, 3, 1])), _integers(node.shape), False)
+
+
+def _gelu_by_exponential(x: Any) -> Any:
+    """x (1 + tanh u) / 2 is x / (1 + exp -2u)."""
+    gain = -2 * math.sqrt(2 / math.pi)
+    slope = ops.add(ops.multiply(ops.multiply(x, x), np.float32(0.044715 * gain)), np.float32(gain))
+    return ops.divide(x, ops.add(ops.exp(ops.multiply(x, slope)), np.float32(1)))
 
 
 def _attention(node: Node, query: Any, key: Any, value: Any) -> Any:

@@ -1,6 +1,5 @@
 """Rewrites that leave fewer and larger operations, each true of any graph that has its pattern."""
 
-from collections import defaultdict
 from collections.abc import Callable
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from model.graph import build
 from model.graph.build import constant, elementwise, make, remake, reshape, rewrite, swap_last_axes, transpose
 from model.graph.evaluate import ELEMENTWISE
-from model.graph.node import Array, Node, in_order, users_of
+from model.graph.node import Array, Node, users_of
 
 _New = Callable[[Node], Node]
 
@@ -118,24 +117,3 @@ def _bias_before_residual(total: Node, values: Array, users: dict[Node, list[Nod
         if new(layer).op == "linear" and len(users[layer]) == 1 and layer is not skip and layer.shape == total.shape:
             return elementwise("add", new(skip), _adjusted(new(layer), "add", values))
     return None
-
-
-def merge_sibling_linears(output: Node) -> Node:
-    """Linear layers that read one tensor, as query, key and value do, become one wider multiply."""
-    siblings = defaultdict(list)
-    for node in in_order(output):
-        if node.op == "linear":
-            siblings[node.inputs[0]].append(node)
-    merged: dict[Node, Node] = {}
-
-    def rule(node: Node, new: _New) -> Node | None:
-        if node.op != "linear" or len(layers := siblings[node.inputs[0]]) < 2:
-            return None
-        x = node.inputs[0]
-        if x not in merged:
-            weights, bias = (np.concatenate([layer.inputs[index].value for layer in layers]) for index in (1, 2))
-            merged[x] = build.linear(new(x), weights, bias)
-        start = sum(layer.shape[-1] for layer in layers[: layers.index(node)])
-        return build.slice_of(merged[x], [*((0, size) for size in node.shape[:-1]), (start, start + node.shape[-1])])
-
-    return rewrite(output, rule)

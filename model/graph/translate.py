@@ -1,10 +1,7 @@
-"""The steps from a TensorFlow network to an OpenVINO model, in order."""
-
-import openvino as ov
+"""The steps from a TensorFlow network to the graph that `emit` writes, in order."""
 
 from model.graph import fuse
 from model.graph.build import rewrite
-from model.graph.emit import to_openvino
 from model.graph.hlo_export import export_hlo
 from model.graph.hlo_module import read_module
 from model.graph.node import Node
@@ -26,11 +23,6 @@ def optimise(graph: Node) -> Node:
         fuse.sink_layout_changes,
         fuse.fold_into_linear,
         prune_unread,
-        fuse.merge_sibling_linears,
     ):
         graph = step(graph)
     return graph
-
-
-def translate(network: Network) -> ov.Model:
-    return to_openvino(optimise(read_graph(network)))

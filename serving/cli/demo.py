@@ -25,7 +25,7 @@ from model.errors import ModelError
 from model.options import DEFAULT_MODEL
 from pathology.errors import ImageError
 from pathology.image_files import decode_image
-from serving.cli.flags import flag_of
+from serving.cli.flags import as_flags
 from serving.settings import ModelSettings
 
 _OUTPUT = Path("demo-output")
@@ -36,11 +36,7 @@ def run_demo(settings: ModelSettings, image: Path | None) -> None:
     data = _read(image) if image else _drawn()
     width, height = decode_image(data).size
     body = orjson.dumps({"instances": [_instance(data, width, height)]})
-    flags = [
-        word
-        for name, value in settings.model_dump(exclude_defaults=True).items()
-        for word in (flag_of(name), str(value))
-    ]
+    flags = as_flags(settings)
     with requests.Session() as session:
         session.trust_env = False  # a proxy has no part in a call to this machine
         with _server(flags, session) as url:

@@ -19,6 +19,15 @@ def variable_of(field: str) -> str:
     return f"PATHEMBED_{field.upper()}"
 
 
+def as_flags(settings: Settings) -> list[str]:
+    """The words that give another process these settings."""
+    words = []
+    for name, value in settings.model_dump(exclude_defaults=True).items():
+        for each in value if isinstance(value, list) else [value]:
+            words += [flag_of(name)] if each is True else [flag_of(name), str(each)]
+    return words
+
+
 def with_flags(command: Callable[..., None]) -> Callable[..., None]:
     """Replaces the command's first parameter, `settings`, with a flag for each field of its class."""
     first, *others = inspect.signature(command).parameters.values()

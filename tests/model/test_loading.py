@@ -10,11 +10,11 @@ import pytest
 import tensorflow as tf
 from werkzeug import Response
 
-from model import compiler
+from model import compiler, cpu
 from model.drawn_tissue import draw_patches
 from model.encoder import load_encoder
 from model.errors import ModelError
-from model.graph import translate
+from model.graph.build import elementwise
 from model.options import ModelOptions
 from model.torch_checkpoint import read_checkpoint
 from model.weights import open_weights
@@ -58,9 +58,7 @@ def test_tensorflow_serves_what_cannot_be_translated(tmp_path, caplog):
 
 
 def test_tensorflow_serves_when_a_translation_disagrees(tmp_path, monkeypatch, caplog):
-    from model.graph.build import elementwise
-
-    monkeypatch.setattr(translate, "optimise", lambda graph: elementwise("multiply", graph, 1.05))
+    monkeypatch.setattr(compiler, "optimise", lambda graph: elementwise("multiply", graph, 1.05))
     assert embed(networks.save(lambda images: networks.sampler(images) + 1, tmp_path))[0].engine == "tensorflow"
     assert "too far from TensorFlow's" in caplog.text
 
@@ -74,7 +72,7 @@ def test_a_model_that_mixes_batch_mates_is_refused(tmp_path):
 
 
 def test_precisions_that_cannot_be_had_are_refused(sampler, monkeypatch):
-    monkeypatch.setattr(compiler, "cpu_has_bfloat16", lambda: False)
+    monkeypatch.setattr(cpu, "has_bfloat16", lambda: False)
     with pytest.raises(ModelError, match="no bfloat16"):
         embed(sampler, precision="bfloat16")
     with pytest.raises(ModelError, match="float32 only"):

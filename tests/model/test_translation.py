@@ -9,7 +9,7 @@ import tensorflow as tf
 from tensorflow.compiler.tf2xla.python import xla
 
 from model.agreement import check, check_patches
-from model.graph.emit import to_openvino
+from model.graph.emit import Dialect, to_openvino
 from model.graph.node import in_order
 from model.graph.translate import optimise, read_graph
 from model.network import Network
@@ -42,8 +42,10 @@ def translated(tmp_path):
         with open_weights(str(networks.save(flat, tmp_path, keep=keep))) as weights:
             network = Network(weights)
         graph = optimise(read_graph(network))
-        engine = OpenVinoEngine(to_openvino(graph), "float32")
-        assert check(engine, PATCHES, network.reference(PATCHES)).relative_error < 2e-5
+        reference = network.reference(PATCHES)
+        for dialect in (Dialect(), Dialect(gelu_apart=True, linear_as_convolution=True)):
+            engine = OpenVinoEngine(to_openvino(graph, dialect), "float32")
+            assert check(engine, PATCHES, reference).relative_error < 2e-5
         nodes = collections.defaultdict(list)
         for node in in_order(graph):
             nodes[node.op].append(node)
@@ -153,6 +155,7 @@ def test_attention_is_fused_and_unread_tokens_are_not_computed(translated, atten
 
 
 def test_a_keras_transformer_with_its_variables(translated):
+    keras.utils.set_random_seed(0)
     layers, images = keras.layers, keras.Input((224, 224, 3))
     x = layers.Reshape((16, 24))(layers.Conv2D(24, 56, 56)(layers.Rescaling(2, -1)(images)))
     x = layers.LayerNormalization()(x + layers.MultiHeadAttention(3, 8)(x, x))
@@ -162,6 +165,7 @@ def test_a_keras_transformer_with_its_variables(translated):
 
 
 def test_a_keras_convolutional_network(translated):
+    keras.utils.set_random_seed(0)
     layers = keras.layers
     network = keras.Sequential(
         [
