@@ -42,6 +42,7 @@ class FrameLayout:
         self.photometric = instance.text("PhotometricInterpretation").upper()
         self.stored = codecs.declared(instance.transfer_syntax)
         self.native_bytes = self.height * self.width * self.samples
+        self.signature = instance.uid, self.height, self.width, self.samples, self.planar, self.photometric, self.stored
         if self.photometric not in (*_COLOUR, *_GREY, _PALETTE):
             raise DicomError(
                 f"Instance {instance.uid} has the photometric interpretation {self.photometric[:40]}. "

@@ -1,5 +1,7 @@
 """JPEG (ITU-T T.81): what its markers say about colour, and a decoder that refuses damage."""
 
+import contextlib
+import functools
 import re
 import struct
 from dataclasses import dataclass
@@ -15,6 +17,7 @@ _JFIF, _ADOBE, _START_OF_SCAN = 0xE0, 0xEE, 0xDA
 _FRAME_MARKERS = {*range(0xC0, 0xD0), 0xF7} - {0xC4, 0xC8, 0xCC}
 _DCT_MARKERS = (0xC0, 0xC1, 0xC2, 0xC9, 0xCA)
 _JPEG_LS_MARKER = 0xF7
+_USUAL_HEADER_BYTES = 2048
 # libjpeg only warns of these, and paints the rest of the picture grey or shifted.
 _DAMAGE = re.compile(r"(?i)premature end|bad (huffman|arithmetic)|instead of RST|before marker 0xd[0-79]|inconsistent")
 
@@ -27,7 +30,8 @@ class JpegHeader:
     width: int
     components: int
     is_ycbcr: bool | None  # None where nothing in the stream says
-    segments: list[tuple[int, int, int]]  # marker, start and end, for each before the first scan
+    tables: bytes  # the segments before the first scan, less comments and application data
+    scan_start: int
 
     @property
     def is_jpeg_ls(self) -> bool:
@@ -35,6 +39,19 @@ class JpegHeader:
 
 
 def read_header(data: bytes) -> JpegHeader:
+    """The tiles of a slide share one header, which is parsed once."""
+    if (scan := data.find(b"\xff\xda", 0, _USUAL_HEADER_BYTES)) > 0:
+        with contextlib.suppress(FrameFormatError):  # those two bytes were inside another segment
+            return _parse_usual(data[: scan + 4])
+    return _parse(data)
+
+
+@functools.lru_cache(64)
+def _parse_usual(data: bytes) -> JpegHeader:
+    return _parse(data)
+
+
+def _parse(data: bytes) -> JpegHeader:
     segments, position = [], 2
     try:
         while True:
@@ -53,7 +70,8 @@ def read_header(data: bytes) -> JpegHeader:
         bits, height, width, components = struct.unpack_from(">BHHB", frame)
     except (ValueError, IndexError, struct.error, StopIteration) as error:
         raise FrameFormatError("its JPEG header is damaged") from error
-    return JpegHeader(process, bits, height, width, components, _is_ycbcr(bodies, frame), segments[:-1])
+    tables = b"".join(data[start:end] for marker, start, end in segments[:-1] if marker < _JFIF)
+    return JpegHeader(process, bits, height, width, components, _is_ycbcr(bodies, frame), tables, position)
 
 
 def _is_ycbcr(bodies: list[tuple[int, bytes]], frame: bytes) -> bool | None:
@@ -100,5 +118,4 @@ def _raise_if_damage(complaint: ValueError) -> None:
 def _plain(data: bytes, header: JpegHeader, is_ycbcr: bool) -> bytes:
     """The stream with only its tables, and an Adobe marker that leaves the decoder nothing to guess."""
     adobe = b"\xff\xee\x00\x0eAdobe\x00\x64\x00\x00\x00\x00" + bytes([is_ycbcr and header.components == 3])
-    tables = [data[start:end] for marker, start, end in header.segments if marker < _JFIF]
-    return b"".join([b"\xff\xd8", adobe, *tables, memoryview(data)[header.segments[-1][2] :]])
+    return b"".join([b"\xff\xd8", adobe, header.tables, memoryview(data)[header.scan_start :]])

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from dicom_io.errors import StoreError
 
 _MAX_HEADER_BYTES = 1 << 16
+_TRANSFER_SYNTAX = re.compile(r'(?i)transfer-syntax\s*=\s*"?([0-9.]+)')
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Part:
     @property
     def transfer_syntax(self) -> str | None:
         # Found anywhere, since Orthanc puts it inside the quotes of another parameter.
-        match = re.search(r'(?i)transfer-syntax\s*=\s*"?([0-9.]+)', self.content_type)
+        match = _TRANSFER_SYNTAX.search(self.content_type)
         return match[1] if match else None
 
 
@@ -34,6 +35,7 @@ def split_parts(body: bytes, content_type: str) -> list[Part]:
     if not _media_type(content_type).startswith("multipart/"):
         return [Part(body, content_type)]
     boundary = _boundary(content_type)
+    inherited = re.sub(r"(?i)^.*?\btype\s*=\s*", "", content_type.partition(";")[2].replace('"', ""))
     parts: list[Part] = []
     position = body.find(boundary)
     while position >= 0:
@@ -46,9 +48,9 @@ def split_parts(body: bytes, content_type: str) -> list[Part]:
         end = _next_delimiter(body, newline + boundary, start)
         if end < 0:
             break
-        inherited = content_type.partition(";")[2].replace('"', "")
-        stated = headers.get("content-type") or re.sub(r"(?i)^.*?\btype\s*=\s*", "", inherited)
-        parts.append(Part(body[start:end], stated, headers.get("content-location", "")))
+        parts.append(
+            Part(body[start:end], headers.get("content-type") or inherited, headers.get("content-location", ""))
+        )
         position = end + len(newline)
     raise StoreError("The store's multipart reply is cut off or malformed. Try again, and check the store's log.")
 

@@ -27,6 +27,7 @@ from dicom_io.series import Series
 
 _OCTETS = 'multipart/related; type="application/octet-stream"; transfer-syntax='
 _INSTANCE = 'multipart/related; type="application/dicom"; transfer-syntax=*'
+_FRAME_LOCATION = re.compile(r"/frames/(\d{1,10})/?$")
 _ANOTHER_FORM_MAY_WORK = {400, 406, 415, 500, 501}
 _METADATA_SECONDS = 30
 _PROFILE_SECONDS = 300
@@ -218,7 +219,7 @@ def _join_fragments(parts: list[Part]) -> list[Part]:
 
 def _in_order(parts: list[Part], numbers: list[int]) -> list[Part]:
     """Parts that say which frame they are, as distinct numbers, are believed."""
-    stated = {int(match[1]): part for part in parts if (match := re.search(r"/frames/(\d{1,10})/?$", part.location))}
+    stated = {int(match[1]): part for part in parts if (match := _FRAME_LOCATION.search(part.location))}
     if len(stated) != len(parts):
         return parts
     return [stated[number] for number in numbers if number in stated]

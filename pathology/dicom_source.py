@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 from dicom_io.cache import Cache
 from dicom_io.errors import FrameFormatError, StoreCredentialsError, StoreError
@@ -14,16 +15,25 @@ from pathology.source import Pixels, Window
 from pathology.tiles import TILES_IN_A_LIST, FullTiling, read_windows
 
 
+def tile_cache() -> Cache:
+    """For a whole service. Neighbouring requests share tiles, and decoding is most of the front end's work.
+
+    Each request still fetches its frames, so the store checks its credentials; a tile is reused only if the bytes
+    that arrive are those it was decoded from.
+    """
+    return Cache(64_000_000, 10, lambda entry: len(entry[0]) + entry[1].nbytes)
+
+
 def frame_cache() -> Cache:
-    """Lets the sources of one request share frames. It must not outlive the request's credentials."""
+    """For the sources of one request, so that it fetches a frame once. It must not outlive the request."""
     return Cache(32_000_000, 600, lambda frame: len(frame.data) + 1)
 
 
 class DicomSource:
-    def __init__(self, series: Series, level: Level, frames: Cache | None = None) -> None:
+    def __init__(self, series: Series, level: Level, frames: Cache | None = None, tiles: Cache | None = None) -> None:
         self.size = level.width, level.height
         self.met_fragments = False  # whether a frame came in several pieces
-        self._series, self._level, self._frames = series, level, frames
+        self._series, self._level, self._frames, self._tiles = series, level, frames, tiles
         self._tiling = FullTiling(self.size, (level.tile_width, level.tile_height))
         self._needs_transcoding = False
 
@@ -48,7 +58,7 @@ class DicomSource:
         frames = self._as_stored(instance, indices)
         self.met_fragments |= any(frame.fragmented for frame in frames)
         try:
-            return _decode(frames)
+            return self._decode(frames)
         except FrameFormatError as unsupported:
             try:
                 tiles = _decode(self._series.frames(instance, indices, uncompressed=True))
@@ -64,6 +74,22 @@ class DicomSource:
             return self._series.frames(instance, indices)
         keys = [(self._series.key, instance.uid, index) for index in indices]
         return self._frames.get_many(keys, lambda missing: self._series.frames(instance, [key[2] for key in missing]))
+
+    def _decode(self, frames: list[Frame]) -> list[Pixels]:
+        if not self._tiles:
+            return _decode(frames)
+        layout = FrameLayout(frames[0].instance)
+        by_key = {(self._series.key, layout.signature, frame.index): frame for frame in frames}
+
+        def decode(keys: list[Any]) -> list[tuple[bytes, Pixels]]:
+            missing = [by_key[key] for key in keys]
+            return list(zip((frame.data for frame in missing), _decode(missing), strict=True))
+
+        known = self._tiles.get_many(list(by_key), decode)
+        return [
+            tile if data == frame.data else _decode([frame])[0]
+            for frame, (data, tile) in zip(frames, known, strict=True)
+        ]
 
 
 def _decode(frames: list[Frame]) -> list[Pixels]:

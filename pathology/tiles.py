@@ -87,8 +87,11 @@ def _plan(needs: list[set[int]], tile_size: Size) -> list[_Step]:
 def _assemble(
     window: Window, inside: Window | None, placements: list[Placement], tiles: Mapping[int, Pixels]
 ) -> Pixels:
-    region = np.zeros((window.height, window.width, 3), np.uint8)
+    region = (np.empty if inside == window else np.zeros)((window.height, window.width, 3), np.uint8)
+    x, y, width, height = inside or window
     for number, place in placements:
-        if inside and (part := inside.overlap(place)):
-            region[part.within(window)] = tiles[number][part.within(place)]
+        left, right = max(x, place.x), min(x + width, place.x + place.width)
+        top, bottom = max(y, place.y), min(y + height, place.y + place.height)
+        part = tiles[number][top - place.y : bottom - place.y, left - place.x : right - place.x]
+        region[top - window.y : bottom - window.y, left - window.x : right - window.x] = part
     return region

@@ -1,12 +1,14 @@
 """The state that routes share: the encoder, once it has loaded, and the means of reaching stores."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from dicom_io.address import Address
+from dicom_io.cache import Cache
 from dicom_io.http import StorePolicy
 from dicom_io.web import DicomWeb
 from model.encoder import Encoder
 from pathology.cloud_storage import CloudStorage, ObjectPath
+from pathology.dicom_source import tile_cache
 from pathology.errors import ObjectPathError
 from serving.settings import Platform, ServeSettings, SettingsError
 
@@ -17,6 +19,7 @@ class Service:
     platform: Platform
     dicom_web: DicomWeb
     cloud_storage: CloudStorage
+    tiles: Cache = field(default_factory=tile_cache)
     encoder: Encoder | None = None
 
     @classmethod

@@ -23,7 +23,7 @@ from serving.service import Service
 _MAX_DOWNSAMPLING = 8
 
 
-def embed_dicom(task: Task, selection: DicomSelection, service: Service, frames: Cache) -> None:
+def embed_dicom(task: Task, selection: DicomSelection, service: Service, frames: Cache | None) -> None:
     extensions, strict = task.instance.extensions, service.settings.strict_dicom
     if extensions.multiple_levels and extensions.size:
         raise RequestError("multiple_levels and image_dimensions cannot be combined. Send an instance for each size.")
@@ -41,7 +41,7 @@ def embed_dicom(task: Task, selection: DicomSelection, service: Service, frames:
         size = _checked_size(level, extensions.size)
         origins = task.instance.origins if level is first else _sharing_centres(task.instance.origins, first, level)
         task.check_bounds(origins, size, name=f"level {uid}" if extensions.multiple_levels else "image")
-        source = DicomSource(series, level, frames)
+        source = DicomSource(series, level, frames, service.tiles)
         work.append((uid, source, task.view(source, size), origins))
         report(series.findings(level, fetch_profiles=strict or task.target != NO_TARGET))
     for uid, source, view, origins in work:

@@ -26,7 +26,7 @@ def predict(instances: list[Any], service: Service, encoder: Encoder, caller: Ca
     if total > limit:
         error = TooManyPatchesError(f"The request asks for {total:,} patches; the limit is {limit:,}. Split it.")
         return [_failure(error)] * len(instances)
-    frames = frame_cache()
+    frames = frame_cache() if len(instances) > 1 else None
 
     def one(document: Any) -> dict[str, Any]:
         try:

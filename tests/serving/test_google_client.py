@@ -34,7 +34,7 @@ def assert_same_pixels(server, image, patches, colours):
 
 
 @pytest.mark.parametrize("colours", [COLOURS.NONE, COLOURS.SRGB])
-@pytest.mark.parametrize("size", [None, (875, 780)])
+@pytest.mark.parametrize("size", [None, (1400, 1040)])
 def test_a_dicom_slide(server, archive, colours, size):
     archive.profile_as = "inline"
     store = dicom_web_interface.DicomWebInterface(ANONYMOUS)

@@ -5,7 +5,7 @@ import pytest
 from pydicom import uid
 
 from tests.support.client import ORIGINS, Client, asking, expected, in_store, vectors_in
-from tests.support.dicom import PLAIN_SRGB, TISSUE, as_jpeg, dataset, difference, photograph, slide, split
+from tests.support.dicom import PLAIN_SRGB, TISSUE, as_jpeg, dataset, difference, frames_of, photograph, slide, split
 from tests.support.networks import as_levels
 from tests.support.processes import free_port, serve
 
@@ -142,6 +142,13 @@ def test_nothing_read_with_a_token_is_served_without_it(client, server, archive)
     code, description = client.refusal(request | {"bearer_token": "s3cr3t"})
     assert code == "INVALID_CREDENTIALS_ERROR"
     assert "s3cr3t" not in description + server.log
+
+
+def test_a_frame_that_changes_in_the_store_is_decoded_anew(client, archive):
+    level = slide()
+    assert np.array_equal(client.pixels(request := stored(archive, level)), expected())
+    archive.frames[level.SOPInstanceUID] = frames_of(slide(255 - TISSUE))
+    assert np.array_equal(client.pixels(request), expected(255 - TISSUE))
 
 
 def test_instances_of_one_request_share_metadata_and_frames(client, archive):
