@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test install lint format constraints
+.PHONY: demo test install lint format bench constraints
 
 demo: .venv/installed
 	$(BIN)/pathembed demo
@@ -17,6 +17,10 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
+
+# For example: make bench BENCH="float32 stages --model hf://google/path-foundation"
+bench: .venv/installed-dev
+	$(BIN)/python -m benchmarks $(BENCH)
 
 format: .venv/installed-dev
 	$(BIN)/ruff format .

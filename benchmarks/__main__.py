@@ -1,0 +1,28 @@
+"""Measures pathembed on this machine. Run nothing else meanwhile."""
+
+import argparse
+import functools
+import sys
+
+from benchmarks import serving_speed, stages
+from benchmarks.rig import Rig
+from model import cpu
+from pathology.parallel import CORES
+
+OTHERS = {"memory": serving_speed.memory, "start": serving_speed.start, "stages": stages.report}
+NAMES = [*serving_speed.LOADS, *OTHERS]
+
+parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}; all by default")
+parser.add_argument("--model", help="a SavedModel directory, gs:// or hf://, in place of the seeded ViT-S/16")
+parser.add_argument("--turns", type=int, default=5, help="how often each server is measured")
+arguments = parser.parse_args()
+if unknown := set(arguments.names) - set(NAMES):
+    parser.error(f"unknown measurement {unknown.pop()}")
+
+sys.stdout.reconfigure(line_buffering=True)
+print(f"{cpu.name()}, {CORES} cores, {'with' if cpu.has_bfloat16() else 'no'} bfloat16")
+print(f"model: {arguments.model or 'a seeded ViT-S/16'}")
+with Rig(arguments.model) as rig:
+    for name in arguments.names or NAMES:
+        OTHERS.get(name, functools.partial(serving_speed.compare, name=name, turns=arguments.turns))(rig)

@@ -1,0 +1,54 @@
+"""What each precision does to vectors of real tissue: `python -m benchmarks.accuracy PATCHES.zip [--model M]`.
+
+The archive holds 224 x 224 images, and labels.csv with the columns file, label and fold.
+"""
+
+import argparse
+import csv
+import io
+import zipfile
+
+import numpy as np
+from sklearn.linear_model import RidgeClassifier
+from sklearn.model_selection import PredefinedSplit, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from benchmarks.rig import Rig
+from model import cpu
+from model.batcher import Caller
+from model.encoder import load_encoder
+from model.options import DEFAULT_MODEL, ModelOptions
+from pathology.image_files import decode_image
+from pathology.patches import embed_pixels
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("archive")
+    parser.add_argument("--model", default=DEFAULT_MODEL, help="a model, or 'vit' for the seeded one")
+    parser.add_argument("--every", type=int, default=1, help="use every Nth image")
+    arguments = parser.parse_args()
+    with zipfile.ZipFile(arguments.archive) as archive:
+        rows = list(csv.DictReader(io.StringIO(archive.read("labels.csv").decode("utf-8-sig"))))[:: arguments.every]
+        patches = [decode_image(archive.read(row["file"])).pixels for row in rows]
+    labels, folds = [row["label"] for row in rows], PredefinedSplit([int(row["fold"]) for row in rows])
+    probe = make_pipeline(StandardScaler(), RidgeClassifier(alpha=1000))
+
+    with Rig(None) as rig:
+        model, reference = rig.model("vit") if arguments.model == "vit" else arguments.model, None
+        precisions = ["float32", *["bfloat16"] * cpu.has_bfloat16(), "int8"]
+        for engine, precision in [("tensorflow", "float32"), *(("openvino", each) for each in precisions)]:
+            with load_encoder(ModelOptions(model, engine, precision, cache_dir=rig.folder)) as encoder:
+                vectors = embed_pixels(encoder, patches, Caller()).astype(np.float64)
+            unit = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+            reference = unit if reference is None else reference
+            cosines, score = (unit * reference).sum(axis=1), cross_val_score(probe, vectors, labels, cv=folds).mean()
+            print(
+                f"{engine:<10} {precision:<8} probe {score:.3f}, cosine "
+                f"mean {cosines.mean():.6f}, least {cosines.min():.6f}"
+            )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,97 @@
+"""The processes that measurements need, all on loopback."""
+
+import contextlib
+import os
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+import requests
+
+from model.weights import open_weights
+
+PATHEMBED = [sys.executable, "-m", "serving.cli"]
+
+
+@dataclass(frozen=True)
+class Server:
+    url: str
+    process: psutil.Process
+    seconds_to_start: float
+
+
+class Rig(contextlib.ExitStack):
+    def __init__(self, model: str | None) -> None:
+        super().__init__()
+        self.folder = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="pathembed-bench-")))
+        self.environment = os.environ | {
+            "PATHEMBED_CACHE_DIR": str(self.folder / "cache"),
+            "PATHEMBED_DATA_DIR": str(self.folder / "data"),
+            "TF_FORCE_GPU_ALLOW_GROWTH": "true",  # both servers share a GPU
+            "NO_GCE_CHECK": "true",
+        }
+        self.store = self.enter_context(self._start([sys.executable, "-m", "benchmarks.store", "{port}"])).url
+        self._models = {"vit": str(self.enter_context(open_weights(model)).path)} if model else {}
+
+    def model(self, name: str) -> str:
+        if name not in self._models:
+            self._models[name] = str(self.folder / name)
+            command = [sys.executable, "-m", "benchmarks.networks", name, self._models[name]]
+            subprocess.run(command, check=True, capture_output=True)
+        return self._models[name]
+
+    def ours(self, model: str, *flags: str) -> contextlib.AbstractContextManager[Server]:
+        return self._start([*PATHEMBED, "serve", "--model", self.model(model), "--port", "{port}", *flags])
+
+    def stock(self, model: str) -> contextlib.AbstractContextManager[Server]:
+        """With three workers, as Google's container has."""
+        gunicorn = [sys.executable, "-m", "gunicorn", "--workers=3", "--timeout=900", "--no-control-socket"]
+        command = [*gunicorn, "--bind=127.0.0.1:{port}", "benchmarks.stock:application"]
+        return self._start(command, STOCK_MODEL=self.model(model))
+
+    @contextlib.contextmanager
+    def _start(self, command: list[str], **variables: str) -> Iterator[Server]:
+        with socket.create_server(("127.0.0.1", 0)) as probe:
+            port = probe.getsockname()[1]
+        url, log, began = f"http://127.0.0.1:{port}", self.folder / f"{port}.log", time.perf_counter()
+        command = [word.replace("{port}", str(port)) for word in command]
+        with log.open("wb") as file, psutil.Popen(command, env=self.environment | variables, stderr=file) as process:
+            try:
+                while not _answers(url):
+                    if process.poll() is not None:
+                        sys.exit(log.read_text())
+                    time.sleep(0.05)
+                yield Server(url, process, time.perf_counter() - began)
+            finally:
+                with contextlib.suppress(psutil.NoSuchProcess):
+                    process.terminate()
+
+
+def _answers(url: str) -> bool:
+    try:
+        return requests.get(f"{url}/health", timeout=300).ok
+    except requests.RequestException:
+        return False
+
+
+def added_megabytes(process: psutil.Process, work: Callable[[], object]) -> float:
+    """How far the work raises the resident memory of a process and its children."""
+
+    def resident() -> int:
+        return sum(each.memory_info().rss for each in (process, *process.children(recursive=True)))
+
+    before = peak = resident()
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(work)
+        while not running.done():
+            peak = max(peak, resident())
+            time.sleep(0.02)
+    running.result()
+    return (peak - before) / 1e6

@@ -1,0 +1,89 @@
+"""`pathembed serve` beside the stock pipeline, through HTTP from a DICOMweb store."""
+
+import itertools
+import statistics
+import time
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import requests
+
+from benchmarks.rig import Rig, Server, added_megabytes
+from benchmarks.store import level_uid, series_url
+from model import cpu
+
+_ACROSS = 200  # patches in a row of the slide
+_unread = itertools.count()  # no patch is asked for twice
+
+
+class Load(NamedTuple):
+    model: str
+    flags: tuple[str, ...]
+    clients: int
+    patches: int  # in a request
+    requests: int  # in a turn
+
+
+LOADS = {
+    "default": Load("vit", (), 3, 16, 3),
+    "float32": Load("vit", ("--precision", "float32"), 3, 16, 3),
+    "int8": Load("vit", ("--precision", "int8"), 3, 16, 3),
+    "lone-patch": Load("vit", (), 1, 1, 12),
+    "front-end": Load("free", (), 5, 100, 15),
+}
+
+
+def _ask(server: Server, store: str, numbers: list[int]) -> None:
+    series = series_url(store, 224 * _ACROSS, 1_000_000)
+    places = [{"x_origin": n % _ACROSS * 224, "y_origin": n // _ACROSS * 224} for n in numbers]
+    instance = {
+        "dicom_path": {"series_path": series, "instance_uids": [level_uid(series)]},
+        "patch_coordinates": places,
+    }
+    reply = requests.post(f"{server.url}/predict", json={"instances": [instance]}, timeout=900)
+    if reply.content.count(b"embedding_vector") != len(numbers):
+        raise RuntimeError(reply.text[:500])
+
+
+def _fresh(count: int) -> list[int]:
+    return list(itertools.islice(_unread, count))
+
+
+def _turn(server: Server, store: str, load: Load) -> float:
+    work, began = [_fresh(load.patches) for _ in range(load.requests)], time.perf_counter()
+    with ThreadPoolExecutor(load.clients) as pool:
+        list(pool.map(lambda numbers: _ask(server, store, numbers), work))
+    return load.patches * load.requests / (time.perf_counter() - began)
+
+
+def compare(rig: Rig, name: str, turns: int) -> None:
+    """Short turns in alternation, so that a machine's changing speed hits both alike."""
+    load = LOADS[name]
+    if name == "default" and not cpu.has_bfloat16() and not cpu.may_have_gpu():
+        print("default     the same as float32: this CPU has no bfloat16")
+        return
+    with rig.stock(load.model) as stock, rig.ours(load.model, *load.flags) as ours:
+        for server in (stock, stock, ours):  # each of the three workers must compile for the batch size
+            _turn(server, rig.store, load._replace(clients=max(3, load.clients)))
+        rates = [(_turn(ours, rig.store, load), _turn(stock, rig.store, load)) for _ in range(turns)]
+    ratios = [ours / stock for ours, stock in rates]
+    ours_rate, stock_rate = map(statistics.median, zip(*rates, strict=True))
+    print(
+        f"{name:<11} {ours_rate:.1f} against {stock_rate:.1f} patches/s: "
+        f"{statistics.median(ratios):.2f}x (turns from {min(ratios):.2f} to {max(ratios):.2f})"
+    )
+
+
+def memory(rig: Rig) -> None:
+    with rig.ours("free") as server:
+        _ask(server, rig.store, _fresh(1))
+        added = added_megabytes(server.process, lambda: _ask(server, rig.store, _fresh(4000)))
+    print(f"memory      {added:.0f} MB added by a request for 4,000 patches")
+
+
+def start(rig: Rig) -> None:
+    seconds = []
+    for _ in range(2):
+        with rig.ours("vit", "--cache-dir", str(rig.folder / "empty-cache")) as server:
+            seconds.append(server.seconds_to_start)
+    print(f"start       ready in {seconds[0]:.1f} s the first time, {seconds[1]:.1f} s the second")

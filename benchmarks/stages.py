@@ -1,0 +1,128 @@
+"""Where a patch's time goes, and how near the engine comes to this CPU's matrix-multiply rate."""
+
+import collections
+import contextlib
+import math
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import openvino as ov
+import openvino.opset13 as ops
+
+from benchmarks.rig import Rig
+from benchmarks.store import TILE, level_uid, series_url
+from dicom_io.address import DicomPath
+from dicom_io.frames import FrameLayout, decode_frame
+from dicom_io.http import StorePolicy
+from dicom_io.level import level_of
+from dicom_io.web import DicomWeb
+from model.agreement import check_patches
+from model.compiler import compile_network
+from model.engine import Engine
+from model.graph.node import Node, in_order
+from model.graph.translate import optimise, read_graph
+from model.network import Network
+from model.openvino_engine import OpenVinoEngine
+from model.options import ModelOptions
+from model.weights import open_weights
+from pathology.patches import in_chunks
+from pathology.source import Window
+from pathology.tiles import FullTiling, read_windows
+from serving.bodies import json_response
+
+_ROUNDS = 9
+
+
+def _milliseconds(work: Callable[[], object]) -> float:
+    began = time.perf_counter()
+    work()
+    return (time.perf_counter() - began) * 1000
+
+
+def _typical(work: Callable[[], object]) -> float:
+    return float(np.median([_milliseconds(work) for _ in range(_ROUNDS)]))
+
+
+def _front_end(rig: Rig) -> dict[str, float]:
+    """For the 121 patches that 100 frames hold, on one thread."""
+    url, size = series_url(rig.store, 10 * TILE, 10 * TILE), (10 * TILE, 10 * TILE)
+    windows = [Window(x * 224, y * 224, 224, 224) for y in range(11) for x in range(11)]
+    vectors = np.random.default_rng(0).standard_normal((len(windows), 384), np.float32)
+    with contextlib.closing(DicomWeb(StorePolicy())) as web:
+        series = web.open(DicomPath.parse(url), None)
+        instance = level_of(series.instances, level_uid(url)).first
+        frames, layout = series.frames(instance, range(100)), FrameLayout(instance)
+        tiles = {frame.index: decode_frame(frame, layout) for frame in frames}
+        stages = {
+            "fetch": lambda: series.frames(instance, range(100)),
+            "decode": lambda: [decode_frame(frame, layout) for frame in frames],
+            "cut": lambda: list(in_chunks(read_windows(FullTiling(size, (TILE, TILE)), lambda _: tiles, windows))),
+            "JSON": lambda: json_response([{"embedding_vector": vector} for vector in vectors]),
+        }
+        return {name: _typical(work) / len(windows) for name, work in stages.items()}
+
+
+def _multiply_adds(node: Node) -> int:
+    if node.op == "attention":
+        query, key, value = node.inputs
+        return math.prod(query.shape[:-1]) * key.shape[-2] * (query.shape[-1] + value.shape[-1])
+    if node.op == "convolution":
+        return node.size * math.prod(node.inputs[1].shape[1:])
+    return node.size * node.inputs[0].shape[-1] if node.op in ("linear", "matmul") else 0
+
+
+def _multiplier(precision: str) -> tuple[Engine, int]:
+    """An engine that does nothing but large matrix multiplies, and its multiply-adds for one call."""
+    random, patch = np.random.default_rng(0), ops.parameter([1, 224, 224, 3], np.uint8)
+    x = ops.reshape(ops.convert(patch, np.float32), [392, 384], False)
+    for shape in [(1536, 384), (384, 1536)] * 8:
+        x = ops.matmul(x, random.normal(0, 0.03, shape).astype(np.float32), False, True)
+    return OpenVinoEngine(ov.Model([x], [patch]), precision), 16 * 392 * 384 * 1536
+
+
+def _calls_a_second(engine: Engine, pool: ThreadPoolExecutor) -> float:
+    patches = [check_patches()[:1]] * (3 * engine.lanes)
+    return len(patches) * 1000 / _milliseconds(lambda: list(pool.map(engine.encode, patches)))
+
+
+def _operations(model: ov.Model, precision: str) -> dict[str, float]:
+    hint = "f32" if precision == "float32" else "bf16"
+    settings = {"INFERENCE_PRECISION_HINT": hint, "INFERENCE_NUM_THREADS": 1, "PERF_COUNT": True}
+    request = ov.Core().compile_model(model, "CPU", settings).create_infer_request()
+    for _ in range(_ROUNDS):
+        request.infer([check_patches()[:1]])
+    fused = {each.friendly_name: each for each in request.get_compiled_model().get_runtime_model().get_ops()}
+    times: collections.Counter[str] = collections.Counter()
+    for step in request.profiling_info:
+        kind = {"FullyConnected": "matrix multiplies", "Convolution": "matrix multiplies", "MVN": "layer norm"}
+        name = kind.get(step.node_type, "elementwise and layout")
+        if step.node_type == "Subgraph" and "MatMul" in fused[step.node_name].rt_info["originalLayersNames"].astype(
+            str
+        ):
+            name = "attention"
+        times[name] += step.real_time.total_seconds() * 1000
+    return dict(times.most_common())
+
+
+def report(rig: Rig) -> None:
+    with open_weights(rig.model("vit")) as weights:
+        network, patches = Network(weights), check_patches()
+    compiled = compile_network(network, ModelOptions(), patches, network.reference(patches))
+    engine, precision = compiled.engine, compiled.engine.precision
+    print(f"stages      milliseconds for a patch on one core, the engine in {precision}")
+    for name, milliseconds in (_operations(compiled.model, precision) | _front_end(rig)).items():
+        print(f"  {name:<24}{milliseconds:8.2f}")
+
+    multiplier, its_work = _multiplier(precision)
+    work = sum(map(_multiply_adds, in_order(optimise(read_graph(network)))))
+    with ThreadPoolExecutor(engine.lanes) as pool:
+        rates = [
+            (_calls_a_second(engine, pool) * work, _calls_a_second(multiplier, pool) * its_work) for _ in range(_ROUNDS)
+        ]
+    ours, peak = np.median(rates, axis=0) * 2 / 1e9
+    print(
+        f"arithmetic  {2 * work / 1e9:.2f} GFLOP a patch at {ours:.0f} GFLOP/s: "
+        f"{ours / peak:.0%} of the {peak:.0f} of bare multiplies"
+    )
