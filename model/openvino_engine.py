@@ -42,6 +42,7 @@ class OpenVinoEngine:
 
 
 def _run(request: ov.InferRequest, patches: Patches) -> Vectors:
-    request.set_input_tensor(ov.Tensor(np.require(patches, requirements=["C", "W"]), shared_memory=True))
+    # Copied, because a tensor that shares an array's memory does not keep the array alive.
+    request.get_input_tensor().data[...] = patches
     request.infer(share_outputs=True)
     return np.array(request.get_output_tensor().data, np.float32)

@@ -48,6 +48,14 @@ def test_the_default_encoder_is_the_same_on_both_engines():
     assert compiled.std(axis=0).max() > 0.1
 
 
+def test_views_of_a_picture_give_the_same_vectors_as_copies():
+    picture = np.concatenate(draw_patches(3), axis=1)
+    picture.flags.writeable = False
+    views = [picture[:, x : x + 224] for x in range(0, 448, 8)]
+    with load_encoder(ModelOptions(precision="float32")) as encoder:
+        assert np.array_equal(*encoder.stream([views, np.stack(views)]))
+
+
 def test_tensorflow_serves_what_cannot_be_translated(tmp_path, caplog):
     info, vectors = embed(networks.save(sorted_samples, tmp_path))
     assert info.engine == "tensorflow"
