@@ -58,7 +58,7 @@ def depends_on_stored_form(frame: Frame) -> bool:
     """Whether these could be YCbCr samples as stored, or RGB ones that the store decompressed under the old tag."""
     layout = FrameLayout(frame.instance)
     full_size = len(frame.data) >= layout.native_bytes
-    return _tagged_ycbcr(layout) and full_size and _codec(frame, layout) is Codec.NATIVE
+    return _tagged_ycbcr(layout) and full_size and codec_of(frame, layout) is Codec.NATIVE
 
 
 def is_native_422(instance: Instance) -> bool:
@@ -69,7 +69,7 @@ def is_native_422(instance: Instance) -> bool:
 def decode_frame(frame: Frame, layout: FrameLayout) -> Pixels:
     """[Rows,Columns,3]."""
     try:
-        samples, is_ycbcr = _DECODERS[_codec(frame, layout)](frame.data, layout)
+        samples, is_ycbcr = _DECODERS[codec_of(frame, layout)](frame.data, layout)
     except (DicomError, RuntimeError, ValueError, zlib.error) as error:
         raise (FrameFormatError if isinstance(error, FrameFormatError) else DamagedFrameError)(
             f"Frame {frame.index + 1} of instance {frame.instance.uid} cannot be decoded: {error}. "
@@ -83,7 +83,7 @@ def decode_frame(frame: Frame, layout: FrameLayout) -> Pixels:
     return np.repeat(255 - samples if layout.photometric == "MONOCHROME1" else samples, 3, axis=2)
 
 
-def _codec(frame: Frame, layout: FrameLayout) -> Codec:
+def codec_of(frame: Frame, layout: FrameLayout) -> Codec:
     label = frame.declared or layout.stored
     sizes = (
         {layout.native_bytes, layout.native_bytes * 2 // 3} if "422" in layout.photometric else {layout.native_bytes}

@@ -8,6 +8,9 @@ from pydicom.dataset import Dataset
 
 from dicom_io.errors import DicomError
 
+PER_FRAME_GROUPS = 0x52009230  # large, and followed only by the pixels
+PIXEL_GROUP = 0x7FE00000
+
 
 class _Rewindable(io.RawIOBase):
     """Draws on the stream only as far as it is read."""
@@ -37,12 +40,12 @@ class _Rewindable(io.RawIOBase):
         return self._position
 
 
-def read_streamed_header(chunks: Iterable[bytes]) -> Dataset:
+def read_streamed_header(chunks: Iterable[bytes], stop_tag: int = PER_FRAME_GROUPS) -> Dataset:
     stream, reached_pixels = _Rewindable(chunks), False
 
     def at_pixels(tag: int, *_: object) -> bool:
         nonlocal reached_pixels
-        reached_pixels = tag >= 0x52009230  # the per-frame groups are large, and only the pixels follow them
+        reached_pixels = tag >= stop_tag
         return reached_pixels
 
     try:

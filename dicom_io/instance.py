@@ -105,3 +105,8 @@ class Instance:
                 if isinstance(value, bytes | BulkData):
                     return value
         return None
+
+
+def may_be_microscopy(series: Instance) -> bool:
+    """By a search's answer, which has a modality but no SOP class."""
+    return series.text("Modality").upper() in ("SM", "GM", "OT", "XC", "")

@@ -24,6 +24,15 @@ class BulkData:
     uri: str
 
 
+class _Unreadable(str):
+    """A value that does not fit its VR. Whatever needs it refuses it, instead of assuming a default."""
+
+
+def is_plain(element: DataElement) -> bool:
+    """Whether the element holds its own, valid value."""
+    return not isinstance(element.value, BulkData | _Unreadable)
+
+
 def to_dataset(document: Any, depth: int = 0) -> Dataset:
     dataset = Dataset()
     for key, attribute in document.items() if isinstance(document, dict) and depth < _MAX_DEPTH else ():
@@ -50,8 +59,7 @@ def _element(tag: int, attribute: dict[str, Any], depth: int) -> DataElement:
         values = ["" if each is None else each for each in values]
         return DataElement(tag, vr, values if len(values) > 1 else _only(values), validation_mode=config.IGNORE)
     except (ValueError, TypeError, AttributeError, OverflowError):
-        # Kept as text, so that whatever needs this attribute refuses it instead of assuming a default.
-        return DataElement(tag, "UT", str(values), already_converted=True)
+        return DataElement(tag, "UT", _Unreadable(values), already_converted=True)
 
 
 def _only(value: Any) -> Any:

@@ -22,7 +22,7 @@ class Level:
         self.height = first.size("TotalPixelMatrixRows") if first.is_whole_slide else self.tile_height
         self.tiles_across, self.tiles_down = -(-self.width // self.tile_width), -(-self.height // self.tile_height)
         *self._offsets, self.frame_count = itertools.accumulate((each.frame_count for each in self.parts), initial=0)
-        self.is_tiled_full = self.frame_count == 1 or all(
+        self.is_tiled_full = self.frame_count == self.tiles_across * self.tiles_down == 1 or all(
             each.text("DimensionOrganizationType").upper() == "TILED_FULL" for each in self.parts
         )
         if not first.is_whole_slide and self.frame_count > 1:
@@ -38,6 +38,13 @@ class Level:
         """The part that holds a frame of the level, and the frame's index there. Both count from 0."""
         part = bisect.bisect_right(self._offsets, frame) - 1
         return self.parts[part], frame - self._offsets[part]
+
+    def frame_of(self, uid: str, index: int) -> int:
+        """The inverse of `locate`."""
+        for part, offset in zip(self.parts, self._offsets, strict=True):
+            if part.uid == uid and 0 <= index < part.frame_count:
+                return offset + index
+        raise DicomError(f"Instance {uid} has no frame {index + 1}. Frames count from 1.")
 
     def downsample_from(self, base: "Level") -> tuple[float, float]:
         """How many of the base level's pixels one of ours spans, across and down."""

@@ -8,6 +8,7 @@ from dicom_io.errors import DicomError
 from dicom_io.frames import Frame
 from dicom_io.instance import Instance
 from dicom_io.level import Level
+from dicom_io.positions import Positions
 from dicom_io.requirements import Finding, Requirement, pyramid_findings, tag_findings
 
 
@@ -22,6 +23,10 @@ class Series(abc.ABC):
     @abc.abstractmethod
     def own_profile(self, instance: Instance) -> bytes | None:
         """The ICC profile stored in this very instance."""
+
+    @abc.abstractmethod
+    def positions(self, instance: Instance) -> Positions:
+        """For an instance that is not TILED_FULL."""
 
     def profile(self, level: Level) -> bytes | None:
         """A level's ICC profile. Some writers store a pyramid's profile in only one of its levels."""

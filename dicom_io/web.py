@@ -7,7 +7,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
-from urllib.parse import urljoin
+from urllib.parse import quote, urlencode, urljoin
 
 import orjson
 import pydicom
@@ -18,11 +18,12 @@ from dicom_io.address import Address, DicomPath, is_uid
 from dicom_io.cache import Cache
 from dicom_io.errors import DicomError, SeriesPathError, StoreError, UnapprovedStoreError
 from dicom_io.frames import Frame, depends_on_stored_form, is_native_422, needs_palette
-from dicom_io.header import read_streamed_header
+from dicom_io.header import PER_FRAME_GROUPS, PIXEL_GROUP, read_streamed_header
 from dicom_io.http import Connection, Reply, StorePolicy, new_session
-from dicom_io.instance import Instance
+from dicom_io.instance import Instance, may_be_microscopy
 from dicom_io.json_model import BulkData, to_dataset
 from dicom_io.multipart import Part, split_parts, stream_first_part
+from dicom_io.positions import Positions, positions_in_dataset, positions_in_json
 from dicom_io.series import Series
 
 _OCTETS = 'multipart/related; type="application/octet-stream"; transfer-syntax='
@@ -59,6 +60,31 @@ class DicomWeb:
         metadata = self._metadata.get(key, lambda: _fetch_metadata(connection, path))
         return WebSeries(connection, path, metadata.instances, self._details)
 
+    def search(self, root: Address, resource: str, query: dict[str, str], authorization: str | None) -> list[Instance]:
+        """QIDO-RS, page after page until one brings nothing new, since stores cap pages without saying so."""
+        connection = Connection(self._session, self._policy, root, authorization)
+        found: dict[tuple[str, str, str], Instance] = {}
+        while True:
+            paging = {"offset": str(len(found))} if found else {}
+            url = f"{root}/{resource}?{urlencode(query | paging, quote_via=quote)}"
+            try:
+                documents = _documents(_get_json(connection, url), root)
+            except StoreError as error:
+                if error.status != 404:
+                    raise
+                documents = []
+            page = [Instance(to_dataset(each)) for each in documents]
+            keyed = {(each.text("StudyInstanceUID"), each.text("SeriesInstanceUID"), each.uid): each for each in page}
+            if keyed.keys() <= found.keys():
+                return list(found.values())
+            found |= keyed
+
+    def series_of(self, study: DicomPath, authorization: str | None) -> list[DicomPath]:
+        """Those of a study's series that may be microscopy."""
+        found = self.search(study.root, f"studies/{study.study}/series", {}, authorization)
+        uids = [each.text("SeriesInstanceUID") for each in found if may_be_microscopy(each)]
+        return [dataclasses.replace(study, series=uid) for uid in sorted(uids) if is_uid(uid)]
+
     def close(self) -> None:
         self._session.close()
 
@@ -94,6 +120,16 @@ class WebSeries(Series):
             return stated
         key = (self._connection.identity, self._url(instance), "profile")
         return self._details.get(key, lambda: self._fetch_profile(instance)) or None
+
+    def positions(self, instance: Instance) -> Positions:
+        url = self._url(instance)
+        documents = _documents(_get_json(self._connection, f"{url}/metadata"), url)
+        found = positions_in_json(documents[0], instance) if documents else None
+        return (
+            positions_in_dataset(self._fetch_header(instance, PIXEL_GROUP).dataset, instance)
+            if found is None
+            else found
+        )
 
     def _url(self, instance: Instance) -> str:
         if not is_uid(instance.uid):
@@ -164,10 +200,10 @@ class WebSeries(Series):
         key = (self._connection.identity, self._url(instance), "header")
         return self._details.get(key, lambda: self._fetch_header(instance))
 
-    def _fetch_header(self, instance: Instance) -> Instance:
+    def _fetch_header(self, instance: Instance, stop_tag: int = PER_FRAME_GROUPS) -> Instance:
         def read(reply: Reply) -> Instance:
             chunks = reply.chunks(self._connection.policy.max_metadata_bytes)
-            return Instance(read_streamed_header(stream_first_part(chunks, reply.content_type)))
+            return Instance(read_streamed_header(stream_first_part(chunks, reply.content_type), stop_tag))
 
         return self._connection.get(self._url(instance), _INSTANCE, read)
 
@@ -181,12 +217,13 @@ def _parts(reply: Reply, limit: int) -> list[Part]:
     return split_parts(reply.read(limit), reply.content_type)
 
 
-def _fetch_metadata(connection: Connection, path: DicomPath) -> _Metadata:
-    def read(reply: Reply) -> bytes:
-        return reply.read(connection.policy.max_metadata_bytes)
+def _get_json(connection: Connection, url: str) -> bytes:
+    return connection.get(url, "application/dicom+json", lambda reply: reply.read(connection.policy.max_metadata_bytes))
 
+
+def _fetch_metadata(connection: Connection, path: DicomPath) -> _Metadata:
     try:
-        body = connection.get(f"{path}/metadata", "application/dicom+json", read)
+        body = _get_json(connection, f"{path}/metadata")
     except StoreError as error:
         if error.status not in (400, 404, 410):
             raise
@@ -197,7 +234,7 @@ def _fetch_metadata(connection: Connection, path: DicomPath) -> _Metadata:
     return _Metadata(instances, sum(map(_weight, instances)))
 
 
-def _documents(body: bytes, path: DicomPath) -> list[Any]:
+def _documents(body: bytes, path: object) -> list[Any]:
     with contextlib.suppress(orjson.JSONDecodeError):
         # Some stores pass on text in the instance's own character set, which no attribute that we rely on uses.
         documents = orjson.loads(body.decode("utf-8-sig", "replace") or "[]")

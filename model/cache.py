@@ -35,7 +35,7 @@ class ModelCache:
         key = hashlib.sha256(
             repr([weights_sha256, options.precision, cpu.identity(), *map(_version, libraries)]).encode()
         )
-        key.update(b"" if options.calibration is None else options.calibration.tobytes())
+        key.update(options.calibration_sha256.encode())
         for source in sorted(Path(__file__).parent.rglob("*.py")):  # the translator has no other version
             key.update(source.read_bytes())
         self._key = key.hexdigest()

@@ -8,6 +8,7 @@ from model.engine import PATCH_SIZE, Patches
 
 # Optical density of each stain in red, green and blue (Ruifrok and Johnston, 2001).
 _HAEMATOXYLIN = np.array([0.65, 0.70, 0.29], np.float32)
+_GLASS = 243
 _EOSIN = np.array([0.07, 0.99, 0.11], np.float32)
 
 
@@ -33,8 +34,20 @@ def draw_tissue(width: int, height: int, seed: int = 0) -> NDArray[np.uint8]:
     eosin = np.clip(fibres, 0, None) * solid * random.uniform(0.5, 1.5)
     haematoxylin = (nuclei * (1 + 0.2 * field(2.5, 2.5)) + 0.3 * crowding * solid) * random.uniform(0.6, 1.3)
     density = haematoxylin[..., None] * _HAEMATOXYLIN + eosin[..., None] * _EOSIN
-    light = 243 * np.exp(-density) + 1.5 * random.standard_normal((height, width, 3), np.float32)
+    light = _GLASS * np.exp(-density) + 1.5 * random.standard_normal((height, width, 3), np.float32)
     return np.asarray(np.clip(light, 0, 255), np.uint8)
+
+
+def draw_slide(width: int, height: int, seed: int = 0) -> NDArray[np.uint8]:
+    """A lobed section on glass."""
+    down, across = np.ogrid[-1 : 1 : height * 1j, -1 : 1 : width * 1j]
+    angle = np.arctan2(down, across, dtype=np.float32)
+    outside = np.hypot(down, across, dtype=np.float32) > 0.76 + 0.1 * np.sin(3 * angle + seed) + 0.06 * np.cos(
+        5 * angle
+    )
+    pixels = draw_tissue(width, height, seed)
+    pixels[outside] = _GLASS
+    return pixels
 
 
 def draw_patches(count: int, first_seed: int = 0) -> Patches:

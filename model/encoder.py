@@ -1,6 +1,7 @@
 """Loads a model on the best engine that gives faithful vectors, behind the batcher."""
 
 import logging
+import threading
 from collections.abc import Generator, Iterable
 from dataclasses import dataclass
 from typing import Self
@@ -27,8 +28,9 @@ class ModelInfo:
 
 
 class Encoder:
-    def __init__(self, engine: Engine, name: str, sha256: str) -> None:
+    def __init__(self, engine: Engine, name: str, sha256: str, calibration_sha256: str = "") -> None:
         self.info = ModelInfo(name, sha256, engine.dimensions, engine.name, engine.precision)
+        self.fingerprint = sha256, engine.precision, calibration_sha256  # equal for encoders whose vectors may be mixed
         self._batcher = Batcher(engine)
 
     def stream(self, chunks: Iterable[Chunk], caller: Caller | None = None) -> Generator[Vectors, None, None]:
@@ -44,11 +46,15 @@ class Encoder:
         self.close()
 
 
+_shared: dict[tuple[str, ...], Encoder] = {}
+_shared_lock = threading.Lock()
+
+
 def load_encoder(options: ModelOptions) -> Encoder:
     if options.engine == "tensorflow" and options.precision not in ("auto", "float32"):
         raise ModelError(f"The TensorFlow engine runs float32 only. For {options.precision}, use --engine openvino.")
     with open_weights(options.model) as weights:
-        encoder = Encoder(_choose_engine(weights, options), weights.name, weights.sha256)
+        encoder = Encoder(_choose_engine(weights, options), weights.name, weights.sha256, options.calibration_sha256)
     info = encoder.info
     log.info("Model %s: %d dimensions, on %s in %s", info.model, info.dimensions, info.engine, info.precision)
     if options.model == DEFAULT_MODEL:
@@ -57,6 +63,15 @@ def load_encoder(options: ModelOptions) -> Encoder:
             "https://huggingface.co/google/path-foundation, set HF_TOKEN and add --model hf://google/path-foundation"
         )
     return encoder
+
+
+def shared_encoder(options: ModelOptions) -> Encoder:
+    """Loaded once in this process, and kept for as long as it lives."""
+    key = options.model, options.engine, options.precision, options.calibration_sha256
+    with _shared_lock:
+        if key not in _shared:
+            _shared[key] = load_encoder(options)
+        return _shared[key]
 
 
 def _choose_engine(weights: Weights, options: ModelOptions) -> Engine:

@@ -1,5 +1,6 @@
 """The choices that decide which model runs, and how."""
 
+import hashlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
@@ -20,3 +21,7 @@ class ModelOptions:
     precision: Precision = "auto"
     calibration: "Patches | None" = None  # for int8; drawn tissue if absent
     cache_dir: Path | None = None
+
+    @property
+    def calibration_sha256(self) -> str:
+        return "" if self.calibration is None else hashlib.sha256(self.calibration.tobytes()).hexdigest()

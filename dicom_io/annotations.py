@@ -1,0 +1,124 @@
+"""Embeddings as Microscopy Bulk Simple Annotations: a rectangle for each patch, a measurement for each dimension."""
+
+import copy
+import hashlib
+import importlib.metadata
+from dataclasses import dataclass
+
+import highdicom as hd
+import numpy as np
+from numpy.typing import NDArray
+from pydicom.dataset import Dataset
+from pydicom.sr.codedict import codes
+
+from dicom_io.instance import Instance
+from dicom_io.json_model import is_plain
+
+PRIVATE_GROUP, PRIVATE_CREATOR = 0x0073, "PATHEMBED"
+FORMAT_VERSION = 1
+_SCHEME = "99PATHEMBED"
+_COPIED_GROUPS = (0x0008, 0x0010, 0x0012, 0x0020, 0x0032, 0x0038, 0x0040)  # patient, study and specimen
+_MAY_BE_EMPTY = (
+    *("PatientID", "PatientName", "PatientBirthDate", "PatientSex", "AccessionNumber", "ReferringPhysicianName"),
+    *("StudyID", "StudyDate", "StudyTime", "FrameOfReferenceUID"),
+)
+
+
+@dataclass(frozen=True)
+class Provenance:
+    model: str
+    model_sha256: str
+    precision: str
+    mpp: float
+    icc: str
+
+
+def derived_uid(*parts: object) -> str:
+    """The same parts always give the same UID, so work that is done twice is stored once."""
+    return f"2.25.{int.from_bytes(hashlib.sha256(repr(parts).encode()).digest()[:16])}"
+
+
+def annotation_instance(
+    source: Instance,
+    boxes: NDArray[np.float64],
+    vectors: NDArray[np.float32],
+    provenance: Provenance,
+    series_uid: str,
+    number: int,
+) -> Dataset:
+    """`boxes` is [N,4]: left, top, right and bottom in the source's pixel matrix. `number` counts from 1."""
+    version = importlib.metadata.version("pathembed")
+    model = provenance.model.replace("\\", "/").encode()[:64].decode(errors="ignore")
+    measurements = [
+        hd.ann.Measurements(hd.sr.CodedConcept(f"E{index}", _SCHEME, f"Embedding {index}"), column, codes.UCUM.NoUnits)
+        for index, column in enumerate(np.ascontiguousarray(vectors.T))
+    ]
+    group = hd.ann.AnnotationGroup(
+        number=1,
+        uid=derived_uid(series_uid, number, "group"),
+        label="Patch embeddings",
+        annotated_property_category=codes.SCT.Tissue,
+        annotated_property_type=codes.SCT.Tissue,
+        graphic_type=hd.ann.GraphicTypeValues.RECTANGLE,
+        graphic_data=list(boxes[:, [0, 1, 2, 1, 2, 3, 0, 3]].reshape(-1, 4, 2).astype(np.float32)),
+        algorithm_type=hd.ann.AnnotationGroupGenerationTypeValues.AUTOMATIC,
+        algorithm_identification=hd.AlgorithmIdentificationSequence(
+            name=model, family=codes.cid7162.ArtificialIntelligence, version=provenance.model_sha256
+        ),
+        measurements=measurements,
+    )
+    instance = hd.ann.MicroscopyBulkSimpleAnnotations(
+        source_images=[_as_source(source)],
+        annotation_coordinate_type=hd.ann.AnnotationCoordinateTypeValues.SCOORD,
+        annotation_groups=[group],
+        series_instance_uid=series_uid,
+        series_number=9001,
+        sop_instance_uid=derived_uid(series_uid, number),
+        instance_number=number,
+        manufacturer="pathembed",
+        manufacturer_model_name="pathembed",
+        software_versions=version,
+        device_serial_number="0",
+        content_label="EMBEDDINGS",
+        series_description="Patch embeddings",
+        specific_character_set="ISO_IR 192",
+    )
+    if "SpecimenDescriptionSequence" not in instance:  # a specimen has its own laterality
+        instance.Laterality = source.text("Laterality") if source.text("Laterality") in ("L", "R") else None
+    block = instance.private_block(PRIVATE_GROUP, PRIVATE_CREATOR, create=True)
+    block.add_new(0x01, "LO", model)
+    block.add_new(0x02, "LO", provenance.model_sha256)
+    block.add_new(0x03, "FD", provenance.mpp)
+    block.add_new(0x04, "LO", provenance.precision)
+    block.add_new(0x05, "LO", provenance.icc)
+    block.add_new(0x06, "UL", FORMAT_VERSION)
+    return instance
+
+
+def _as_source(source: Instance) -> Dataset:
+    """What highdicom copies from, with the attributes that it expects and real slides lack."""
+    header = _readable(source.dataset, _COPIED_GROUPS)
+    for keyword in _MAY_BE_EMPTY:
+        if keyword not in header:
+            setattr(header, keyword, None)
+    if header.PatientSex not in ("M", "F", "O"):
+        header.PatientSex = None
+    header.Modality = header.get("Modality") or "SM"
+    return header
+
+
+def _readable(dataset: Dataset, groups: tuple[int, ...] | None = None) -> Dataset:
+    """A copy with text decoded, and without what cannot be written back."""
+    result = Dataset()
+    for tag in [tag for tag in dataset.keys() if not tag.is_private and (not groups or tag.group in groups)]:  # noqa: SIM118
+        try:
+            element = copy.copy(dataset[tag])
+        except Exception:  # pydicom parses a file's elements on first use, and fails in many ways
+            continue
+        if element.VR == "SQ":
+            result.add_new(tag, "SQ", [_readable(item) for item in element.value])
+        elif element.VR == "PN":
+            result.add_new(tag, "PN", "" if element.is_empty else str(element.value))
+        elif is_plain(element) and element.keyword != "SpecificCharacterSet":
+            result.add(element)
+    return result

@@ -1,0 +1,151 @@
+"""A series in DICOM files (PS3.10), with frames read straight from their place on disk."""
+
+import contextlib
+import struct
+import threading
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+import pydicom
+from pydicom.dataset import FileDataset
+
+from dicom_io import codecs
+from dicom_io.errors import DicomError
+from dicom_io.frames import Frame
+from dicom_io.header import PER_FRAME_GROUPS
+from dicom_io.instance import Instance
+from dicom_io.positions import Positions, positions_in_dataset
+from dicom_io.series import Series
+
+_PIXEL_DATA = b"\xe0\x7f\x10\x00"
+_ITEM, _END_OF_ITEMS = b"\xfe\xff\x00\xe0", b"\xfe\xff\xdd\xe0"
+_UNDEFINED_LENGTH = 0xFFFFFFFF
+
+
+def is_dicom(path: Path) -> bool:
+    with path.open("rb") as file:
+        start = file.read(132)
+    # Some writers leave out the preamble, and begin with the file meta group or the first group of the dataset.
+    return start[128:] == b"DICM" or start.startswith((b"\2\0\0\0UL", b"\2\0\1\0OB", b"\x08\0\5\0", b"\x08\0\x08\0"))
+
+
+def read_instance(path: Path) -> Instance:
+    with _reading(path) as file:
+        return Instance(pydicom.filereader.read_partial(file, lambda tag, *_: tag >= PER_FRAME_GROUPS, force=True))
+
+
+@contextlib.contextmanager
+def _reading(path: Path) -> Iterator[BinaryIO]:
+    try:
+        with path.open("rb") as file:
+            yield file
+    except DicomError:
+        raise
+    except Exception as error:  # pydicom's errors have no common base
+        raise DicomError(f"The DICOM file {path} cannot be read ({error}). Copy or export it again.") from error
+
+
+class FileSeries(Series):
+    def __init__(self, paths: Sequence[Path]) -> None:
+        headers = [(read_instance(path), path) for path in paths]
+        # Of files with one UID, the largest: any other is a copy, or one that was cut short.
+        headers.sort(key=lambda each: each[1].stat().st_size)
+        self._files = {instance.uid: (instance, path) for instance, path in headers}
+        self.instances = [instance for instance, _ in self._files.values()]
+        self.key = tuple(paths)
+        self._pixels: dict[str, _PixelData] = {}
+        self._lock = threading.Lock()
+
+    def frames(self, instance: Instance, indices: Sequence[int], uncompressed: bool = False) -> list[Frame]:
+        with _reading(self._files[instance.uid][1]) as file:
+            with self._lock:
+                if instance.uid not in self._pixels:
+                    self._pixels[instance.uid] = _PixelData(file, instance.frame_count)
+            pixels = self._pixels[instance.uid]
+            pieces = [pixels.fragments(file, index) for index in indices]
+        return [
+            Frame(instance, index, b"".join(fragments), pixels.codec, fragmented=len(fragments) > 1)
+            for index, fragments in zip(indices, pieces, strict=True)
+        ]
+
+    def own_profile(self, instance: Instance) -> bytes | None:
+        return instance.profile if isinstance(instance.profile, bytes) else None
+
+    def positions(self, instance: Instance) -> Positions:
+        with _reading(self._files[instance.uid][1]) as file:
+            return positions_in_dataset(pydicom.dcmread(file, stop_before_pixels=True, force=True), instance)
+
+
+class _PixelData:
+    """Where each frame is."""
+
+    def __init__(self, file: BinaryIO, count: int) -> None:
+        header = pydicom.dcmread(file, stop_before_pixels=True, force=True)
+        syntax = header.file_meta.get("TransferSyntaxUID")
+        self.codec = codecs.declared(syntax)
+        self._inflated: bytes | None = None
+        self._encapsulated = False
+        if syntax == pydicom.uid.DeflatedExplicitVRLittleEndian:  # the whole dataset is one compressed stream
+            file.seek(0)
+            self._inflated = bytes(pydicom.dcmread(file).PixelData)
+            start, length = 0, len(self._inflated)
+        elif self.codec is codecs.Codec.OTHER and not header.original_encoding[1]:
+            raise ValueError("it is big endian")
+        elif file.read(4) != _PIXEL_DATA:
+            raise ValueError("it ends before its pixels")
+        else:
+            length = int.from_bytes(file.read(4 if header.original_encoding[0] else 8)[-4:], "little")
+            start, self._encapsulated = file.tell(), length == _UNDEFINED_LENGTH
+        if self._encapsulated:
+            self._bounds = _frame_bounds(file, header, count)
+        else:
+            self._bounds = start + np.arange(count + 1) * (length // count)
+
+    def fragments(self, file: BinaryIO, index: int) -> list[bytes]:
+        start, stop = self._bounds[index : index + 2].tolist()
+        if self._inflated is not None:
+            return [self._inflated[start:stop]]
+        file.seek(start)
+        if not self._encapsulated:
+            return [_exactly(file, stop - start)]
+        return [_exactly(file, length) for _, length in _items(file, stop)]
+
+
+def _exactly(file: BinaryIO, count: int) -> bytes:
+    if len(data := file.read(count)) < count:
+        raise ValueError("it is cut off")
+    return data
+
+
+def _items(file: BinaryIO, stop: int = 2**62) -> Iterator[tuple[int, int]]:
+    """The position and length of each item from here on. The file stands at an item's content when it is given."""
+    position = file.tell()
+    while position < stop:
+        file.seek(position)
+        tag, length = struct.unpack("<4sI", _exactly(file, 8))
+        if tag == _END_OF_ITEMS:
+            return
+        if tag != _ITEM:
+            raise ValueError("its frames are not where its offset table says")
+        yield position, length
+        position += 8 + length
+
+
+def _frame_bounds(file: BinaryIO, header: FileDataset, count: int) -> np.ndarray:
+    """By the extended or basic offset table, or else by one pass over the items (PS3.5 annex A.4)."""
+    _, length = next(_items(file))
+    basic, extended = np.frombuffer(_exactly(file, length), "<u4"), header.get("ExtendedOffsetTable")
+    first = file.tell()
+    table = (np.frombuffer(extended, "<u8") if extended else basic).astype(np.int64)
+    if len(table) == count and table[0] == 0 and (np.diff(table) > 0).all():  # the basic one wraps at 4 GB
+        return np.append(first + table, 2**62)
+    starts = [position for position, _ in _items(file)]
+    if len(starts) > count:
+        file.seek(first)
+        beginnings = (b"\xff\xd8\xff", b"\xff\x4f\xff\x51", b"\0\0\0\x0c")  # JPEG, JPEG 2000, and their containers
+        starts = [first] if count == 1 else [at for at, _ in _items(file) if file.read(4).startswith(beginnings)]
+    if len(starts) != count:
+        raise ValueError(f"it holds {len(starts)} frames where its header says {count}")
+    return np.array([*starts, 2**62])
