@@ -1,18 +1,21 @@
 """A DICOM level as a source."""
 
+import functools
 import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
+
 from dicom_io.cache import Cache
-from dicom_io.errors import FrameFormatError, StoreCredentialsError, StoreError
+from dicom_io.errors import DicomError, FrameFormatError, StoreCredentialsError, StoreError
 from dicom_io.frames import Frame, FrameLayout, decode_frame, needs_palette
 from dicom_io.instance import Instance
 from dicom_io.level import Level
 from dicom_io.series import Series
 from pathology.parallel import CORES, PIXEL_POOL
 from pathology.source import Pixels, Window
-from pathology.tiles import TILES_IN_A_LIST, FullTiling, read_windows
+from pathology.tiles import TILES_IN_A_LIST, FullTiling, SparseTiling, Tiling, read_windows
 
 
 def tile_cache() -> Cache:
@@ -34,15 +37,27 @@ class DicomSource:
         self.size = level.width, level.height
         self.met_fragments = False  # whether a frame came in several pieces
         self._series, self._level, self._frames, self._tiles = series, level, frames, tiles
-        self._tiling = FullTiling(self.size, (level.tile_width, level.tile_height))
         self._needs_transcoding = False
+
+    @functools.cached_property
+    def tiling(self) -> Tiling:
+        tile_size = self._level.tile_width, self._level.tile_height
+        if self._level.is_tiled_full:
+            return FullTiling(self.size, tile_size)
+        positions = np.concatenate([self._series.positions(part) for part in self._level.parts])
+        if len(np.unique(positions, axis=0)) < len(positions):
+            raise DicomError(
+                f"Instance {self._level.uid} has several frames at one position, so it holds several focal planes or "
+                "optical paths. Export one."
+            )
+        return SparseTiling(self.size, tile_size, positions.tolist())
 
     def profile(self) -> bytes | None:
         first = self._level.first
         return self._series.profile(self._level) if first.size("SamplesPerPixel") == 3 or needs_palette(first) else None
 
     def read(self, windows: Sequence[Window]) -> Iterator[Pixels]:
-        return read_windows(self._tiling, self._load, windows)
+        return read_windows(self.tiling, self._load, windows)
 
     def _load(self, numbers: list[int]) -> dict[int, Pixels]:
         tiles: list[Pixels] = []

@@ -39,3 +39,7 @@ class DownloadError(PathologyError):
 
 class DownloadCredentialsError(DownloadError):
     pass
+
+
+class SlideError(PathologyError):
+    """A slide cannot be found, opened or embedded as asked."""

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from model.batcher import Caller
 from model.encoder import Encoder
@@ -39,10 +40,11 @@ class View:
 
         return map_ahead(finish, zip(origins, regions, strict=True), PIXEL_POOL, min(CORES, 16))
 
-    def reading_order(self, origins: Sequence[Point]) -> list[int]:
-        """Indices that run down one strip of the image after another, so that few tiles are held at once."""
-        strip = max(PATCH_SIZE, _STRIP_PIXELS * self.size[0] // self.source.size[0])
-        return sorted(range(len(origins)), key=lambda i: (origins[i][0] // strip, origins[i][1], origins[i][0]))
+
+def reading_order(origins: ArrayLike, source: Size, size: Size) -> NDArray[np.intp]:
+    """Indices that run down one strip of the image after another, so that few tiles are held at once."""
+    xs, ys = np.asarray(origins).T
+    return np.lexsort((xs, ys, xs // max(PATCH_SIZE, _STRIP_PIXELS * size[0] // source[0])))
 
 
 def in_chunks(patches: Iterable[Pixels]) -> Iterator[list[Pixels]]:
@@ -58,5 +60,5 @@ def embed_pixels(encoder: Encoder, patches: Iterable[Pixels], caller: Caller) ->
 
 def embed_patches(encoder: Encoder, view: View, origins: Sequence[Point], caller: Caller) -> Vectors:
     """[N,D], in the order of the origins."""
-    order = view.reading_order(origins)
+    order = reading_order(origins, view.source.size, view.size)
     return embed_pixels(encoder, view.patches([origins[index] for index in order]), caller)[np.argsort(order)]

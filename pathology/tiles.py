@@ -1,5 +1,7 @@
 """Reads windows from a tiled image: each tile fetched once, in lists, ahead of its use, and dropped after it."""
 
+import itertools
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -21,6 +23,9 @@ LoadTiles = Callable[[list[int]], Mapping[int, Pixels]]
 class Tiling(Protocol):
     size: Size
     tile_size: Size
+    has_gaps: bool
+
+    def place(self, number: int) -> Window: ...
 
     def tiles_under(self, window: Window) -> list[Placement]:
         """For a window inside the image. Later tiles cover earlier ones."""
@@ -33,6 +38,11 @@ class FullTiling:
 
     size: Size
     tile_size: Size
+    has_gaps: bool = False
+
+    def place(self, number: int) -> Window:
+        row, column = divmod(number, -(-self.size[0] // self.tile_size[0]))
+        return Window(column * self.tile_size[0], row * self.tile_size[1], *self.tile_size)
 
     def tiles_under(self, window: Window) -> list[Placement]:
         width, height = self.tile_size
@@ -42,6 +52,29 @@ class FullTiling:
             for row in range(window.y // height, (window.y + window.height - 1) // height + 1)
             for column in range(window.x // width, (window.x + window.width - 1) // width + 1)
         ]
+
+
+class SparseTiling:
+    """Tiles at stated positions. Where there is none, the slide was not scanned, and is white."""
+
+    has_gaps = True
+
+    def __init__(self, size: Size, tile_size: Size, positions: Sequence[Sequence[int]]) -> None:
+        self.size, self.tile_size = size, tile_size
+        self._places = [Window(x, y, *tile_size) for x, y in positions]
+        self._by_cell = defaultdict(list)
+        for number, place in enumerate(self._places):
+            self._by_cell[place.x // place.width, place.y // place.height].append(number)
+
+    def place(self, number: int) -> Window:
+        return self._places[number]
+
+    def tiles_under(self, window: Window) -> list[Placement]:
+        width, height = self.tile_size
+        columns = range(window.x // width - 1, (window.x + window.width - 1) // width + 1)
+        rows = range(window.y // height - 1, (window.y + window.height - 1) // height + 1)
+        near = sorted(number for cell in itertools.product(columns, rows) for number in self._by_cell.get(cell, ()))
+        return [(number, self._places[number]) for number in near if self._places[number].overlap(window)]
 
 
 @dataclass
@@ -61,7 +94,7 @@ def read_windows(tiling: Tiling, load: LoadTiles, windows: Sequence[Window]) -> 
     for step, tiles in zip(steps, loaded, strict=True):
         held.update(tiles)
         for index in step.windows:
-            yield _assemble(windows[index], insides[index], placements[index], held)
+            yield _assemble(windows[index], insides[index], placements[index], held, tiling.has_gaps)
         held = {number: held[number] for number in step.keep}
 
 
@@ -85,9 +118,11 @@ def _plan(needs: list[set[int]], tile_size: Size) -> list[_Step]:
 
 
 def _assemble(
-    window: Window, inside: Window | None, placements: list[Placement], tiles: Mapping[int, Pixels]
+    window: Window, inside: Window | None, placements: list[Placement], tiles: Mapping[int, Pixels], has_gaps: bool
 ) -> Pixels:
     region = (np.empty if inside == window else np.zeros)((window.height, window.width, 3), np.uint8)
+    if inside and has_gaps:
+        region[inside.within(window)] = 255
     x, y, width, height = inside or window
     for number, place in placements:
         left, right = max(x, place.x), min(x + width, place.x + place.width)

@@ -5,10 +5,12 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import cast
 
 from pydantic import BaseModel, ConfigDict, Field
 
 from model.options import DEFAULT_MODEL, EngineName, ModelOptions, Precision
+from pathology.slides.options import Format, SlideOptions, StoreAccess
 
 
 class SettingsError(Exception):
@@ -47,6 +49,41 @@ class ModelSettings(Settings):
                 raise SettingsError("--calibration is for int8 alone. Add --precision int8, or leave it out.")
             patches = read_calibration(self.calibration)
         return ModelOptions(model or DEFAULT_MODEL, self.engine, self.precision, patches, self.cache_dir)
+
+
+class StoreSettings(Settings):
+    store_token_file: Path | None = Field(
+        None,
+        description="A file with a bearer token for DICOMweb, read again for each slide. Or set PATHEMBED_STORE_TOKEN.",
+    )
+    store_timeout: float = Field(120, gt=0, description="Seconds for one whole reply from a store.")
+
+    def store_access(self, environment: Mapping[str, str] = os.environ) -> StoreAccess:
+        file = self.store_token_file and self.store_token_file.expanduser().absolute()
+        return StoreAccess(environment.get("PATHEMBED_STORE_TOKEN"), file, self.store_timeout)
+
+
+class EmbedSettings(StoreSettings, ModelSettings):
+    out: Path = Field(description="The folder for feature files and previews.")
+    format: list[str] | None = Field(None, description="h5 (the default), stamp or dicom. Repeatable.")
+    mpp: float = Field(0.5, description="Microns per pixel of the patches.")
+    slide_mpp: float | None = Field(None, description="Microns per pixel of level 0, in place of what each slide says.")
+    overlap: int = Field(0, description="Pixels that neighbouring patches share.")
+    icc: str = Field("NONE", description="Convert colours to SRGB, ADOBERGB, ROMMRGB or DISPLAYP3.")
+    mask: Path | None = Field(
+        None, description="Embed these regions instead of the tissue found: an image or QuPath GeoJSON."
+    )
+    all: bool = Field(False, description="Embed every patch, without looking for tissue.")
+    scheduler: str | None = Field(None, description="The address of a Dask scheduler to run the slides on.")
+    shard: str | None = Field(None, description="I/N: take every Nth slide, as task I of an array of N.")
+
+    def slide_options(self) -> SlideOptions:
+        formats = cast(
+            tuple[Format, ...],
+            tuple(word.strip().lower() for each in self.format or ["h5"] for word in each.split(",")),
+        )
+        mask = self.mask and self.mask.expanduser().absolute()
+        return SlideOptions(self.mpp, self.slide_mpp, self.overlap, self.icc, mask, self.all, formats)
 
 
 class ServeSettings(ModelSettings):

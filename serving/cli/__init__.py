@@ -12,7 +12,7 @@ from model.errors import ModelError
 from pathology.errors import PathologyError
 from serving import logs
 from serving.cli.flags import with_flags
-from serving.settings import ModelSettings, Platform, ServeSettings, SettingsError
+from serving.settings import EmbedSettings, ModelSettings, Platform, ServeSettings, SettingsError, StoreSettings
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -46,10 +46,37 @@ def demo(
     settings: ModelSettings,
     image: Annotated[Path | None, typer.Argument(help="An image of your own, in place of the drawn one.")] = None,
 ) -> None:
-    """Start the server, embed one image through it, and show the result."""
+    """Start the server, embed one image through it, and then embed that image as a whole slide."""
     from serving.cli.demo import run_demo
 
     run_demo(settings, image)
+
+
+@app.command()
+@with_flags
+def embed(
+    settings: EmbedSettings,
+    slides: Annotated[
+        list[str], typer.Argument(help="Slide files, DICOM files, folders, manifests, gs:// objects or DICOMweb URLs.")
+    ],
+) -> None:
+    """Turn whole slides into feature files."""
+    from serving.cli.embed import run_embed
+
+    raise typer.Exit(0 if run_embed(settings, slides) else 1)
+
+
+@app.command()
+@with_flags
+def check(
+    settings: StoreSettings,
+    slide: Annotated[str, typer.Argument(help="A DICOM series: its DICOMweb URL, its folder or its file.")],
+    as_json: Annotated[bool, typer.Option("--json", envvar="PATHEMBED_JSON", help="Print JSON.")] = False,
+) -> None:
+    """Show a DICOM series' levels, and which requirements of :predict it meets."""
+    from serving.cli.check import run_check
+
+    run_check(settings, slide, as_json)
 
 
 def main() -> None:

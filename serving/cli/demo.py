@@ -2,6 +2,7 @@
 
 import base64
 import contextlib
+import csv
 import io
 import os
 import shlex
@@ -19,7 +20,7 @@ import orjson
 import requests
 from PIL import Image
 
-from model.drawn_tissue import draw_tissue
+from model.drawn_tissue import draw_slide
 from model.engine import PATCH_SIZE
 from model.errors import ModelError
 from model.options import DEFAULT_MODEL
@@ -30,10 +31,11 @@ from serving.settings import ModelSettings
 
 _OUTPUT = Path("demo-output")
 _MOST_PATCHES = 48
+_PATHEMBED = (sys.executable, "-P", "-m", "serving.cli")
 
 
 def run_demo(settings: ModelSettings, image: Path | None) -> None:
-    data = _read(image) if image else _drawn()
+    data, folder = _read(image) if image else _drawn(), _output_directory()
     width, height = decode_image(data).size
     body = orjson.dumps({"instances": [_instance(data, width, height)]})
     flags = as_flags(settings)
@@ -47,11 +49,12 @@ def run_demo(settings: ModelSettings, image: Path | None) -> None:
     if "error" in prediction:
         raise ImageError(prediction["error"]["description"])
     vectors = np.array([each["embedding_vector"] for each in prediction["result"]["patch_embeddings"]])
-    metadata, saved = reply["metadata"], _output_directory() / "request.json"
+    metadata, saved = reply["metadata"], folder / "request.json"
     saved.write_bytes(body)
 
     model_note = " (an ImageNet encoder, not Path Foundation)" if metadata["model"] == DEFAULT_MODEL else ""
-    print(f"""
+    print(
+        f"""
 Image    {image or "drawn to look like H&E, not real tissue"}, {width} x {height}
 Model    {metadata["model"]}{model_note}, on {metadata["engine"]} in {metadata["precision"]}
 Vectors  {vectors.shape[0]} x {vectors.shape[1]}; the first begins {np.round(vectors[0, :4], 3).tolist()}
@@ -59,7 +62,30 @@ Speed    {len(vectors) / seconds:.0f} patches/s through HTTP
 
 To do the same yourself:
   {shlex.join([_command(), "serve", *flags])}
-  curl http://127.0.0.1:8080/predict -H 'Content-Type: application/json' -d {shlex.quote(f"@{saved}")}""")
+  curl http://127.0.0.1:8080/predict -H 'Content-Type: application/json' -d {shlex.quote(f"@{saved}")}""",
+        flush=True,
+    )
+    if not image:
+        (image := folder / "drawn-slide.jpg").write_bytes(data)
+    if min(width, height) >= PATCH_SIZE:
+        _as_a_slide(["embed", str(image), "--slide-mpp", "0.5", "--out", str(folder), *flags], folder)
+
+
+def _as_a_slide(arguments: list[str], folder: Path) -> None:
+    result = subprocess.run([*_PATHEMBED, *arguments], env=_environment(), capture_output=True, text=True, check=False)
+    print(f"\nThe same image as a whole slide, taken to have 0.5 µm a pixel:\n  {shlex.join([_command(), *arguments])}")
+    if result.returncode:
+        print(result.stdout or result.stderr)
+        return
+    with (folder / "summary.csv").open(encoding="utf-8-sig") as summary:
+        row = next(csv.DictReader(summary))
+    print(f"Features {folder / row['name']}.h5, of {row['patches']} patches on tissue")
+    print(f"Preview  {folder / row['name']}.png")
+
+
+def _environment() -> dict[str, str]:
+    """The demonstration keeps to itself, whatever this shell has set up for real work."""
+    return {name: value for name, value in os.environ.items() if not name.startswith("PATHEMBED_")}
 
 
 def _read(image: Path) -> bytes:
@@ -71,7 +97,7 @@ def _read(image: Path) -> bytes:
 
 def _drawn() -> bytes:
     file = io.BytesIO()
-    Image.fromarray(draw_tissue(8 * PATCH_SIZE, 6 * PATCH_SIZE)).save(file, "JPEG", quality=90)
+    Image.fromarray(draw_slide(16 * PATCH_SIZE, 12 * PATCH_SIZE)).save(file, "JPEG", quality=90)
     return file.getvalue()
 
 
@@ -107,11 +133,9 @@ def _server(flags: list[str], session: requests.Session) -> Iterator[str]:
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     url = f"http://127.0.0.1:{port}"
-    # The demonstration's server is private, whatever this shell has set up for a real one.
-    environment = {name: value for name, value in os.environ.items() if not name.startswith("PATHEMBED_")}
     with tempfile.TemporaryDirectory() as data:
-        command = [sys.executable, "-P", "-m", "serving.cli", "serve", "--host", "127.0.0.1", "--port", str(port)]
-        with subprocess.Popen([*command, "--data-dir", data, *flags], env=environment) as server:
+        command = [*_PATHEMBED, "serve", "--host", "127.0.0.1", "--port", str(port)]
+        with subprocess.Popen([*command, "--data-dir", data, *flags], env=_environment()) as server:
             try:
                 while not _is_ready(session, url):
                     if server.poll() is not None:

@@ -36,12 +36,12 @@ def with_flags(command: Callable[..., None]) -> Callable[..., None]:
         inspect.Parameter(
             name,
             inspect.Parameter.KEYWORD_ONLY,
-            default=field.default,
+            default=inspect.Parameter.empty if field.is_required() else field.default,
             annotation=Annotated[
                 field.annotation, typer.Option(flag_of(name), envvar=variable_of(name), help=field.description)
             ],
         )
-        for name, field in kind.model_fields.items()
+        for name, field in sorted(kind.model_fields.items(), key=lambda item: item[0] not in kind.__annotations__)
     ]
 
     @functools.wraps(command)

@@ -45,6 +45,10 @@ class Archive(Loopback):
     def answer(self, request):
         if self.token and request.headers.get("Authorization") != f"Bearer {self.token}":
             return Response(status=401)
+        if study := re.fullmatch(r"/web(/studies/[^/]+/series)", request.path):  # pages of one
+            firsts = [next(iter(each.values())) for path, each in self.series.items() if path.startswith(study[1])]
+            page = firsts[int(request.args.get("offset", 0)) :][:1]
+            return Response(json.dumps([self.document(each) for each in page]), mimetype="application/dicom+json")
         route = _ROUTE.fullmatch(request.path)
         if not route or route[1] not in self.series:
             return Response(status=404)

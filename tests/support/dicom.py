@@ -119,6 +119,29 @@ def split(whole, *sizes):
     return parts
 
 
+def sparse(whole, order):
+    """The level with only these of its frames, in this order, each with its position."""
+    level, frames = copy.deepcopy(whole), frames_of(whole)
+    across = -(-whole.TotalPixelMatrixColumns // whole.Columns)
+    planes = [
+        dataset(
+            ColumnPositionInTotalImagePixelMatrix=index % across * whole.Columns + 1,
+            RowPositionInTotalImagePixelMatrix=index // across * whole.Rows + 1,
+        )
+        for index in order
+    ]
+    level.PerFrameFunctionalGroupsSequence = [dataset(PlanePositionSlideSequence=[plane]) for plane in planes]
+    level.DimensionOrganizationType, level.NumberOfFrames = "TILED_SPARSE", len(order)
+    level.PixelData = (b"".join if is_native(whole) else encapsulate)([frames[index] for index in order])
+    return level
+
+
+def write(path, instance):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(file_bytes(instance))
+    return path
+
+
 def series_suffix(instance):
     return f"/studies/{instance.StudyInstanceUID}/series/{instance.SeriesInstanceUID}"
 

@@ -1,0 +1,86 @@
+"""`pathology.embed_slide`."""
+
+import os
+import tempfile
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from dicom_io.errors import DicomError
+from model.encoder import shared_encoder
+from model.errors import ModelError
+from model.options import DEFAULT_MODEL, EngineName, ModelOptions, Precision
+from pathology.errors import PathologyError, SlideError
+from pathology.slides.inputs import find_slides
+from pathology.slides.opening import Opener
+from pathology.slides.options import Format, SlideOptions, StoreAccess
+from pathology.slides.outputs import H5_PATH
+from pathology.slides.run import embed_reference
+
+
+@dataclass(frozen=True)
+class SlideFeatures:
+    name: str
+    features: NDArray[np.float32]  # [N,D]
+    coords: NDArray[np.int64]  # [N,2]: x and y of each patch's top left corner, in level-0 pixels
+    patch_size_level0: int
+    mpp: float  # of the patches
+    model: str
+    model_sha256: str
+    precision: str
+    files: tuple[Path, ...]  # empty without `out`
+    warnings: tuple[str, ...]
+
+
+def embed_slide(
+    slide: str | os.PathLike[str],
+    out: str | os.PathLike[str] | None = None,
+    *,
+    model: str | os.PathLike[str] = DEFAULT_MODEL,
+    engine: EngineName = "auto",
+    precision: Precision = "auto",
+    mpp: float = 0.5,
+    slide_mpp: float | None = None,
+    overlap: int = 0,
+    icc: str = "NONE",
+    mask: str | os.PathLike[str] | None = None,
+    all_patches: bool = False,
+    formats: Sequence[Format] = (),
+    token: str | None = None,
+) -> SlideFeatures:
+    """Embeds one slide as `pathembed embed` does, whose flags the arguments follow.
+
+    With `out`, it also leaves the HDF5 file, the preview and any further `formats` there, and resumes or skips as
+    the command does. The model stays loaded for later calls. Raises PathologyError.
+    """
+    wanted: tuple[Format, ...] = ("h5", *([formats] if isinstance(formats, str) else formats))
+    options = SlideOptions(mpp, slide_mpp, overlap, icc, Path(mask) if mask else None, all_patches, wanted)
+    try:
+        with Opener(StoreAccess(token)) as opener, tempfile.TemporaryDirectory(prefix="pathembed-") as scratch:
+            folder = Path(scratch if out is None else out)
+            references = find_slides([os.fspath(slide)], opener, folder)
+            if len(references) != 1:
+                raise SlideError(
+                    f"{os.fspath(slide)} holds {len(references)} slides. Name one, or use `pathembed embed`."
+                )
+            encoder = shared_encoder(ModelOptions(os.fspath(model), engine, precision))
+            done = embed_reference(references[0], opener, encoder, options, folder)
+            with h5py.File(folder / H5_PATH.format(name=done.name)) as file:
+                return SlideFeatures(
+                    done.name,
+                    file["features"][:],
+                    file["coords"][:],
+                    int(file["coords"].attrs["patch_size_level0"]),
+                    float(file.attrs["mpp"]),
+                    encoder.info.model,
+                    encoder.info.model_sha256,
+                    encoder.info.precision,
+                    () if out is None else tuple(done.files),
+                    tuple(done.warnings),
+                )
+    except (DicomError, ModelError, OSError) as error:
+        raise PathologyError(str(error)) from error

@@ -1,0 +1,1 @@
+"""Whole slides: from what a user names to feature files."""

@@ -1,0 +1,87 @@
+"""Many slides, here or on a Dask cluster. Each fails alone."""
+
+import logging
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from dicom_io.errors import DicomError
+from model.encoder import shared_encoder
+from model.errors import ModelError
+from model.options import ModelOptions
+from pathology.errors import PathologyError
+from pathology.slides.opening import Opener
+from pathology.slides.options import SlideOptions, StoreAccess
+from pathology.slides.run import Progress, embed_reference
+from pathology.slides.slide import Reference
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    name: str
+    location: str
+    status: Literal["done", "skipped", "failed"]
+    patches: int = 0
+    seconds: float = 0
+    note: str = ""  # the reason for a failure, or warnings
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """All that is the same for every slide. Its paths must be absolute to mean the same on another machine."""
+
+    model: ModelOptions
+    options: SlideOptions
+    access: StoreAccess
+    out: Path
+
+    def embed(self, reference: Reference, progress: Progress = lambda done, total: None) -> Outcome:
+        """Raises only if the model cannot load, which no other slide would get past."""
+        if reference.problem:
+            return Outcome(reference.name, reference.location, "failed", note=reference.problem)
+        encoder, began = shared_encoder(self.model), time.monotonic()
+        try:
+            with Opener(self.access) as opener:
+                done = embed_reference(reference, opener, encoder, self.options, self.out, progress)
+        except Exception as error:
+            is_known = isinstance(error, PathologyError | DicomError | ModelError | OSError)
+            if not is_known:
+                log.exception("%s failed through a fault of pathembed", reference.name)
+            return Outcome(reference.name, reference.location, "failed", note=str(error) if is_known else repr(error))
+        seconds, note = time.monotonic() - began, " ".join(done.warnings)
+        return Outcome(
+            done.name, reference.location, "skipped" if done.skipped else "done", done.patches, seconds, note
+        )
+
+    def embed_on_cluster(self, references: Sequence[Reference], scheduler: str) -> Iterator[Outcome]:
+        """A slide is a task. When a worker dies, another carries on from what it had written."""
+        try:
+            import distributed
+        except ImportError as error:
+            raise PathologyError(
+                "--scheduler needs Dask. In the checkout, run: .venv/bin/pip install '.[dask]'"
+            ) from error
+        try:
+            client = distributed.Client(scheduler, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise PathologyError(f"The Dask scheduler at {scheduler} cannot be reached: {error}") from error
+        with client:
+            if not client.nthreads():
+                log.warning("The scheduler has no workers yet; waiting for one")
+            tasks = {client.submit(self.embed, each, pure=False): each for each in references}
+            for task in distributed.as_completed(tasks, loop=client.loop):
+                try:
+                    yield task.result()
+                except ModelError:
+                    raise
+                except Exception as error:  # such as a slide that killed every worker that it was tried on
+                    yield Outcome(tasks[task].name, tasks[task].location, "failed", note=f"On the cluster: {error!r}")
+
+
+def shard_of(references: Sequence[Reference], index: int, count: int) -> list[Reference]:
+    """Shard `count` is shard 0, so arrays that count from 0 and from 1 both cover every slide."""
+    return sorted(references, key=lambda each: (each.location, each.name))[index % count :: count]

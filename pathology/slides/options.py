@@ -1,0 +1,44 @@
+"""The choices that shape a slide's features."""
+
+import math
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal, get_args
+
+from pathology.errors import SlideError
+
+Format = Literal["h5", "stamp", "dicom"]
+
+_PATCH_SIZE = 224
+
+
+@dataclass(frozen=True)
+class SlideOptions:
+    mpp: float = 0.5
+    slide_mpp: float | None = None  # of level 0, in place of what the slide says
+    overlap: int = 0  # pixels of the patch
+    icc: str = "NONE"
+    mask: Path | None = None
+    all_patches: bool = False
+    formats: tuple[Format, ...] = ("h5",)
+    level_uid: str | None = None  # this DICOM level at its own scale, in place of `mpp`
+    frames: tuple[tuple[str, int], ...] = ()  # only patches on these: instance UID, and index from 0
+    uid_salt: str = ""  # keeps the DICOM results of separate jobs apart
+
+    def __post_init__(self) -> None:
+        for name, value in (("--mpp", self.mpp), ("--slide-mpp", self.slide_mpp)):
+            if value is not None and not 0 < value < math.inf:
+                raise SlideError(f"{name} is {value}. Give microns per pixel, such as 0.5.")
+        if self.overlap not in range(_PATCH_SIZE):
+            raise SlideError(f"--overlap is {self.overlap}. Give whole pixels, from 0 to {_PATCH_SIZE - 1}.")
+        if unknown := set(self.formats) - set(get_args(Format)):
+            raise SlideError(f"{unknown.pop()!r} is not a format. Choose from {', '.join(get_args(Format))}.")
+        if self.mask and self.all_patches:
+            raise SlideError("--mask and --all contradict each other. Give one.")
+
+
+@dataclass(frozen=True)
+class StoreAccess:
+    token: str | None = field(default=None, repr=False)
+    token_file: Path | None = None  # read again for each slide, since tokens expire
+    timeout: float = 120

@@ -1,0 +1,144 @@
+"""One slide from start to finish: skipped if it is done, resumed if it was begun."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from pathlib import Path
+
+from model.batcher import Caller
+from model.encoder import Encoder
+from model.errors import AbandonedError
+from model.weights import file_sha256
+from pathology import colour
+from pathology.errors import SlideError
+from pathology.patches import View, in_chunks
+from pathology.slides.grid import Grid, Origins, is_plausible, plan_grid
+from pathology.slides.opening import Opener
+from pathology.slides.options import SlideOptions
+from pathology.slides.outputs import WRITERS, Features
+from pathology.slides.selection import select_patches
+from pathology.slides.slide import Reference, Slide, digest
+from pathology.slides.workspace import Workspace, claim
+from pathology.source import Pixels
+
+Progress = Callable[[int, int], object]  # patches done, and in all; 0 and 0 while they are being chosen
+
+_METHOD_VERSION = 1  # raise it when the same settings would choose other patches or pixels
+_PATCHES_IN_A_READ = 2048
+
+
+@dataclass(frozen=True)
+class Embedded:
+    name: str
+    patches: int
+    files: list[Path]
+    warnings: list[str]
+    skipped: bool
+
+
+@dataclass(frozen=True)
+class SlideInput:
+    name: str
+    identity: str  # where it is
+    fingerprint: str  # what it holds
+    open: Callable[[], AbstractContextManager[Slide]]
+
+
+def embed_reference(
+    reference: Reference,
+    opener: Opener,
+    encoder: Encoder,
+    options: SlideOptions,
+    out: Path,
+    progress: Progress = lambda done, total: None,
+) -> Embedded:
+    """A manifest's scale and mask for a slide come before those given for all."""
+    options = dataclasses.replace(
+        options,
+        slide_mpp=reference.slide_mpp or options.slide_mpp,
+        mask=reference.mask or options.mask,
+        all_patches=options.all_patches and not reference.mask,
+    )
+    given = SlideInput(
+        reference.name, reference.identity, opener.fingerprint(reference), lambda: opener.open(reference)
+    )
+    return embed_input(given, encoder, options, out, progress, Caller(background=True))
+
+
+def embed_input(
+    given: SlideInput, encoder: Encoder, options: SlideOptions, out: Path, progress: Progress, caller: Caller
+) -> Embedded:
+    options = dataclasses.replace(options, icc=colour.parse_target(options.icc))
+    key, kinds = _key(given.fingerprint, encoder, options), [*dict.fromkeys(options.formats), "preview"]
+    with claim(out, given.name, given.identity, given.fingerprint) as workspace:
+        missing = [kind for kind in kinds if not workspace.finished(key, kind)]
+        if missing:
+            workspace.clear(but_key=key)
+            with given.open() as slide:
+                if "dicom" in kinds and not (slide.header and slide.header.text("StudyInstanceUID")):
+                    raise SlideError("Only a DICOM slide can have DICOM annotations. Leave out --format dicom.")
+                features = _embed(slide, encoder, options, workspace, key, progress, caller)
+                for kind in missing:
+                    workspace.publish(key, kind, dict(WRITERS[kind](features, workspace.scratch)))
+        workspace.clear()
+        files = [path for kind in kinds for path in workspace.finished(key, kind)]
+        return Embedded(workspace.name, workspace.patches, files, workspace.warnings, skipped=not missing)
+
+
+def _key(fingerprint: str, encoder: Encoder, options: SlideOptions) -> str:
+    """Equal for runs that give the same features."""
+    try:
+        mask = file_sha256(options.mask) if options.mask else None
+    except OSError as error:
+        raise SlideError(f"The mask {options.mask} cannot be read: {error.strerror}.") from error
+    scale = float(options.mpp), float(options.slide_mpp or 0), int(options.overlap), options.level_uid
+    choice = mask, bool(options.all_patches), options.frames
+    return digest(_METHOD_VERSION, fingerprint, encoder.fingerprint, scale, choice, options.icc, options.uid_salt)
+
+
+def _embed(
+    slide: Slide,
+    encoder: Encoder,
+    options: SlideOptions,
+    workspace: Workspace,
+    key: str,
+    progress: Progress,
+    caller: Caller,
+) -> Features:
+    def still_choosing() -> None:
+        if caller.has_left():
+            raise AbandonedError
+        progress(0, 0)
+
+    grid, warnings = plan_grid(slide, options), list(slide.warnings)
+    if slide.mpp and is_plausible(slide.mpp) and abs(slide.mpp[0] / grid.slide_mpp[0] - 1) > 0.05:
+        warnings.append(f"The slide states {slide.mpp[0]:g} µm a pixel, but {grid.slide_mpp[0]:g} was given and used.")
+    view = _view(grid, options.icc)
+    if options.icc != colour.NO_TARGET and not view.conversion:
+        warnings.append(f"The slide is grey or has no ICC profile, so it was not converted to {options.icc}.")
+    if not (selection := workspace.load_selection(key)):
+        selection = select_patches(slide, grid, options, still_choosing)
+        workspace.save_selection(key, selection)
+
+    vectors, total = workspace.vectors(key, encoder.info.dimensions), len(selection.origins)
+    progress(vectors.count, total)
+    chunks = in_chunks(_patches(view, selection.origins[vectors.count :]))
+    with contextlib.closing(encoder.stream(chunks, caller)) as stream:
+        for block in stream:
+            vectors.append(block)
+            progress(vectors.count, total)
+    workspace.note(total, warnings)
+    icc = options.icc if view.conversion else colour.NO_TARGET
+    return Features(workspace.name, slide, grid, selection, vectors, encoder.info, icc, key)
+
+
+def _view(grid: Grid, target: str) -> View:
+    profile = grid.level.source.profile() if target != colour.NO_TARGET else None
+    return View(grid.level.source, grid.size, colour.conversion(profile, target) if profile else None)
+
+
+def _patches(view: View, origins: Origins) -> Iterator[Pixels]:
+    for start in range(0, len(origins), _PATCHES_IN_A_READ):
+        yield from view.patches([(x, y) for x, y in origins[start : start + _PATCHES_IN_A_READ].tolist()])

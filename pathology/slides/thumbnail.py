@@ -1,0 +1,45 @@
+"""A small picture of a whole slide, made in bounded memory from whatever levels it has."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from pathology.slides.slide import Slide
+from pathology.source import Pixels, Window
+
+_PIXELS_ACROSS_A_PATCH = 28
+_USEFUL_SIDE = 900
+_LONGEST_SIDE = 2048
+_BLOCK = 1024
+_BLOCKS_ACROSS = 8
+
+
+@dataclass(frozen=True)
+class Thumbnail:
+    pixels: Pixels
+    downsample: tuple[float, float]  # level-0 pixels to one of ours
+
+
+def make_thumbnail(slide: Slide, patch_size_level0: int, on_block: Callable[[], object] = lambda: None) -> Thumbnail:
+    """Each pixel is the mean of a square of one level's, so how that level is tiled makes no difference."""
+    enough = min(patch_size_level0 / _PIXELS_ACROSS_A_PATCH, max(slide.size) / _USEFUL_SIDE)
+    wanted = max(enough, max(slide.size) / _LONGEST_SIDE, 1)
+    level = [each for each in slide.levels if each.downsample[0] <= wanted * 1.5][-1]
+    factor = min(max(1, math.ceil(wanted / level.downsample[0] - 0.05)), *level.source.size)
+    width, height = (side // factor for side in level.source.size)
+    pixels, side = np.empty((height, width, 3), np.uint8), max(1, _BLOCK // factor)
+    for left in range(0, width, side * _BLOCKS_ACROSS):
+        blocks = [
+            Window(x, y, min(side, width - x), min(side, height - y))
+            for y in range(0, height, side)
+            for x in range(left, min(left + side * _BLOCKS_ACROSS, width), side)
+        ]
+        regions = level.source.read([Window(*(value * factor for value in block)) for block in blocks])
+        for block, region in zip(blocks, regions, strict=True):
+            small = cv2.resize(region, (block.width, block.height), interpolation=cv2.INTER_AREA)
+            pixels[block.within(Window(0, 0, width, height))] = small
+            on_block()
+    return Thumbnail(pixels, (level.downsample[0] * factor, level.downsample[1] * factor))

@@ -1,0 +1,172 @@
+"""`pathembed embed` and `pathembed check`, as processes."""
+
+import contextlib
+import csv
+import json
+import os
+import pty
+import subprocess
+import sys
+import threading
+
+import numpy as np
+import psutil
+import pytest
+
+from tests.support.dicom import TISSUE, as_jpeg, slide, sparse, write
+from tests.support.processes import PATHEMBED, eventually, free_port, pathembed, running, status_of
+from tests.support.slides import SECTION, assert_cut_from, pyramid, read_h5, write_tiff
+
+
+@pytest.fixture
+def flags(sampler, tmp_path):
+    return ["--model", str(sampler), "--precision", "float32", "--out", str(tmp_path / "out")]
+
+
+def summary(folder, name="summary.csv"):
+    with (folder / "out" / name).open(encoding="utf-8-sig") as file:
+        return {row["name"]: row for row in csv.DictReader(file)}
+
+
+def test_a_bad_slide_fails_alone_and_a_second_run_skips_the_rest(flags, tmp_path):
+    write_tiff(tmp_path / "=[red]good.tif")
+    (tmp_path / "broken.svs").write_bytes(b"junk")
+    for status in ("done", "skipped"):
+        result = pathembed("embed", tmp_path, *flags)
+        assert result.returncode == 1
+        assert {name: row["status"] for name, row in summary(tmp_path).items()} == {
+            "'=[red]good": status,
+            "broken": "failed",
+        }
+        assert "OpenSlide cannot open broken.svs" in result.stdout
+        assert "Traceback" not in result.stderr
+        assert "\x1b" not in result.stdout + result.stderr
+    assert_cut_from(SECTION, *read_h5(tmp_path / "out/=[red]good.h5"))
+
+
+def test_a_manifests_scale_comes_before_the_flag(flags, tmp_path):
+    write_tiff(tmp_path / "a.tif", mpp=None), write_tiff(tmp_path / "b.tif", mpp=None)
+    (tmp_path / "list.csv").write_text("slide,mpp\na.tif,0.25\nb.tif,\n")
+    assert pathembed("embed", tmp_path / "list.csv", "--slide-mpp", 0.5, "--all", *flags).returncode == 0
+    assert [row["patches"] for row in summary(tmp_path).values()] == ["6", "35"]
+
+
+def test_a_terminal_gets_a_bar(flags, tmp_path):
+    screen, terminal = pty.openpty()
+    command = [PATHEMBED, "embed", write_tiff(tmp_path / "a.tif"), "--overlap", "200", *flags]
+    shown = b""
+    with subprocess.Popen(
+        command, stderr=terminal, stdout=terminal, env=os.environ | {"TERM": "xterm", "COLUMNS": "150"}
+    ):
+        os.close(terminal)
+        with contextlib.suppress(OSError), os.fdopen(screen, "rb", 0) as output:
+            while chunk := output.read(4096):
+                shown += chunk
+    assert "━".encode() in shown
+    assert b"1 done" in shown
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_shards_cover_every_slide_once(flags, tmp_path, first):
+    for index in range(3):
+        write(tmp_path / f"slides/{index}.dcm", slide())
+    names = []
+    for index in (first, first + 1):
+        assert pathembed("embed", tmp_path / "slides", "--shard", f"{index}/2", *flags).returncode == 0
+        names += summary(tmp_path, f"summary-{index}-of-2.csv")
+    assert sorted(names) == ["0", "1", "2"]
+
+
+class Stall:
+    """Holds back the store's answer once a slide is partly embedded."""
+
+    def __init__(self, archive, out):
+        self.reached, self.released, self._out = threading.Event(), threading.Event(), out
+        archive.intercept = self._intercept
+
+    def _intercept(self, request):
+        if any(each.stat().st_size for each in self._out.glob(".pathembed/*/*.vectors")) and not self.released.is_set():
+            self.reached.set()
+            self.released.wait(120)
+
+
+def test_after_kill_9_a_run_carries_on_and_ends_the_same(flags, archive, tmp_path):
+    level, out = slide(SECTION, tile=(40, 40)), tmp_path / "out"
+    command, stall = ["embed", archive.add(level), "--overlap", "160", *flags], Stall(archive, out)
+    with subprocess.Popen([PATHEMBED, *command], stderr=subprocess.DEVNULL) as process:
+        assert stall.reached.wait(120)
+        process.kill()
+    assert [each.name for each in out.iterdir()] == [".pathembed"]
+    stall.released.set()
+    assert "resuming after" in pathembed(*command).stderr
+    assert pathembed(*command, "--out", tmp_path / "whole").returncode == 0
+    for name in (f"{level.SeriesInstanceUID}.{suffix}" for suffix in ("h5", "png")):
+        assert (out / name).read_bytes() == (tmp_path / "whole" / name).read_bytes()
+    assert {each.name for each in out.glob(".pathembed/*/*")} == {"lock", "record.json"}
+
+
+def test_a_cluster_finishes_although_a_worker_is_killed(flags, archive, tmp_path):
+    levels, port, web = [slide(SECTION, tile=(40, 40)) for _ in range(3)], free_port(), free_port()
+    address, dask = f"tcp://127.0.0.1:{port}", [sys.executable, "-m", "dask"]
+    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address"]
+    worker = [*dask, "worker", address, *local, "127.0.0.1:0", "--nthreads", 1, "--no-nanny"]
+    stall, urls = Stall(archive, tmp_path / "out"), [archive.add(each) for each in levels]
+    with (
+        running([*dask, "scheduler", "--port", port, *local, f"127.0.0.1:{web}"], web) as scheduler,
+        running(worker, 0) as first,
+        running(worker, 0) as second,
+    ):
+        eventually(lambda: status_of(f"{scheduler.url}/health") == 200 and scheduler.log.count("Register worker") == 2)
+        command = [PATHEMBED, "embed", *urls, "absent.svs", "--overlap", "160", "--scheduler", address, *flags]
+        with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True) as process:
+            assert stall.reached.wait(120)
+            busy = eventually(
+                lambda: [
+                    w
+                    for w in (first, second)
+                    if any(
+                        "lock" in f.path and ".pathembed" in f.path for f in psutil.Process(w.process.pid).open_files()
+                    )
+                ]
+            )
+            busy[0].process.kill()
+            stall.released.set()
+            assert "3 done, 0 skipped, 1 failed" in process.communicate(timeout=180)[0]
+    results = [read_h5(tmp_path / f"out/{each.SeriesInstanceUID}.h5") for each in levels]
+    for features, coords in results:
+        assert_cut_from(SECTION, features, coords)
+        assert np.array_equal(coords, results[0][1])
+
+
+@pytest.mark.parametrize(
+    ("flag", "value"), [("--shard", "3/2"), ("--overlap", 224), ("--mpp", 0), ("--format", "pt"), ("--icc", "LAB")]
+)
+def test_a_bad_flag_is_refused_before_any_work(flags, flag, value):
+    result = pathembed("embed", "a.svs", flag, value, *flags)
+    assert result.returncode == 1
+    assert result.stderr.startswith("pathembed: ")
+
+
+def test_check_describes_a_series_in_orthanc(orthanc):
+    url = orthanc.add(*pyramid(TISSUE, encode=as_jpeg))
+    report = json.loads(pathembed("check", url, "--json").stdout)
+    facts = [
+        (each["width"], each["mpp"], each["compression"], each["icc_profile"]["bytes"]) for each in report["levels"]
+    ]
+    assert facts == [(700, 0.5, "JPEG", 864), (350, 1, "JPEG", 864)]
+    assert [each["met"] for each in report["requirements"]] == [True] * 8
+    assert "Not tissue: LABEL" in pathembed("check", url).stdout
+
+
+@pytest.mark.parametrize(
+    ("build", "missed"),
+    [
+        (lambda: slide(TotalPixelMatrixFocalPlanes=2), [5]),
+        (lambda: sparse(slide(), [3, 1]), [8]),
+        (lambda: slide(TISSUE, lambda tile: as_jpeg(tile)[:900]), [7]),
+        (lambda: slide(SOPClassUID="1.2.840.10008.5.1.4.1.1.2"), [1]),
+    ],
+)
+def test_check_names_the_requirement_that_a_file_misses(tmp_path, build, missed):
+    report = json.loads(pathembed("check", write(tmp_path / "a.dcm", build()), "--json").stdout)
+    assert [each["number"] for each in report["requirements"] if each["met"] is False] == missed
