@@ -4,12 +4,18 @@ import argparse
 import functools
 import sys
 
-from benchmarks import serving_speed, stages
+from benchmarks import serving_speed, slide_runs, stages
 from benchmarks.rig import Rig
 from model import cpu
 from pathology.parallel import CORES
 
-OTHERS = {"memory": serving_speed.memory, "start": serving_speed.start, "stages": stages.report}
+OTHERS = {
+    "memory": serving_speed.memory,
+    "start": serving_speed.start,
+    "stages": stages.report,
+    "slide": slide_runs.speed,
+    "slide-memory": slide_runs.memory,
+}
 NAMES = [*serving_speed.LOADS, *OTHERS]
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

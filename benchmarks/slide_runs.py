@@ -1,0 +1,66 @@
+"""`pathembed embed` on a slide in a DICOMweb store."""
+
+import os
+import statistics
+import subprocess
+import time
+
+import numpy as np
+
+from benchmarks.rig import PATHEMBED, Rig
+from benchmarks.store import series_url
+from model.batcher import Caller
+from model.drawn_tissue import draw_patches
+from model.encoder import load_encoder
+from model.options import ModelOptions
+from pathology.patches import embed_pixels
+from pathology.slides.inputs import find_slides
+from pathology.slides.opening import Opener
+from pathology.slides.options import SlideOptions, StoreAccess
+from pathology.slides.run import embed_reference
+
+_SIDE = 16  # patches; a real slide has many more to spread its fixed costs over
+_TURNS = 3
+
+
+def speed(rig: Rig) -> None:
+    """From metadata to finished files, against the encoder fed from memory before and after."""
+    patches, shares = np.repeat(draw_patches(4), 16, axis=0), []
+    with (
+        load_encoder(ModelOptions(rig.model("vit"), cache_dir=rig.folder / "cache")) as encoder,
+        Opener(StoreAccess()) as opener,
+    ):
+
+        def bare_rate() -> float:
+            began = time.perf_counter()
+            return len(embed_pixels(encoder, patches, Caller())) / (time.perf_counter() - began)
+
+        (slide,), before = find_slides([series_url(rig.store, 224 * _SIDE, 224 * _SIDE, levels=2)], opener), bare_rate()
+        for turn in range(_TURNS):
+            began = time.perf_counter()
+            done = embed_reference(slide, opener, encoder, SlideOptions(), rig.folder / f"slide-{turn}")
+            rate, after = done.patches / (time.perf_counter() - began), bare_rate()
+            shares.append(rate / statistics.mean([before, after]))
+            before = after
+    spread = f"turns from {min(shares):.0%} to {max(shares):.0%}"
+    print(f"slide       {done.patches} patches at {statistics.median(shares):.0%} of the encoder's own rate ({spread})")
+
+
+def memory(rig: Rig) -> None:
+    """Slides that are all tissue and have no small level, against one of a single patch."""
+
+    def peak_megabytes(side: int) -> float:
+        out = rig.folder / f"slide-of-{side}"
+        command = [*PATHEMBED, "embed", series_url(rig.store, side, side), "--model", rig.model("free"), "--out", out]
+        with subprocess.Popen(
+            command, env=rig.environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+        ) as run:
+            _, status, usage = os.wait4(run.pid, 0)
+        if status:
+            raise RuntimeError((out / "summary.csv").read_text())
+        return usage.ru_maxrss * 1024 / 1e6
+
+    peak_megabytes(225)  # fills the cache of translated models
+    idle = peak_megabytes(224)
+    tenth, whole = (peak_megabytes(side) - idle for side in (31_623, 100_000))
+    print(f"slide-memory {whole:.0f} MB added by 100,000 x 100,000 pixels, {tenth:.0f} MB by a tenth of that area")
