@@ -1,11 +1,11 @@
 """`pathembed embed` on a slide in a DICOMweb store."""
 
-import os
 import statistics
 import subprocess
 import time
 
 import numpy as np
+import psutil
 
 from benchmarks.rig import PATHEMBED, Rig
 from benchmarks.store import series_url
@@ -52,13 +52,14 @@ def memory(rig: Rig) -> None:
     def peak_megabytes(side: int) -> float:
         out = rig.folder / f"slide-of-{side}"
         command = [*PATHEMBED, "embed", series_url(rig.store, side, side), "--model", rig.model("free"), "--out", out]
-        with subprocess.Popen(
-            command, env=rig.environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-        ) as run:
-            _, status, usage = os.wait4(run.pid, 0)
-        if status:
+        peak = 0
+        with psutil.Popen(command, env=rig.environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as run:
+            while run.poll() is None:
+                peak = max(peak, run.memory_info().rss)
+                time.sleep(0.02)
+        if run.wait():
             raise RuntimeError((out / "summary.csv").read_text())
-        return usage.ru_maxrss * 1024 / 1e6
+        return peak / 1e6
 
     peak_megabytes(225)  # fills the cache of translated models
     idle = peak_megabytes(224)

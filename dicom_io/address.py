@@ -1,5 +1,6 @@
 """URLs of stores, compared as a server would read them."""
 
+import base64
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -8,7 +9,7 @@ from urllib.parse import unquote
 from urllib3.exceptions import LocationParseError
 from urllib3.util import parse_url
 
-from dicom_io.errors import SeriesPathError
+from dicom_io.errors import SeriesPathError, UnapprovedStoreError
 
 _DEFAULT_PORTS = {"http": 80, "https": 443}
 # Wider than the standard, since archives hold UIDs with leading zeros and even letters, but safe in a path.
@@ -49,6 +50,15 @@ class Address:
     def url(self) -> str:
         return f"{self}?{self.query}" if self.query else str(self)
 
+    @property
+    def host_and_port(self) -> tuple[str, int]:
+        parts = parse_url(self.origin)
+        return parts.host or "", parts.port or _DEFAULT_PORTS[parts.scheme or "http"]
+
+    @property
+    def basic_authorization(self) -> str | None:
+        return f"Basic {base64.b64encode(self.userinfo.encode()).decode()}" if self.userinfo else None
+
     def is_within(self, other: "Address") -> bool:
         return self.origin == other.origin and f"{self.path}/".startswith(f"{other.path.rstrip('/')}/")
 
@@ -60,6 +70,31 @@ class Address:
 def is_approved(address: Address, approved: Sequence[Address] | None) -> bool:
     """No list approves everything; an empty one, nothing."""
     return approved is None or any(address.is_within(each) for each in approved)
+
+
+class HostList:
+    """Entries are HOST, HOST:PORT or *.DOMAIN, compared as written and never by what they resolve to."""
+
+    def __init__(self, entries: Sequence[str]) -> None:
+        self._entries = []
+        for entry in entries:
+            match = re.fullmatch(r"((?:\*\.)?[\w.-]+|\[[0-9a-fA-F:.]+\])(?::([0-9]{1,5}))?", entry.strip())
+            if not match:
+                raise ValueError(f"{entry!r} is not HOST, HOST:PORT or *.DOMAIN")
+            self._entries.append((_plain_host(match[1]), match[2] and int(match[2])))
+
+    def require(self, host: str, port: int) -> None:
+        name = _plain_host(host)
+        for pattern, only_port in self._entries:
+            if only_port in (None, port) and (name.endswith(pattern[1:]) if pattern[0] == "*" else name == pattern):
+                return
+        raise UnapprovedStoreError(
+            f"{host}:{port} is not among this service's --job-hosts. Ask the operator to add it."
+        )
+
+
+def _plain_host(host: str) -> str:
+    return host.lower().strip("[]").rstrip(".")
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,9 @@ import hashlib
 import importlib.metadata
 from dataclasses import dataclass
 
-import highdicom as hd
 import numpy as np
 from numpy.typing import NDArray
 from pydicom.dataset import Dataset
-from pydicom.sr.codedict import codes
 
 from dicom_io.instance import Instance
 from dicom_io.json_model import is_plain
@@ -47,6 +45,9 @@ def annotation_instance(
     number: int,
 ) -> Dataset:
     """`boxes` is [N,4]: left, top, right and bottom in the source's pixel matrix. `number` counts from 1."""
+    import highdicom as hd  # these take a second to import
+    from pydicom.sr.codedict import codes
+
     version = importlib.metadata.version("pathembed")
     model = provenance.model.replace("\\", "/").encode()[:64].decode(errors="ignore")
     measurements = [

@@ -59,3 +59,15 @@ def sniff(data: bytes) -> Codec | None:
     if data.startswith((b"\1\0\0\0\x40\0\0\0", b"\3\0\0\0\x40\0\0\0")):  # one or three segments, the first at 64
         return Codec.RLE
     return None
+
+
+# What to offer a sender, compressed first so that it has no reason to decompress. Lossless JPEG is not decoded.
+DECODABLE_SYNTAXES = [
+    *(
+        syntax
+        for syntax, codec in _SYNTAXES.items()
+        if codec not in (Codec.NATIVE, Codec.DEFLATE) and syntax[-3:] not in (".55", ".57", ".70")
+    ),
+    "1.2.840.10008.1.2.1",
+    "1.2.840.10008.1.2",
+]

@@ -43,3 +43,11 @@ class StoreError(DicomError):
 
 class StoreCredentialsError(StoreError):
     pass
+
+
+class RefusedError(DicomError):
+    """An archive answered, and will not do it."""
+
+
+class QuotaError(DicomError):
+    pass

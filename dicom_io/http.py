@@ -1,6 +1,5 @@
 """HTTP to stores: kept connections, bounded retries, and credentials that stay with their origin."""
 
-import base64
 import contextlib
 import hashlib
 import http.cookiejar
@@ -8,20 +7,22 @@ import re
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TypeVar
 from urllib.parse import urljoin
 
 import requests
 import urllib3
 
-from dicom_io.address import Address, is_approved
+from dicom_io.address import Address, HostList, is_approved
 from dicom_io.errors import StoreCredentialsError, StoreError, UnapprovedStoreError
 
 T = TypeVar("T")
+Body = bytes | Path | None
 
 _PAUSES = (0.1, 0.4, 1.5)  # seconds before each further try
 _LONGEST_PAUSE = 5.0
-_PASSING = {408, 429, 500, 502, 503, 504}
+PASSING_STATUSES = {408, 429, 500, 502, 503, 504}
 _REDIRECTS = {301, 302, 303, 307, 308}
 _MAX_REDIRECTS = 5
 _READ_BYTES = 1 << 20
@@ -31,8 +32,18 @@ _READ_BYTES = 1 << 20
 class StorePolicy:
     timeout: float = 30.0  # seconds for one whole reply
     approved: Sequence[Address] | None = None
+    hosts: HostList | None = None
     max_metadata_bytes: int = 256_000_000
     max_frame_pixels: int = 100_000_000
+
+    def require_allowed(self, address: Address) -> None:
+        if self.hosts:
+            self.hosts.require(*address.host_and_port)
+        if not is_approved(address, self.approved):
+            raise UnapprovedStoreError(
+                f"{_short(address)} is not in this service's APPROVED_DICOM_STORE_SOURCE_LIST. "
+                "Use an approved store, or ask the operator to add it."
+            )
 
 
 def new_session() -> requests.Session:
@@ -80,26 +91,28 @@ class Connection:
     def __init__(
         self, session: requests.Session, policy: StorePolicy, root: Address, authorization: str | None
     ) -> None:
-        if not authorization and root.userinfo:
-            authorization = f"Basic {base64.b64encode(root.userinfo.encode()).decode()}"
+        authorization = authorization or root.basic_authorization
         self.policy, self.origin = policy, root.origin
         self.identity = hashlib.sha256((authorization or "").encode()).digest()  # for the keys of caches
         self._session, self._authorization = session, authorization
 
     def get(self, url: str, accept: str, read: Callable[[Reply], T]) -> T:
+        return self.send("GET", url, {"Accept": accept}, None, read)
+
+    def send(self, method: str, url: str, headers: Mapping[str, str], body: Body, read: Callable[[Reply], T]) -> T:
         """What `read` makes of a successful reply. Passing faults are tried again, time-outs are not."""
         address, pauses = _parse(url), iter(_PAUSES)
         while True:
             asked_pause = 0.0
             try:
-                with self._open(address, accept) as reply:
+                with self._open(method, address, headers, body) as reply:
                     if 200 <= reply.status < 300:
                         return read(reply)
                     if len(reply.headers.get("Content-Length", "unknown")) < 5:
                         with contextlib.suppress(StoreError):
                             reply.read(1 << 16)  # frees the connection for the next request
                     failure = self._refusal(address, reply.status)
-                    if reply.status not in _PASSING:
+                    if reply.status not in PASSING_STATUSES:
                         raise failure
                     if re.fullmatch(r"[0-9]{1,9}", wait := reply.headers.get("Retry-After", "")):
                         asked_pause = min(float(wait), _LONGEST_PAUSE)
@@ -123,20 +136,22 @@ class Connection:
             time.sleep(max(pause, asked_pause))
 
     @contextlib.contextmanager
-    def _open(self, address: Address, accept: str) -> Iterator[Reply]:
+    def _open(self, method: str, address: Address, extra: Mapping[str, str], body: Body) -> Iterator[Reply]:
         deadline = time.monotonic() + self.policy.timeout
         for _ in range(_MAX_REDIRECTS + 1):
-            if not is_approved(address, self.policy.approved):
-                raise UnapprovedStoreError(
-                    f"{_short(address)} is not in this service's APPROVED_DICOM_STORE_SOURCE_LIST. "
-                    "Use an approved store, or ask the operator to add it."
-                )
-            headers = {"Accept": accept}
+            self.policy.require_allowed(address)
+            headers = dict(extra)
             if self._authorization and address.origin == self.origin:
                 headers["Authorization"] = self._authorization
             timeout = max(deadline - time.monotonic(), 0.001)
-            with self._session.get(address.url, headers=headers, stream=True, timeout=timeout) as response:
-                if response.status_code not in _REDIRECTS or "Location" not in response.headers:
+            with (
+                body.open("rb") if isinstance(body, Path) else contextlib.nullcontext(body) as data,
+                self._session.request(
+                    method, address.url, data=data, headers=headers, stream=True, timeout=timeout
+                ) as response,
+            ):
+                redirects = _REDIRECTS if method == "GET" else (307, 308)  # the others would turn it into a GET
+                if response.status_code not in redirects or "Location" not in response.headers:
                     yield Reply(response, address, deadline)
                     return
                 address = _parse(response.headers["Location"], base=address.url)

@@ -4,8 +4,10 @@ import contextlib
 import dataclasses
 import io
 import re
+import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 from urllib.parse import quote, urlencode, urljoin
 
@@ -16,11 +18,12 @@ from pydicom import uid
 from dicom_io import codecs
 from dicom_io.address import Address, DicomPath, is_uid
 from dicom_io.cache import Cache
-from dicom_io.errors import DicomError, SeriesPathError, StoreError, UnapprovedStoreError
+from dicom_io.errors import DicomError, RefusedError, SeriesPathError, StoreError, UnapprovedStoreError
+from dicom_io.files import read_instance
 from dicom_io.frames import Frame, depends_on_stored_form, is_native_422, needs_palette
 from dicom_io.header import PER_FRAME_GROUPS, PIXEL_GROUP, read_streamed_header
 from dicom_io.http import Connection, Reply, StorePolicy, new_session
-from dicom_io.instance import Instance, may_be_microscopy
+from dicom_io.instance import Instance, may_be_microscopy, values_of
 from dicom_io.json_model import BulkData, to_dataset
 from dicom_io.multipart import Part, split_parts, stream_first_part
 from dicom_io.positions import Positions, positions_in_dataset, positions_in_json
@@ -46,14 +49,14 @@ class DicomWeb:
     """Opens series for any caller. What it remembers is short-lived, and keyed by credential as well as address."""
 
     def __init__(self, policy: StorePolicy) -> None:
-        self._policy, self._session = policy, new_session()
+        self.policy, self._session = policy, new_session()
         self._metadata = Cache(_CACHE_BYTES, _METADATA_SECONDS, lambda metadata: metadata.size)
         self._details = Cache(_CACHE_BYTES, _PROFILE_SECONDS, _weight)
 
     def open(self, path: DicomPath, authorization: str | None, fresh: bool = False) -> "WebSeries":
         if not path.series:
             raise SeriesPathError(f"The URL {path} names a study. Add /series/SERIES-UID.")
-        connection = Connection(self._session, self._policy, path.root, authorization)
+        connection = Connection(self._session, self.policy, path.root, authorization)
         key = (connection.identity, str(path))
         if fresh:
             self._metadata.forget(key)
@@ -62,11 +65,11 @@ class DicomWeb:
 
     def search(self, root: Address, resource: str, query: dict[str, str], authorization: str | None) -> list[Instance]:
         """QIDO-RS, page after page until one brings nothing new, since stores cap pages without saying so."""
-        connection = Connection(self._session, self._policy, root, authorization)
+        connection = Connection(self._session, self.policy, root, authorization)
         found: dict[tuple[str, str, str], Instance] = {}
         while True:
             paging = {"offset": str(len(found))} if found else {}
-            url = f"{root}/{resource}?{urlencode(query | paging, quote_via=quote)}"
+            url = f"{root}/{resource}?{urlencode(query | paging, safe='?', quote_via=quote)}"
             try:
                 documents = _documents(_get_json(connection, url), root)
             except StoreError as error:
@@ -84,6 +87,31 @@ class DicomWeb:
         found = self.search(study.root, f"studies/{study.study}/series", {}, authorization)
         uids = [each.text("SeriesInstanceUID") for each in found if may_be_microscopy(each)]
         return [dataclasses.replace(study, series=uid) for uid in sorted(uids) if is_uid(uid)]
+
+    def store(self, root: Address, file: Path, authorization: str | None) -> None:
+        """STOW-RS. An instance that the store already has counts as stored."""
+        instance, boundary = read_instance(file), uuid.uuid4().hex
+        body = f"--{boundary}\r\nContent-Type: application/dicom\r\n\r\n".encode() + file.read_bytes()
+        headers = {
+            "Accept": "application/dicom+json",
+            "Content-Type": f'multipart/related; type="application/dicom"; boundary={boundary}',
+        }
+        connection = Connection(self._session, self.policy, root, authorization)
+        try:
+            answer = connection.send(
+                "POST", f"{root}/studies", headers, body + f"\r\n--{boundary}--\r\n".encode(), lambda r: r.read(1 << 20)
+            )
+            problem = _store_failure(answer)
+        except StoreError as error:
+            if error.status != 409:
+                raise
+            problem = "HTTP 409"
+        resource = f"studies/{instance.text('StudyInstanceUID')}/series/{instance.text('SeriesInstanceUID')}/instances"
+        with contextlib.suppress(StoreError):
+            if problem and any(each.uid == instance.uid for each in self.search(root, resource, {}, authorization)):
+                return
+        if problem:
+            raise RefusedError(f"{root} refused to store instance {instance.uid} ({problem}). Its log has the reason.")
 
     def close(self) -> None:
         self._session.close()
@@ -206,6 +234,21 @@ class WebSeries(Series):
             return Instance(read_streamed_header(stream_first_part(chunks, reply.content_type), stop_tag))
 
         return self._connection.get(self._url(instance), _INSTANCE, read)
+
+
+def _store_failure(answer: bytes) -> str | None:
+    """A store can answer 200 or 202 and still list the instance as failed. Orthanc sends that list empty."""
+    if answer.lstrip()[:1] == b"<":
+        if re.search(rb"(?i)<(!doctype )?html", answer[:200]):
+            return "it answered with a web page"
+        return "it is listed as failed" if b'"00081197"' in answer else None
+    with contextlib.suppress(orjson.JSONDecodeError):
+        document = orjson.loads(answer)
+        dataset = to_dataset(document[0] if isinstance(document, list) and document else document)
+        for item in values_of(dataset, "FailedSOPSequence"):
+            if isinstance(item, pydicom.Dataset) and len(item):
+                return f"failure reason {item.get('FailureReason')}"
+    return None
 
 
 def _weight(detail: bytes | Instance) -> int:

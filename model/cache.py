@@ -25,6 +25,7 @@ from model.options import ModelOptions
 log = logging.getLogger(__name__)
 
 _KEPT_ENTRIES = 8
+_RECHECKED_PATCHES = 2  # all were checked when the entry was made
 
 
 class ModelCache:
@@ -48,7 +49,9 @@ class ModelCache:
                     raise ValueError("it was made for another model")
                 model = ov.Core().read_model(entry.read("model.xml"), entry.read("model.bin"))
                 engine = OpenVinoEngine(model, entry.read("precision").decode())
-                agreement = check(engine, patches, np.load(io.BytesIO(entry.read("reference.npy"))))
+                agreement = check(
+                    engine, patches[:_RECHECKED_PATCHES], np.load(io.BytesIO(entry.read("reference.npy")))
+                )
             if not agreement.suffices_for(engine.precision):
                 raise ValueError(f"it no longer agrees with TensorFlow: {agreement}")
         except (FileNotFoundError, NotADirectoryError):

@@ -16,7 +16,7 @@ class _Stderr(logging.Handler):
 
 def configure() -> None:
     """Only our own loggers are heard: libraries log URLs and DICOM values, which may identify a patient."""
-    warnings.filterwarnings("ignore", module="pydicom|highdicom")
+    warnings.filterwarnings("ignore", module="pydicom|pynetdicom|highdicom")
     handler = _Stderr()
     handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%H:%M:%S"))
     logging.getLogger().addHandler(logging.NullHandler())

@@ -14,6 +14,7 @@ from gunicorn.errors import HaltServer
 from model.encoder import load_encoder
 from model.errors import ModelError
 from serving.app import create_app
+from serving.inference.jobs import Jobs
 from serving.service import Service
 from serving.settings import Platform, ServeSettings
 
@@ -29,6 +30,7 @@ class Server(BaseApplication):  # type: ignore[misc]
         self._options = settings.model_options()
         self._service = Service.create(settings, platform)
         host, port = platform.address(settings)
+        self._jobs = Jobs(settings, self._service.dicom_web.policy, host)
         self._bind = f"[{host}]:{port}" if ":" in host and not host.startswith("[") else f"{host}:{port}"
         self._loaded = multiprocessing.RawValue("b", False)  # shared between the worker and gunicorn's master
         super().__init__()
@@ -50,10 +52,11 @@ class Server(BaseApplication):  # type: ignore[misc]
             self.cfg.set(name, value)
 
     def load(self) -> flask.Flask:
-        return create_app(self._service)
+        return create_app(self._service, self._jobs)
 
     def _start_loading(self, _worker: Any) -> None:
         log.info("Listening on http://%s; loading the model", self._bind)
+        self._jobs.open()
         threading.Thread(target=self._load_model, name="load-model", daemon=True).start()
 
     def _load_model(self) -> None:
@@ -63,6 +66,7 @@ class Server(BaseApplication):  # type: ignore[misc]
             log.error("%s", error, exc_info=not isinstance(error, ModelError))
             os._exit(1)
         self._loaded.value = True
+        self._jobs.run_with(self._service.encoder)
         log.info("Ready: POST http://%s/predict", self._bind)
 
     def _leave(self, _arbiter: Any, worker: Any) -> None:

@@ -97,6 +97,26 @@ class ServeSettings(ModelSettings):
     max_body_bytes: int = Field(256_000_000, ge=1, description="Size of a request's body, or of a Cloud Storage image.")
     max_image_pixels: int = Field(100_000_000, ge=1, description="Pixels in one image or DICOM frame.")
     store_timeout: float = Field(30, gt=0, description="Seconds for one whole reply from a store.")
+    max_jobs: int = Field(1000, ge=1, description="Unfinished Application Request jobs.")
+    job_hosts: list[str] | None = Field(
+        None,
+        description="HOST, HOST:PORT or *.DOMAIN that jobs may read, write and call back. Repeatable. Default: any.",
+    )
+    job_retry_seconds: float = Field(300, ge=0, description="How long a job waits for an archive that is down.")
+    job_status_hours: float = Field(168, ge=24, description="How long a job's status is kept after it ends.")
+    spool_bytes: int = Field(50_000_000_000, ge=1, description="Disk for one slide fetched over DIMSE.")
+    ae_title: str = Field("PATHEMBED", pattern=r"^[ -\[\]-~]{1,16}$", description="Our Application Entity title.")
+    known_ae: list[str] | None = Field(
+        None, description="TITLE=HOST:PORT, for jobs that give a title alone. Repeatable."
+    )
+    storage_port: int | None = Field(
+        None, ge=1, le=65535, description="Where archives send what C-MOVE asks for. Default: closed."
+    )
+
+    @property
+    def data_folder(self) -> Path:
+        default = Path(os.environ.get("XDG_DATA_HOME") or "~/.local/share", "pathembed")
+        return Path(os.path.expanduser(self.data_dir or default)).absolute()  # noqa: PTH111  (never raises)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from pathology.source import Size
 
 Origins = NDArray[np.int64]  # [N,2]: x and y
 
-_CLOSE_ENOUGH = 0.05
+CLOSE_ENOUGH = 0.05
 _PLAUSIBLE_MPP = (0.02, 50)  # beyond any light microscope; and short of print resolutions, such as 300 dpi
 _MAX_SHRINK = 32  # a patch's source window is then 150 MB
 
@@ -86,9 +86,9 @@ def _named_level(slide: Slide, uid: str) -> SlideLevel:
 def _level_for(slide: Slide, slide_mpp: tuple[float, float], mpp: float) -> tuple[SlideLevel, Size]:
     ratios = [(np.array(level.downsample) * slide_mpp / mpp, level) for level in slide.levels]
     ratio, level = min(ratios, key=lambda each: np.abs(each[0] - 1).max())
-    if np.abs(ratio - 1).max() <= _CLOSE_ENOUGH + 1e-9:
+    if np.abs(ratio - 1).max() <= CLOSE_ENOUGH + 1e-9:
         return level, level.source.size
-    finer = [(ratio, level) for ratio, level in ratios if ratio.max() <= 1 + _CLOSE_ENOUGH]
+    finer = [(ratio, level) for ratio, level in ratios if ratio.max() <= 1 + CLOSE_ENOUGH]
     if not finer:
         raise SlideError(
             f"The slide's finest level has {max(slide_mpp):g} µm a pixel, too coarse for --mpp {mpp:g}, and pixels are "

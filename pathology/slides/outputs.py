@@ -10,6 +10,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from dicom_io.annotations import Provenance, annotation_instance, derived_uid
 from model.encoder import ModelInfo
 from model.engine import PATCH_SIZE
 from pathology.slides.grid import Grid
@@ -85,8 +86,6 @@ def _stamp(features: Features, scratch: Scratch) -> Written:
 
 
 def _dicom(features: Features, scratch: Scratch) -> Written:
-    from dicom_io.annotations import Provenance, annotation_instance, derived_uid
-
     assert features.slide.header
     model, grid, origins = features.model, features.grid, features.selection.origins
     provenance = Provenance(model.model, model.model_sha256, model.precision, grid.mpp, features.icc)

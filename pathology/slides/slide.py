@@ -3,7 +3,7 @@
 import hashlib
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
 
@@ -60,11 +60,22 @@ class Slide:
     levels: Sequence[SlideLevel]  # finest first
     mpp: tuple[float, float] | None  # of level 0, as the slide states it
     warnings: Sequence[str] = ()
+    unfetched: "tuple[Size, Instance] | None" = None  # level 0, where only its size and header are at hand
 
     @property
     def size(self) -> Size:
-        return self.levels[0].source.size
+        return self.unfetched[0] if self.unfetched else self.levels[0].source.size
 
     @property
     def header(self) -> Instance | None:
+        if self.unfetched:
+            return self.unfetched[1]
         return self.levels[0].dicom.first if self.levels[0].dicom else None
+
+    def under(self, size: Size, header: Instance) -> "Slide":
+        """These levels as the coarser part of a pyramid, so that coordinates are still in its level 0."""
+        across, down = size[0] / self.size[0], size[1] / self.size[1]
+        levels = [
+            replace(each, downsample=(each.downsample[0] * across, each.downsample[1] * down)) for each in self.levels
+        ]
+        return Slide(levels, self.mpp and (self.mpp[0] / across, self.mpp[1] / down), self.warnings, (size, header))

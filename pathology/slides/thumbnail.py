@@ -27,7 +27,7 @@ def make_thumbnail(slide: Slide, patch_size_level0: int, on_block: Callable[[], 
     """Each pixel is the mean of a square of one level's, so how that level is tiled makes no difference."""
     enough = min(patch_size_level0 / _PIXELS_ACROSS_A_PATCH, max(slide.size) / _USEFUL_SIDE)
     wanted = max(enough, max(slide.size) / _LONGEST_SIDE, 1)
-    level = [each for each in slide.levels if each.downsample[0] <= wanted * 1.5][-1]
+    level = [slide.levels[0], *(each for each in slide.levels if each.downsample[0] <= wanted * 1.5)][-1]
     factor = min(max(1, math.ceil(wanted / level.downsample[0] - 0.05)), *level.source.size)
     width, height = (side // factor for side in level.source.size)
     pixels, side = np.empty((height, width, 3), np.uint8), max(1, _BLOCK // factor)

@@ -91,7 +91,7 @@ class Stall:
 
 
 def test_after_kill_9_a_run_carries_on_and_ends_the_same(flags, archive, tmp_path):
-    level, out = slide(SECTION, tile=(40, 40)), tmp_path / "out"
+    level, out = slide(SECTION, tile=(20, 20)), tmp_path / "out"
     command, stall = ["embed", archive.add(level), "--overlap", "160", *flags], Stall(archive, out)
     with subprocess.Popen([PATHEMBED, *command], stderr=subprocess.DEVNULL) as process:
         assert stall.reached.wait(120)
@@ -106,7 +106,7 @@ def test_after_kill_9_a_run_carries_on_and_ends_the_same(flags, archive, tmp_pat
 
 
 def test_a_cluster_finishes_although_a_worker_is_killed(flags, archive, tmp_path):
-    levels, port, web = [slide(SECTION, tile=(40, 40)) for _ in range(3)], free_port(), free_port()
+    levels, port, web = [slide(SECTION, tile=(20, 20)) for _ in range(3)], free_port(), free_port()
     address, dask = f"tcp://127.0.0.1:{port}", [sys.executable, "-m", "dask"]
     local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address"]
     worker = [*dask, "worker", address, *local, "127.0.0.1:0", "--nthreads", 1, "--no-nanny"]

@@ -12,6 +12,7 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
+import psutil
 import pytest
 import requests
 
@@ -58,6 +59,13 @@ class Running:
     def log(self):
         return self.log_path.read_text(errors="replace")
 
+    def kill(self):
+        """kill -9, of the worker too."""
+        family = psutil.Process(self.process.pid).children(recursive=True)
+        for each in (self.process, *family):
+            each.kill()
+        self.process.wait()
+
     def wait_for(self, path):
         eventually(lambda: self.process.poll() is not None or status_of(self.url + path) == 200)
         assert self.process.poll() is None, self.log
@@ -94,6 +102,12 @@ def pathembed(*arguments, cwd=None, **environment):
 @dataclass
 class Orthanc:
     url: str
+
+    def results_in(self, instance):
+        """The annotation instances in the instance's study."""
+        query = {"Level": "Instance", "Query": {"StudyInstanceUID": instance.StudyInstanceUID, "Modality": "ANN"}}
+        ids = requests.post(f"{self.url}/tools/find", json=query, timeout=60).json()
+        return [requests.get(f"{self.url}/instances/{each}/file", timeout=60).content for each in ids]
 
     def add(self, *instances):
         """Stores them, and gives the first one's series URL."""

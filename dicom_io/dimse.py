@@ -1,0 +1,140 @@
+"""C-FIND, C-GET, C-MOVE and C-STORE as a user of the service (PS3.4 annexes B and C)."""
+
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pydicom
+from pydicom import config, uid
+from pydicom.dataelem import DataElement
+from pydicom.dataset import Dataset
+from pynetdicom import AE, build_context, build_role
+from pynetdicom.association import Association
+from pynetdicom.presentation import PresentationContext
+
+from dicom_io.codecs import DECODABLE_SYNTAXES
+from dicom_io.errors import RefusedError, StoreError
+from dicom_io.instance import MICROSCOPY_CLASSES, Instance
+from dicom_io.spool import Spool
+
+_FIND, _MOVE, _GET = (uid.UID(f"1.2.840.10008.5.1.4.1.2.2.{number}") for number in (1, 2, 3))  # Study Root
+_PENDING = (0xFF00, 0xFF01)
+_DUPLICATE = 0x0111
+_OUT_OF_RESOURCES = 0xA700
+_MAX_MATCHES = 100_000
+_RETRIEVE_SECONDS = 3600  # C-MOVE is silent until a whole instance, perhaps of gigabytes, has been sent
+_PDU_BYTES = 1 << 17
+
+
+@dataclass(frozen=True)
+class Peer:
+    title: str
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"{self.title} at {self.host}:{self.port}"
+
+
+@dataclass(frozen=True)
+class Dimse:
+    own_title: str
+    peer: Peer
+    timeout: float
+
+    def find(self, level: str, keys: Mapping[str, str]) -> list[Instance]:
+        """An empty value asks for that attribute."""
+        found = []
+        with self._associate([build_context(_FIND)], "C-FIND") as association:
+            for status, match in association.send_c_find(_identifier(level, keys), _FIND):
+                if status.get("Status") not in _PENDING:
+                    self._require_success(status, "C-FIND")
+                elif match is not None:
+                    found.append(Instance(match))
+                if len(found) > _MAX_MATCHES:
+                    association.abort()
+                    raise RefusedError(f"{self.peer} has more than {_MAX_MATCHES:,} matches. Select less.")
+        return found
+
+    def get(self, keys: Mapping[str, str], spool: Spool) -> None:
+        # One context for each syntax: given a choice within one, an archive may decompress gigabytes.
+        contexts = [build_context(kind, syntax) for kind in MICROSCOPY_CLASSES for syntax in DECODABLE_SYNTAXES]
+        roles = [build_role(kind, scp_role=True) for kind in MICROSCOPY_CLASSES]
+        with self._associate(
+            [build_context(_GET), *contexts], "C-GET", ext_neg=roles, evt_handlers=spool.handlers
+        ) as link:
+            link.dimse_timeout = _RETRIEVE_SECONDS
+            *_, (status, _) = link.send_c_get(_identifier("IMAGE", keys), _GET)
+        spool.raise_if_full()
+        self._require_success(status, "C-GET")
+
+    def move(self, keys: Mapping[str, str], spool: Spool) -> None:
+        with self._associate([build_context(_MOVE)], "C-MOVE") as association:
+            association.dimse_timeout = association.network_timeout = _RETRIEVE_SECONDS
+            *_, (status, _) = association.send_c_move(_identifier("IMAGE", keys), self.own_title, _MOVE)
+        spool.raise_if_full()
+        self._require_success(status, f"C-MOVE to {self.own_title}")
+
+    def store(self, file: Path) -> None:
+        dataset = pydicom.dcmread(file)
+        syntaxes = (uid.ExplicitVRLittleEndian, uid.ImplicitVRLittleEndian)
+        with self._associate(
+            [build_context(dataset.SOPClassUID, each) for each in syntaxes], "annotations"
+        ) as association:
+            status = association.send_c_store(dataset)
+        code = status.get("Status")
+        if code is None or not (code == _DUPLICATE or code >> 12 == 0xB):  # Bxxx: stored, with a warning
+            self._require_success(status, "C-STORE")
+
+    @contextlib.contextmanager
+    def _associate(
+        self, contexts: Sequence[PresentationContext], purpose: str, **options: Any
+    ) -> Iterator[Association]:
+        entity = AE(self.own_title)
+        entity.connection_timeout = entity.acse_timeout = entity.dimse_timeout = self.timeout
+        entity.network_timeout = 4 * self.timeout
+        unreachable = StoreError(f"No association with {self.peer} could be made. Check that the archive is running.")
+        try:
+            link = entity.associate(
+                self.peer.host, self.peer.port, list(contexts), self.peer.title, _PDU_BYTES, **options
+            )
+        except OSError as error:
+            raise unreachable from error
+        try:
+            if link.is_rejected and link.acceptor.primitive.result == 1:  # type: ignore[union-attr]  # permanently
+                raise RefusedError(
+                    f"{self.peer} rejected the association. Check its title, and that it knows {self.own_title}."
+                )
+            is_offered = any(each.abstract_syntax == contexts[0].abstract_syntax for each in link.accepted_contexts)
+            if link.rejected_contexts and not is_offered:
+                raise RefusedError(f"{self.peer} does not accept {purpose}.")
+            if not link.is_established:
+                raise unreachable
+            yield link
+        except RuntimeError as error:  # the association ended just before it was used
+            raise unreachable from error
+        finally:
+            link.release()
+
+    def _require_success(self, status: Dataset, operation: str) -> None:
+        code = status.get("Status")
+        if code is None:
+            raise StoreError(
+                f"{self.peer} broke off or fell silent during {operation}. Check that it allows {self.own_title} this."
+            )
+        if code:
+            kind = StoreError if code & 0xFF00 == _OUT_OF_RESOURCES else RefusedError
+            raise kind(f"{self.peer} answered {operation} with status {code:04X}. Its log has the reason.")
+
+
+def _identifier(level: str, keys: Mapping[str, str]) -> Dataset:
+    dataset = Dataset()
+    dataset.QueryRetrieveLevel = level
+    if not all(value.isascii() for value in keys.values()):
+        dataset.SpecificCharacterSet = "ISO_IR 192"
+    for keyword, value in keys.items():
+        vr = pydicom.datadict.dictionary_VR(keyword)
+        dataset.add(DataElement(keyword, vr, value or None, validation_mode=config.IGNORE))
+    return dataset

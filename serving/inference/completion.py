@@ -1,0 +1,49 @@
+"""The message that tells a client its job has ended."""
+
+from collections import defaultdict
+from typing import Any
+
+import orjson
+
+from dicom_io.address import Address
+from dicom_io.http import Connection, StorePolicy, new_session
+from serving.inference.queue import Job
+from serving.inference.records import RESPONSE_URI
+
+
+def resources_of(job: Job) -> list[dict[str, Any]]:
+    """What was stored, each thing once however many outputs have it."""
+    things = list(dict.fromkeys(map(tuple, job.ledger.stored.values())))
+    studies: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
+    for study, series, instance in (each for each in things if len(each) == 3):
+        studies[study][series].append(instance)
+
+    def both(level: str, value: object) -> dict[str, object]:
+        """The draft's tables and its examples spell these differently."""
+        return {f"{level}InstanceUID": value, f"{level.lower()}InstanceUid": value}
+
+    dicom = [
+        both("Study", study)
+        | {"series": [both("Series", uid) | {"instances": [both("SOP", uids)]} for uid, uids in series.items()]}
+        for study, series in studies.items()
+    ]
+    fhir = [{"resourceType": each[0], "id": each[1]} for each in things if len(each) == 2]
+    groups = [("DICOM_UID", "studies", dicom), ("FHIR", "resources", fhir)]
+    return [{"type": kind, name: members} for kind, name, members in groups if members]
+
+
+def call_back(job: Job, policy: StorePolicy) -> None:
+    if not (uri := job.secrets().get(RESPONSE_URI)):
+        return
+    resources = resources_of(job)
+    message = {
+        "transactionID": job.transaction_id,
+        "transactionId": job.transaction_id,
+        "status": job.code,
+        "message": job.message,
+        "outputResources": resources,
+        "resources": resources,
+    }
+    with new_session() as session:
+        connection = Connection(session, policy, Address.parse(uri), None)
+        connection.send("POST", uri, {"Content-Type": "application/json"}, orjson.dumps(message), lambda reply: None)

@@ -1,0 +1,54 @@
+"""Why a job is refused or fails, and the one place where failures become status codes."""
+
+from dicom_io import errors as dicom
+from dicom_io.http import PASSING_STATUSES
+from pathology.errors import PathologyError
+
+
+class InvalidRequestError(Exception):
+    def __init__(self, field: str, problem: str) -> None:
+        super().__init__(f"{field}: {problem}")
+        self.field, self.problem = field, problem
+
+
+class DuplicateJobError(Exception):
+    pass
+
+
+class UnavailableError(Exception):
+    """No job can be accepted now."""
+
+
+class NotFoundError(Exception):
+    """An input does not hold what the job names."""
+
+
+_CODES: dict[type[Exception], int] = {  # from PS3.18 table 8.5-1
+    NotFoundError: 404,
+    dicom.SeriesPathError: 404,
+    dicom.InstanceNotFoundError: 404,
+    dicom.StoreCredentialsError: 401,
+    dicom.UnapprovedStoreError: 403,
+    dicom.RefusedError: 409,
+    dicom.StoreError: 409,
+    dicom.QuotaError: 413,
+    dicom.DicomError: 415,
+    PathologyError: 415,
+}
+INTERNAL = 500
+
+
+def may_pass(error: Exception) -> bool:
+    """Whether trying again later could help."""
+    if isinstance(error, dicom.StoreCredentialsError) or not isinstance(error, dicom.StoreError):
+        return False
+    return error.status is None or error.status in PASSING_STATUSES
+
+
+def code_of(error: Exception) -> int:
+    return 503 if may_pass(error) else next((_CODES[kind] for kind in type(error).__mro__ if kind in _CODES), INTERNAL)
+
+
+def most_telling(errors: list[Exception]) -> Exception:
+    """Of the failures of several inputs: one that may pass, else any but that it was not there."""
+    return max(errors, key=lambda error: (may_pass(error), code_of(error) != 404))

@@ -1,0 +1,111 @@
+"""Follows FHIR resources to the DICOM studies that they are about."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from dicom_io.address import is_uid
+from dicom_io.errors import RefusedError
+from serving.inference.fhir import FhirServer, Resource, escaped
+from serving.inference.records import FhirReference, Selector, Target
+
+_LINKS = {  # the elements that lead toward an ImagingStudy
+    "DiagnosticReport": ("imagingStudy", "result"),
+    "Observation": ("derivedFrom", "partOf", "focus", "hasMember"),
+}
+_LED_TO = ("ImagingStudy", "Observation", "DiagnosticReport")
+_MAX_RESOURCES = 2000
+
+
+@dataclass(frozen=True)
+class Study:
+    uid: str
+    patient: str  # its URL
+    stores: list[str]  # DICOMweb roots, from its endpoints
+
+
+def find_studies(server: FhirServer, selector: Selector) -> list[Study]:
+    try:
+        studies = {_study_uid(each): each for each in _imaging_studies(server, selector)}
+        return [
+            Study(uid, server.url_of(each.get("subject", {}).get("reference", "")) or "", list(_stores(server, each)))
+            for uid, each in studies.items()
+            if uid and (not isinstance(selector, Target) or uid == selector.study)
+        ]
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise RefusedError(f"{server.base} sent a resource that is not valid FHIR R4.") from error
+
+
+def _imaging_studies(server: FhirServer, selector: Selector) -> Iterator[Resource]:
+    if isinstance(selector, Target):
+        yield from server.search("ImagingStudy", {"identifier": f"urn:dicom:uid|urn:oid:{selector.study}"})
+    elif isinstance(selector, FhirReference):
+        yield from _follow(server, server.read(f"{selector.resource_type}/{selector.id}"), set())
+    else:
+        for kind in ("Patient",) if selector.keyword == "PatientID" else ("ImagingStudy", "ServiceRequest"):
+            for each in server.search(kind, {"identifier": escaped(selector.value)}):
+                if any(identifier.get("value") == selector.value for identifier in each.get("identifier", ())):
+                    yield from _follow(server, each, set())
+
+
+def _follow(server: FhirServer, resource: Resource | None, seen: set[str]) -> Iterator[Resource]:
+    if not resource or (own := f"{resource['resourceType']}/{resource.get('id')}") in seen:
+        return
+    seen.add(own)
+    if len(seen) > _MAX_RESOURCES:
+        raise RefusedError(f"More than {_MAX_RESOURCES} resources are linked at {server.base}. Select an ImagingStudy.")
+    kind = resource["resourceType"]
+    if kind == "ImagingStudy":
+        yield resource
+    elif kind == "Patient":
+        yield from _referring(server, "ImagingStudy", "patient", "subject", own)
+    elif kind == "ServiceRequest":
+        yield from _referring(server, "ImagingStudy", "basedon", "basedOn", own)
+        for report in _referring(server, "DiagnosticReport", "based-on", "basedOn", own):
+            yield from _follow(server, report, seen)
+    else:
+        links = [each for element in _LINKS.get(kind, ()) for each in resource.get(element, ())]
+        linked = [study for each in links for study in _follow(server, _resolve(server, resource, each, _LED_TO), seen)]
+        yield from linked
+        # One that names no study is about those of its order.
+        for order in () if linked or len(seen) > 1 + len(links) else resource.get("basedOn", ()):
+            yield from _follow(server, _resolve(server, resource, order, ("ServiceRequest",)), seen)
+
+
+def _referring(server: FhirServer, kind: str, parameter: str, element: str, reference: str) -> Iterator[Resource]:
+    """A server may ignore a parameter that it does not know and answer with everything, so each is checked."""
+    for each in server.search(kind, {parameter: reference}):
+        links = each.get(element, [])
+        targets = [
+            link.get("reference", "").partition("/_history")[0]
+            for link in (links if isinstance(links, list) else [links])
+        ]
+        if any(target == reference or target.endswith(f"/{reference}") for target in targets):
+            yield each
+
+
+def _resolve(server: FhirServer, holder: Resource, link: Any, kinds: tuple[str, ...]) -> Resource | None:
+    reference = link.get("reference", "")
+    if reference.startswith("#"):
+        contained = (each for each in holder.get("contained", ()) if each.get("id") == reference[1:])
+        return next((each for each in contained if each["resourceType"] in kinds), None)
+    return server.read(reference) if any(f"/{kind}/" in f"/{reference}" for kind in kinds) else None
+
+
+def _study_uid(study: Resource) -> str | None:
+    identifiers = sorted(study.get("identifier", ()), key=lambda each: each.get("system") != "urn:dicom:uid")
+    for each in identifiers:
+        value = each.get("value", "")
+        if (each.get("system") == "urn:dicom:uid" or value.startswith("urn:oid:")) and is_uid(
+            value.removeprefix("urn:oid:")
+        ):
+            return str(value.removeprefix("urn:oid:"))
+    return None
+
+
+def _stores(server: FhirServer, study: Resource) -> Iterator[str]:
+    links = [link for holder in (study, *study.get("series", ())) for link in holder.get("endpoint", ())]
+    for link in {each.get("reference"): each for each in links}.values():
+        endpoint = _resolve(server, study, link, ("Endpoint",)) or {}
+        if endpoint.get("connectionType", {}).get("code") == "dicom-wado-rs":
+            yield str(endpoint["address"])

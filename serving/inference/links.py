@@ -1,0 +1,66 @@
+"""Turns a job's endpoints into connections, with its credentials and within the service's rules."""
+
+import contextlib
+from dataclasses import dataclass
+from typing import Self
+
+from dicom_io.address import Address
+from dicom_io.dimse import Dimse, Peer
+from dicom_io.http import Connection, new_session
+from dicom_io.spool import StoragePort
+from dicom_io.web import DicomWeb
+from serving.inference.archives import Archive, DimseArchive, WebArchive
+from serving.inference.fhir import FhirServer
+from serving.inference.queue import Job
+from serving.inference.records import Endpoint
+from serving.inference.request import Rules
+from serving.settings import ServeSettings
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    settings: ServeSettings
+    rules: Rules
+    storage_port: StoragePort | None
+
+
+class Links(contextlib.ExitStack):
+    def __init__(self, job: Job, surroundings: Surroundings) -> None:
+        super().__init__()
+        self.spool_folder = job.folder / "spool"
+        self._around, self._secrets = surroundings, job.secrets()
+
+    def __enter__(self) -> Self:
+        rules = self._around.rules
+        self._session = self.enter_context(new_session())
+        self._reader, self._writer = (
+            self.enter_context(contextlib.closing(DicomWeb(each))) for each in (rules.reading, rules.other)
+        )
+        return self
+
+    def archive(self, endpoint: Endpoint, for_output: bool = False) -> Archive:
+        if endpoint.interface == "DICOMweb":
+            web = self._writer if for_output else self._reader
+            return WebArchive(web, _root(endpoint), self._secrets.get(endpoint.credential))
+        settings, peer, rules = (
+            self._around.settings,
+            Peer(endpoint.title, endpoint.host, endpoint.port),
+            self._around.rules,
+        )
+        if rules.other.hosts and peer != rules.known_peers.get(
+            peer.title
+        ):  # the list may have changed since it was accepted
+            rules.other.hosts.require(peer.host, peer.port)
+        dimse = Dimse(settings.ae_title, peer, settings.store_timeout)
+        return DimseArchive(dimse, self._around.storage_port, self.spool_folder, settings.spool_bytes)
+
+    def fhir(self, endpoint: Endpoint) -> FhirServer:
+        authorization = self._secrets.get(endpoint.credential)
+        return FhirServer(
+            Connection(self._session, self._around.rules.other, _root(endpoint), authorization), endpoint.uri
+        )
+
+
+def _root(endpoint: Endpoint) -> Address:
+    address = Address.parse(endpoint.uri)
+    return Address(address.origin, address.path.rstrip("/"))

@@ -1,0 +1,172 @@
+"""Jobs on disk: a row each, and a folder for its secrets and its work."""
+
+import json
+import os
+import shutil
+import sqlite3
+import time
+import uuid
+from dataclasses import dataclass
+from pathlib import Path
+
+from serving.database import Database
+from serving.inference.errors import DuplicateJobError, UnavailableError
+from serving.inference.records import RESPONSE_URI, JobRequest, Ledger
+
+_SECRETS = "secrets.json"
+_LEAST_FREE_BYTES = 200_000_000
+
+
+@dataclass
+class Job:
+    number: int
+    transaction_id: str
+    uid: str
+    folder: Path
+    state: str  # Queued, InProcess, Completed or Failed
+    request: JobRequest | None
+    ledger: Ledger
+    message: str
+    code: int | None
+    failing_since: float | None
+    starts: int
+
+    def secrets(self) -> dict[str, str]:
+        path = self.folder / _SECRETS
+        return dict(json.loads(path.read_bytes())) if path.exists() else {}
+
+
+class JobQueue:
+    def __init__(self, database: Database, folder: Path, max_jobs: int, keep_seconds: float) -> None:
+        folder.mkdir(mode=0o700, exist_ok=True)
+        self._database, self._folder, self._max_jobs, self._keep_seconds = database, folder, max_jobs, keep_seconds
+        with database.transaction() as sql:
+            rows = sql.execute("SELECT * FROM jobs WHERE ended IS NULL OR must_call_back").fetchall()
+        for left_over in set(folder.iterdir()) - {folder / row["uid"] for row in rows}:
+            shutil.rmtree(left_over, ignore_errors=True)
+        for row in rows:
+            if row["ended"]:  # the process died between ending it and erasing
+                _erase(self._job(row), keep_response_uri=True)
+
+    def add(self, request: JobRequest, secrets: dict[str, str]) -> int:
+        """Returns the job's number once it would survive a power cut."""
+        folder = self._folder / uuid.uuid4().hex
+        try:
+            with self._database.transaction() as sql:
+                self._forget_old(sql)
+                if sql.execute("SELECT 1 FROM jobs WHERE transaction_id = ?", [request.transaction_id]).fetchone():
+                    raise DuplicateJobError(
+                        "A job with this transactionId exists. Ask for its status, or use a new one."
+                    )
+                if sql.execute("SELECT count(*) FROM jobs WHERE ended IS NULL").fetchone()[0] >= self._max_jobs:
+                    raise UnavailableError(
+                        f"The queue is full, with {self._max_jobs} jobs (--max-jobs). Try again later."
+                    )
+                if shutil.disk_usage(self._folder).free < _LEAST_FREE_BYTES:
+                    raise UnavailableError("The service's disk is full. Try again when its operator has made room.")
+                folder.mkdir(mode=0o700)
+                _write_secrets(folder, secrets)
+                added = sql.execute(
+                    "INSERT INTO jobs (transaction_id, uid, priority, request, must_call_back) VALUES (?, ?, ?, ?, ?)",
+                    [
+                        request.transaction_id,
+                        folder.name,
+                        request.priority,
+                        request.model_dump_json(),
+                        RESPONSE_URI in secrets,
+                    ],
+                )
+            return added.lastrowid or 0
+        except (OSError, sqlite3.OperationalError) as error:
+            shutil.rmtree(folder, ignore_errors=True)
+            cause = error.strerror if isinstance(error, OSError) else error
+            raise UnavailableError(f"The job could not be written to the service's disk: {cause}.") from error
+
+    def find(self, transaction_id: str) -> Job | None:
+        return self._one(
+            "transaction_id = ? AND (ended IS NULL OR ended > ?)", transaction_id, time.time() - self._keep_seconds
+        )
+
+    def start_next(self) -> Job | None:
+        if job := self._one("ended IS NULL AND due <= ? ORDER BY priority DESC, number", time.time()):
+            self._update(job, "state = 'InProcess', starts = starts + 1")
+        return job
+
+    def next_to_call_back(self) -> Job | None:
+        return self._one("ended IS NOT NULL AND must_call_back AND due <= ? ORDER BY due", time.time())
+
+    def record(self, job: Job) -> None:
+        """Progress, which also shows that whatever was failing has come back."""
+        job.failing_since = None
+        self._update(job, "ledger = ?, failing_since = NULL, message = '', starts = 1", job.ledger.model_dump_json())
+
+    def postpone(self, job: Job, longest_pause: float, message: str) -> None:
+        """Each pause is as long as the trouble has lasted, so pauses double."""
+        now = time.time()
+        since = job.failing_since or now
+        due = now + min(max(1.0, now - since), longest_pause)
+        self._update(job, "due = ?, failing_since = ?, message = ?, starts = 0", due, since, message)
+
+    def end(self, job: Job, code: int, message: str) -> None:
+        state, ledger = "Completed" if code == 200 else "Failed", Ledger(stored=job.ledger.stored).model_dump_json()
+        changes = (
+            "state = ?, code = ?, message = ?, ledger = ?, ended = ?, request = NULL, due = 0, failing_since = NULL"
+        )
+        self._update(job, changes, state, code, message, ledger, time.time())
+        _erase(job, keep_response_uri=True)
+
+    def called_back(self, job: Job) -> None:
+        self._update(job, "must_call_back = 0")
+        _erase(job, keep_response_uri=False)
+
+    def forget_old(self) -> None:
+        with self._database.transaction() as sql:
+            self._forget_old(sql)
+
+    def _forget_old(self, sql: sqlite3.Connection) -> None:
+        sql.execute("DELETE FROM jobs WHERE ended <= ?", [time.time() - self._keep_seconds])
+
+    def _one(self, condition: str, *values: object) -> Job | None:
+        with self._database.transaction() as sql:
+            row = sql.execute(f"SELECT * FROM jobs WHERE {condition} LIMIT 1", values).fetchone()
+        return self._job(row) if row else None
+
+    def _update(self, job: Job, changes: str, *values: object) -> None:
+        with self._database.transaction() as sql:
+            sql.execute(f"UPDATE jobs SET {changes} WHERE number = ?", [*values, job.number])
+
+    def _job(self, row: sqlite3.Row) -> Job:
+        plain = ("number", "transaction_id", "uid", "state", "message", "code", "failing_since", "starts")
+        return Job(
+            folder=self._folder / row["uid"],
+            request=JobRequest.model_validate_json(row["request"]) if row["request"] else None,
+            ledger=Ledger.model_validate_json(row["ledger"]),
+            **{name: row[name] for name in plain},
+        )
+
+
+def _write_secrets(folder: Path, secrets: dict[str, str]) -> None:
+    partial = folder / f"{_SECRETS}.partial"
+    partial.touch(mode=0o600)
+    partial.write_text(json.dumps(secrets))
+    _sync(partial)
+    partial.replace(folder / _SECRETS)
+    _sync(folder)
+    _sync(folder.parent)
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def _erase(job: Job, keep_response_uri: bool) -> None:
+    if not keep_response_uri or not (uri := job.secrets().get(RESPONSE_URI)):
+        shutil.rmtree(job.folder, ignore_errors=True)
+        return
+    for folder in [each for each in job.folder.iterdir() if each.is_dir()]:
+        shutil.rmtree(folder, ignore_errors=True)
+    _write_secrets(job.folder, {RESPONSE_URI: uri})

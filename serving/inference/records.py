@@ -1,0 +1,79 @@
+"""A job as it is stored. These go to disk as JSON, so a field may be added with a default, and never changed."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict
+
+
+class Record(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+
+class Endpoint(Record):
+    interface: Literal["DICOMweb", "DIMSE", "FHIR"]
+    uri: str = ""
+    title: str = ""
+    host: str = ""
+    port: int = 0
+    credential: str = ""  # its key in the job's file of secrets
+
+
+class Target(Record):
+    """A study, or something in it."""
+
+    study: str
+    series: str | None = None
+    instance: str | None = None
+    frames: tuple[tuple[str, int], ...] = ()  # instance UID, and index from 0
+
+
+class Search(Record):
+    keyword: Literal["PatientID", "AccessionNumber"]
+    value: str
+
+
+class FhirReference(Record):
+    resource_type: str
+    id: str
+
+
+Selector = Target | Search | FhirReference
+
+
+class Parameters(Record):
+    mpp: float = 0.5
+    slide_mpp: float | None = None
+    overlap: int = 0
+    icc: str = "NONE"
+    all_patches: bool = False
+
+
+class JobRequest(Record):
+    transaction_id: str
+    priority: int
+    selectors: list[Selector]
+    inputs: list[Endpoint]
+    outputs: list[Endpoint]
+    parameters: Parameters
+
+
+class SlideTask(BaseModel):
+    target: Target  # down to the series at least
+    inputs: list[Endpoint]  # where to read it, best first
+    subject: str = ""  # the URL of its FHIR Patient, if the job came that way
+    annotations: list[str] = []  # files, within the job's folder
+    features: str = ""
+    failure: tuple[int, str] | None = None
+    warnings: list[str] = []
+
+
+class Ledger(BaseModel):
+    """What a job has done, so that a restart does none of it again."""
+
+    slides: list[SlideTask] | None = None
+    stored: dict[str, list[str]] = {}  # for each thing at each output: its three UIDs, or its FHIR type and id
+    failures: dict[str, tuple[int, str]] = {}  # by output or selector
+    warnings: list[str] = []
+
+
+RESPONSE_URI = "responseUri"  # kept among the secrets, since it may hold one

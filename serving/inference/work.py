@@ -1,0 +1,158 @@
+"""One job's stages: find, embed, store. Each step is recorded when done, so any may be the last before a crash."""
+
+import contextlib
+import functools
+import logging
+import shutil
+import time
+from collections.abc import Callable, Iterator
+
+from dicom_io.files import read_instance
+from model.batcher import Caller
+from model.encoder import Encoder
+from pathology.slides.options import SlideOptions
+from pathology.slides.run import Embedded, SlideInput, embed_input
+from pathology.slides.slide import digest
+from serving.inference.errors import INTERNAL, NotFoundError, code_of, may_pass
+from serving.inference.fhir_results import store_features
+from serving.inference.finding import find_slides, from_first, merged
+from serving.inference.links import Links
+from serving.inference.queue import Job, JobQueue
+from serving.inference.records import Endpoint, SlideTask
+
+log = logging.getLogger(__name__)
+
+Report = Callable[[dict[str, object]], None]
+
+
+class Work:
+    def __init__(
+        self, job: Job, queue: JobQueue, links: Links, encoder: Encoder, patience: float, report: Report
+    ) -> None:
+        assert job.request
+        self._job, self._request, self._ledger = job, job.request, job.ledger
+        self._queue, self._links, self._encoder, self._patience, self._report = queue, links, encoder, patience, report
+        self.waiting_for: Exception | None = None  # set if the job is to be taken up again
+
+    def run(self) -> None:
+        """A slide or an output that fails does not keep the others from being done."""
+        if self._ledger.slides is None:
+            self._find()
+        slides = self._ledger.slides or []
+        for number, slide in enumerate(slides):
+            if not slide.features and not slide.failure:
+                with self._failing_alone(functools.partial(setattr, slide, "failure")):
+                    self._embed(number, slide)
+        self._report({"stage": "storing"})
+        for index, output in enumerate(self._request.outputs):
+            if (name := f"output {index}") not in self._ledger.failures:
+                with self._failing_alone(functools.partial(self._ledger.failures.__setitem__, name)):
+                    for number, slide in enumerate(slides):
+                        if slide.features:
+                            self._store(f"{index}/{number}", slide, output)
+
+    def verdict(self) -> tuple[int, str]:
+        slides = self._ledger.slides or []
+        failures = [
+            (each.failure[0], f"Series {each.target.series}: {each.failure[1]}") for each in slides if each.failure
+        ]
+        if failures := [*self._ledger.failures.values(), *failures]:
+            return failures[0][0], " ".join(dict.fromkeys(message for _, message in failures))
+        if not slides:
+            return 404, "No slide was found: what was selected holds no microscopy image of tissue."
+        warnings = [*self._ledger.warnings, *(warning for each in slides for warning in each.warnings)]
+        return 200, " ".join(dict.fromkeys([f"Embedded {len(slides)} slide{'s' * (len(slides) != 1)}.", *warnings]))
+
+    @contextlib.contextmanager
+    def _failing_alone(self, fail: Callable[[tuple[int, str]], object]) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            since = self._job.failing_since or time.time()
+            if may_pass(error) and time.time() - since < self._patience:
+                self.waiting_for = error
+                return
+            code, message = code_of(error), str(error)
+            if code == INTERNAL:
+                log.exception("Job %d failed through a fault of the service", self._job.number)
+                message = (
+                    f"The service failed: {error.strerror if isinstance(error, OSError) else 'its log has the cause'}."
+                )
+            fail((code, message))
+
+    def _find(self) -> None:
+        self._report({"stage": "finding"})
+        found = []
+        for index, selector in enumerate(self._request.selectors):
+            with self._failing_alone(functools.partial(self._ledger.failures.__setitem__, f"selector {index}")):
+                found += find_slides(selector, self._request.inputs, self._links, self._ledger.warnings)
+        if not self.waiting_for:
+            self._ledger.slides = merged(found)
+            self._queue.record(self._job)
+
+    def _embed(self, number: int, slide: SlideTask) -> None:
+        target, position = slide.target, {"slide": number + 1, "slides": len(self._ledger.slides or ())}
+        options = SlideOptions(
+            **self._request.parameters.model_dump(),
+            formats=("h5", "dicom"),
+            level_uid=target.instance,
+            frames=target.frames,
+            uid_salt=f"{self._job.uid}/{number}",
+        )
+        first_count = None
+
+        def progress(done: int, total: int) -> None:
+            nonlocal first_count
+            self._report({"stage": "embedding", **position, "patchesDone": done, "patches": total})
+            first_count = done if first_count is None and total else first_count
+            if self._job.failing_since and first_count is not None and done > first_count:
+                self._queue.record(self._job)
+
+        def attempt(endpoint: Endpoint) -> Embedded:
+            self._report({"stage": "reading", **position})
+            archive = self._links.archive(endpoint)
+            if not (instances := archive.instances(target.study, target.series or "")):
+                raise NotFoundError
+            given = SlideInput(
+                name=target.series or "",
+                identity=digest(number),
+                fingerprint=digest(sorted(each.uid for each in instances)),
+                open=lambda: contextlib.nullcontext(archive.open(target, instances, options)),
+            )
+            out = self._job.folder / f"slide-{number}"
+            return embed_input(given, self._encoder, options, out, progress, Caller(background=True))
+
+        try:
+            done = from_first(slide.inputs, attempt, "It is no longer in any input.")
+        except Exception as error:
+            if not may_pass(error):
+                shutil.rmtree(self._links.spool_folder, ignore_errors=True)
+            raise
+        files = [str(each.relative_to(self._job.folder)) for each in done.files]
+        slide.annotations, slide.warnings = [each for each in files if each.endswith(".dcm")], done.warnings
+        slide.features = next(each for each in files if each.endswith(".h5"))
+        self._queue.record(self._job)
+        shutil.rmtree(self._links.spool_folder, ignore_errors=True)
+
+    def _store(self, place: str, slide: SlideTask, output: Endpoint) -> None:
+        stored = self._ledger.stored
+
+        def once(kind: str, make: Callable[[], str]) -> str:
+            if f"{place}/{kind}" not in stored:
+                stored[f"{place}/{kind}"] = [kind, make()]
+                self._queue.record(self._job)
+            return stored[f"{place}/{kind}"][1]
+
+        if output.interface == "FHIR":
+            store_features(self._links.fhir(output), slide, self._job.folder, once)
+            return
+        for index, name in enumerate(slide.annotations):
+            if f"{place}/{index}" not in stored:
+                self._links.archive(output, for_output=True).store(self._job.folder / name)
+                header = read_instance(self._job.folder / name)
+                stored[f"{place}/{index}"] = [
+                    header.text("StudyInstanceUID"),
+                    header.text("SeriesInstanceUID"),
+                    header.uid,
+                ]
+                self._queue.record(self._job)

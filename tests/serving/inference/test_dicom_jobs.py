@@ -1,0 +1,183 @@
+"""From a selector to a stored result, against Orthanc."""
+
+import json
+import socket
+import uuid
+
+import numpy as np
+import pytest
+from pydicom import uid
+from pynetdicom import AE
+from werkzeug import Response
+
+import pathology
+from tests.support.dicom import as_jpeg, slide
+from tests.support.jobs import by_accession, by_uid, dimse, ended, job, read_result, run, status_at, submit, web
+from tests.support.processes import eventually, free_port, serve
+from tests.support.slides import HALVED, SECTION, assert_cut_from, pyramid
+
+
+def case(pacs, **changes):
+    levels = pyramid(**{"AccessionNumber": uuid.uuid4().hex[:12]} | changes)
+    levels[0].url = pacs.add(*levels)
+    return levels
+
+
+@pytest.fixture(scope="module")
+def mover(model_flags, ports):
+    """With a quota that fits a second level, uncompressed, and not a first."""
+    flags = ["--ae-title", "MOVER", "--storage-port", ports.move, "--known-ae", f"PACS=127.0.0.1:{ports.pacs}"]
+    with serve(*model_flags, *flags, "--spool-bytes", 3_000_000, "--job-retry-seconds", 0) as running:
+        yield running
+
+
+@pytest.mark.parametrize("way", ["DICOMweb", "C-GET", "C-MOVE"])
+def test_accession_number_to_stored_result(server, mover, pacs, ports, orchestrator, sampler, way):
+    base, *_ = case(pacs, encode=as_jpeg)
+    pacs.add(
+        slide(
+            StudyInstanceUID=base.StudyInstanceUID,
+            AccessionNumber=base.AccessionNumber,
+            SOPClassUID=uid.CTImageStorage,
+            Modality="CT",
+        )
+    )
+    endpoint = {"DICOMweb": pacs.web, "C-GET": dimse("PACS", ports.pacs), "C-MOVE": dimse("PACS")}[way]
+    status = run(
+        mover if way == "C-MOVE" else server,
+        by_accession(base.AccessionNumber),
+        endpoint,
+        responseURI=f"{orchestrator.url}/done?k=1",
+    )
+    assert status["details"] == "Completed", status
+
+    (result,) = pacs.results_in(base)
+    wanted = pathology.embed_slide(base.url, model=sampler, precision="float32")
+    assert all(map(np.array_equal, read_result(result), (wanted.features, wanted.coords)))
+    (call,) = eventually(lambda: orchestrator.requests)
+    message = json.loads(call.data)
+    assert (call.full_path, message["transactionID"], message["status"]) == ("/done?k=1", status["transactionId"], 200)
+    assert message["resources"] == message["outputResources"] == status["outputResources"]
+    (study,) = message["resources"][0]["studies"]
+    assert study["StudyInstanceUID"] == base.StudyInstanceUID
+    assert study["series"][0]["instances"][0]["SOPInstanceUID"][0].encode() in result
+
+
+def test_only_the_levels_needed_are_fetched_and_the_quota_holds(mover, pacs):
+    base, *_ = case(pacs)
+    status = run(mover, by_uid(base), dimse("PACS"))
+    assert (status["details"], status["code"]) == ("Failed", 413)
+    assert "--spool-bytes" in status["reason"]
+    assert run(mover, by_uid(base), dimse("PACS"), parameters={"mpp": 1})["details"] == "Completed"
+    (result,) = pacs.results_in(base)
+    assert_cut_from(HALVED, *read_result(result), downsample=2)
+    assert base.SOPInstanceUID.encode() in result
+
+
+def test_the_storage_port_is_closed_unless_set_and_takes_nothing_unasked(server, mover, ports):
+    with socket.socket() as probe:
+        assert probe.connect_ex(("127.0.0.1", ports.get)) != 0
+    sender = AE("PACS")
+    sender.add_requested_context(uid.VLWholeSlideMicroscopyImageStorage)
+    assert not sender.associate("127.0.0.1", ports.move, ae_title="MOVER").is_established
+
+
+@pytest.mark.parametrize("way", ["DICOMweb", "DIMSE"])
+def test_an_instance_is_read_at_its_own_scale_and_frames_narrow_it(server, pacs, ports, way):
+    endpoint = pacs.web if way == "DICOMweb" else dimse("PACS", ports.pacs)
+    _, half, label = case(pacs)
+    assert run(server, by_uid(half, "instance", ["1", 2]), endpoint)["details"] == "Completed"
+    features, coords = read_result(*pacs.results_in(half))
+    assert coords.tolist() == [[0, 0], [448, 0]]
+    assert_cut_from(HALVED, features, coords, downsample=2)
+    assert "no frame 99" in run(server, by_uid(half, "instance", [99]), endpoint)["reason"]
+    assert "No slide was found" in run(server, by_uid(label, "instance"), endpoint)["reason"]
+
+
+@pytest.mark.parametrize("way", ["DICOMweb", "DIMSE"])
+def test_identifiers_match_exactly(server, pacs, ports, way):
+    endpoint, stem = pacs.web if way == "DICOMweb" else dimse("PACS", ports.pacs), uuid.uuid4().hex[:8]
+    plain, starred = (case(pacs, PatientID=f"{stem}{end}", AccessionNumber=f"{stem}{end}")[0] for end in ("x&", "*&"))
+    for selector in (
+        by_accession(f"{stem}*"),
+        by_accession(f"{stem}?&"),
+        {"type": "PATIENT_ID", "patientId": f"{stem}X&"},
+    ):
+        status = run(server, selector, endpoint)
+        assert (status["details"], status["code"]) == ("Failed", 404)
+    assert run(server, {"type": "PATIENT_ID", "patientId": f"{stem}*&"}, endpoint)["details"] == "Completed"
+    assert [len(pacs.results_in(each)) for each in (plain, starred)] == [0, 1]
+    assert stem not in server.log
+
+
+def test_inputs_are_tried_in_order_and_results_go_to_every_output_only(server, pacs, orthanc, archive, gateway, ports):
+    base, *_ = case(pacs)
+    inputs = [
+        web(f"{archive.url}/web"),
+        dimse("DOWN", free_port()),
+        web(gateway.url, authType="Bearer", authID="t0ken"),
+    ]
+    assert (
+        run(server, by_uid(base, "study"), inputs, web(f"{orthanc.url}/dicom-web"), parameters={"all": True})["code"]
+        == 200
+    )
+    features, coords = read_result(*orthanc.results_in(base))
+    assert_cut_from(SECTION, features, coords)
+    assert (len(coords), pacs.results_in(base)) == (35, [])
+    assert {each.headers.get("Authorization") for each in archive.requests} == {None}
+    assert {each.headers.get("Authorization") for each in gateway.requests} == {"Bearer t0ken"}
+
+
+def test_a_bad_slide_fails_the_job_and_the_others_are_still_stored(server, pacs):
+    base, *_ = case(pacs)
+    pacs.add(unscaled := slide(mpp=None, StudyInstanceUID=base.StudyInstanceUID))
+    status = run(server, by_uid(base, "study"), pacs.web)
+    assert (status["details"], status["code"]) == ("Failed", 415)
+    assert unscaled.SeriesInstanceUID in status["reason"]
+    assert len(pacs.results_in(base)) == len(status["outputResources"]) == 1
+
+
+def test_an_archive_that_is_down_for_a_while_is_waited_for(server, mover, pacs, gateway):
+    base, *_ = case(pacs)
+    gateway.before = lambda request: Response(status=503)
+    url = submit(server, job(by_uid(base), web(gateway.url)))
+    status = eventually(lambda: "message" in (status := status_at(url)) and status)
+    assert (status["details"], "HTTP 503" in status["message"]) == ("InProcess", True)
+    assert run(mover, by_uid(base), web(gateway.url))["code"] == 503  # which has no patience
+    gateway.before = lambda request: None
+    assert ended(url)["details"] == "Completed"
+
+
+FAILED_ITEM = json.dumps({"00081198": {"vr": "SQ", "Value": [{"00081197": {"vr": "US", "Value": [272]}}]}})
+
+
+@pytest.mark.parametrize(
+    ("body", "status", "code"), [("", 409, 409), (FAILED_ITEM, 202, 409), ("<html>", 200, 409), ("", 403, 401)]
+)
+def test_an_archive_that_refuses_the_result(server, pacs, gateway, orchestrator, body, status, code):
+    base, *_ = case(pacs)
+    gateway.before = lambda request: Response(body, status) if request.method == "POST" else None
+    assert run(server, by_uid(base), web(gateway.url), responseURI=orchestrator.url)["details"] == "Failed"
+    message = json.loads(eventually(lambda: orchestrator.requests)[0].data)
+    assert (message["status"], message["resources"]) == (code, [])
+
+
+def test_a_duplicate_answered_with_409_counts_as_stored(server, pacs, gateway):
+    gateway.after = lambda request: Response(status=409) if request.method == "POST" else None
+    assert run(server, by_uid(case(pacs)[0]), web(gateway.url))["details"] == "Completed"
+
+
+def test_a_dimse_archive_that_takes_no_annotations(server, pacs):
+    picky, port = AE("PICKY"), free_port()
+    picky.add_supported_context(uid.CTImageStorage)
+    listener = picky.start_server(("127.0.0.1", port), block=False)
+    status = run(server, by_uid(case(pacs)[0]), pacs.web, dimse("PICKY", port))
+    listener.shutdown()
+    assert (status["code"], "does not accept annotations" in status["reason"]) == (409, True)
+
+
+def test_the_call_back_is_tried_until_it_is_taken(server, pacs, orchestrator):
+    orchestrator.before = lambda request: Response(status=404) if len(orchestrator.requests) < 3 else None
+    run(server, by_uid(case(pacs)[0]), pacs.web, responseURI=orchestrator.url)
+    eventually(lambda: len(orchestrator.requests) == 3)
+    assert len({each.data for each in orchestrator.requests}) == 1
