@@ -49,7 +49,7 @@ def pyramid_of(instances: Sequence[Instance], photograph_uid: str | None = None)
                 )
             warnings.append(f"Instance {level.uid} was passed over: it has the size of {levels[-1].uid}.")
         elif not _covers_the_same_area(level, base):
-            warnings.append(f"Instance {level.uid} was passed over: its size and spacing do not fit the finest level.")
+            warnings.append(f"Instance {level.uid} was passed over: it is another region, or its spacing is wrong.")
         else:
             levels.append(level)
     return Pyramid(levels, warnings)
@@ -75,7 +75,9 @@ def _covers_the_same_area(level: Level, base: Level) -> bool:
     slack = 0.01 + 2 / min(level.width, level.height)  # sizes are rounded to whole pixels
     if abs(across / down - 1) > slack:
         return False
+    if len({level.first.text("PyramidUID"), base.first.text("PyramidUID")} - {""}) > 1:
+        return False
     ours, theirs = level.first.spacing, base.first.spacing
-    if not ours or not theirs or ours == theirs:  # some writers give every level the finest one's spacing
+    if not ours or not theirs:
         return True
     return abs(ours[0] / theirs[0] / across - 1) <= _SPACING_TOLERANCE + slack

@@ -34,7 +34,12 @@ def decode_image(data: bytes, max_pixels: int = DEFAULT_MAX_PIXELS) -> Picture:
         with Image.open(io.BytesIO(data), formats=_FORMATS) as image:
             _require_readable(image, max_pixels)
             is_grey = image.mode in _GREY_MODES
-            return Picture(_pixels(image, data), None if is_grey else _profile(image))
+            pixels = _pixels(image, data)
+            if _depth(image, data) == 16 and pixels.max() < 16:
+                raise ImageError(
+                    "The image has 16 bits a sample but uses at most 12, so it would read as black. Convert it to 8."
+                )
+            return Picture(pixels, None if is_grey else _profile(image))
     except ImageError:
         raise
     except UnidentifiedImageError as error:
@@ -84,8 +89,25 @@ def _pixels(image: Image.Image, data: bytes) -> Pixels:
         return _to_rgb(imagecodecs.jpeg2k_decode(data, planar=False), header.bits)
     if isinstance(image, TiffImagePlugin.TiffImageFile) and _is_deep_and_planar(image):
         return _to_rgb(np.moveaxis(imagecodecs.tiff_decode(data), 0, -1))
+    if isinstance(image, TiffImagePlugin.TiffImageFile) and image.info.get("compression") == "jpeg":
+        _require_intact_jpegs(image, data)
     image.info.pop("transparency", None)
     return np.asarray(image if image.mode == "RGB" else image.convert("RGB"))
+
+
+def _depth(image: Image.Image, data: bytes) -> int:
+    if isinstance(image, TiffImagePlugin.TiffImageFile):
+        return int(max(image.tag_v2.get(TiffImagePlugin.BITSPERSAMPLE, (1,))))
+    return data[24] if image.format == "PNG" else jpeg2000.read_header(data).bits if image.format == "JPEG2000" else 8
+
+
+def _require_intact_jpegs(image: TiffImagePlugin.TiffImageFile, data: bytes) -> None:
+    tags = image.tag_v2
+    offsets = tags.get(TiffImagePlugin.TILEOFFSETS) or tags[TiffImagePlugin.STRIPOFFSETS]
+    sizes = tags.get(TiffImagePlugin.TILEBYTECOUNTS) or tags[TiffImagePlugin.STRIPBYTECOUNTS]
+    start = tags.get(TiffImagePlugin.JPEGTABLES, b"\xff\xd8\xff\xd9").rstrip(b"\0")[:-2]  # the tables that all share
+    for offset, size in zip(offsets, sizes, strict=True):
+        jpeg.require_intact(start + data[offset + 2 : offset + size])
 
 
 def _is_deep_and_planar(image: TiffImagePlugin.TiffImageFile) -> bool:

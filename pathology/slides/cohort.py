@@ -15,7 +15,8 @@ from pathology.errors import PathologyError
 from pathology.slides.opening import Opener
 from pathology.slides.options import SlideOptions, StoreAccess
 from pathology.slides.run import Progress, embed_reference
-from pathology.slides.slide import Reference
+from pathology.slides.slide import Reference, digest
+from pathology.slides.workspace import STATE_FOLDER, locked
 
 log = logging.getLogger(__name__)
 
@@ -82,6 +83,17 @@ class Cohort:
                     yield Outcome(tasks[task].name, tasks[task].location, "failed", note=f"On the cluster: {error!r}")
 
 
-def shard_of(references: Sequence[Reference], index: int, count: int) -> list[Reference]:
-    """Shard `count` is shard 0, so arrays that count from 0 and from 1 both cover every slide."""
-    return sorted(references, key=lambda each: (each.location, each.name))[index % count :: count]
+def shard_of(references: Sequence[Reference], index: int, count: int, out: Path) -> list[Reference]:
+    """Slides are dealt out in the order in which any task first saw them, so a listing that changes loses none.
+
+    Shard `count` is shard 0, so arrays that count from 0 and from 1 both cover every slide.
+    """
+    (path := out / STATE_FOLDER / ".shards").parent.mkdir(exist_ok=True)
+    keys = {each: digest(each.location, each.photograph_uid, each.slide_mpp, each.mask) for each in references}
+    with locked(path) as file:
+        file.seek(0)
+        known = file.read().decode(errors="replace").split()
+        new = sorted(set(keys.values()) - set(known))
+        file.write("".join(f"\n{key}" for key in new).encode())
+    places = {key: place for place, key in enumerate(dict.fromkeys([*known, *new]))}
+    return [each for each in references if places[keys[each]] % count == index % count]

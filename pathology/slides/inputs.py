@@ -7,6 +7,8 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+import openslide
+
 from dicom_io.address import DicomPath
 from dicom_io.errors import DicomError
 from dicom_io.files import is_dicom, read_instance
@@ -16,7 +18,7 @@ from pathology.cloud_storage import ObjectPath
 from pathology.errors import PathologyError, SlideError
 from pathology.image_files import IMAGE_SUFFIXES
 from pathology.slides.manifest import MANIFEST_SUFFIXES, read_manifest
-from pathology.slides.opening import SLIDE_SUFFIXES, Opener
+from pathology.slides.opening import SLIDE_SUFFIXES, UNREADABLE_SUFFIXES, Opener
 from pathology.slides.slide import Reference, digest, file_name
 from pathology.slides.workspace import is_preview
 
@@ -64,7 +66,7 @@ def _find(inputs: Sequence[str], opener: Opener, out: Path | None) -> list[Refer
             elif "://" in text:
                 references += _in_store(text, opener)
             else:
-                files |= _files(Path(text).expanduser(), out)
+                files |= _files(Path(os.path.expanduser(text)), out)  # noqa: PTH111  (never raises)
         except (PathologyError, DicomError, OSError) as error:
             references.append(Reference.unusable(_shown(text), error))
     references += _on_disk(files)
@@ -142,7 +144,8 @@ def _may_be_slide(path: Path) -> bool:
             return is_slide_image(instance) or _is_cut_short(instance)
     except (OSError, DicomError):
         return True  # so that it is reported
-    return path.suffix.lower() in (*SLIDE_SUFFIXES, *IMAGE_SUFFIXES, ".dcm")
+    suffixes = (*SLIDE_SUFFIXES, *UNREADABLE_SUFFIXES, *IMAGE_SUFFIXES, ".dcm")
+    return path.suffix.lower() in suffixes or (path.is_file() and bool(openslide.OpenSlide.detect_format(path)))
 
 
 def _is_cut_short(instance: Instance) -> bool:
@@ -176,24 +179,29 @@ def _on_disk(files: dict[Path, bool]) -> list[Reference]:
     for (uid, photograph_uid), paths in series.items():
         folder = paths[0].parent
         has_folder = all(path.parent == folder for path in paths) and slides_in[folder] == 1
-        if has_folder and not (len(paths) == 1 and files[paths[0]]):
+        if has_folder and not any(files[path] for path in paths):
             location, name = str(folder), folder.name
         elif len(paths) == 1:
             location, name = str(paths[0]), paths[0].name if paths[0].suffix[1:].isdigit() else paths[0].stem
         else:
             location, name = f"{os.path.commonpath(paths)} (series {uid})", uid
         references.append(
-            Reference("dicom files", location, file_name(name), tuple(paths), photograph_uid=photograph_uid)
+            Reference(
+                "dicom files", location, file_name(name), tuple(paths), photograph_uid=photograph_uid, series_uid=uid
+            )
         )
     return sorted(references, key=lambda each: each.location)
 
 
 def _with_distinct_names(references: list[Reference]) -> list[Reference]:
     """Without regard to case, as on macOS and Windows."""
-    counts = Counter(each.name.casefold() for each in references)
-    return [
-        dataclasses.replace(each, name=f"{each.name}-{digest(each.identity, each.slide_mpp, each.mask)[:8]}")
-        if counts[each.name.casefold()] > 1
-        else each
-        for each in references
-    ]
+    names, places = Counter(each.name.casefold() for each in references), Counter(each.identity for each in references)
+
+    def distinct(slide: Reference) -> Reference:
+        if places[slide.identity] > 1:  # one slide, listed with several scales or masks
+            return dataclasses.replace(
+                slide, name=f"{slide.name}-{digest(slide.identity, slide.slide_mpp, slide.mask)[:8]}"
+            )
+        return dataclasses.replace(slide, name=f"{slide.name}-{slide.identity[:8]}", plain_name=slide.name)
+
+    return [distinct(each) if names[each.name.casefold()] > 1 else each for each in references]

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import os
 import re
 import unicodedata
@@ -37,10 +38,15 @@ class Row:
 
 def read_manifest(path: Path) -> list[Row]:
     tables = list(_workbook(path) if path.suffix.lower() == ".xlsx" else _readings(path))
-    headed = [(columns, table, at) for table in tables for at, columns in _headers(table)]
+    headed = [(columns, table, at) for table in tables for at, columns in _headers(table, path)]
     if headed:
         columns, table, at = max(headed, key=lambda each: (len(each[0]), len(each[1][each[2]]), -each[2]))
         heading, first = table[at], at + 1
+        for role, cell in itertools.product(sorted({"mpp", "mask"} - set(columns)), heading):
+            if role in cell.lower():
+                raise SlideError(
+                    f"{path} has a column {cell!r}. Head it {role} to use it, or without that word to ignore it."
+                )
     elif tables and all(not any(row[1:]) for row in tables[0]):
         columns, table, heading, first = {"slide": 0}, tables[0], [""], 0
     else:
@@ -80,8 +86,10 @@ def _tidy(cell: str) -> str:
     return cell.strip().strip("\u200b\ufeff")
 
 
-def _headers(table: _Table) -> Iterator[tuple[int, dict[str, int]]]:
+def _headers(table: _Table, manifest: Path) -> Iterator[tuple[int, dict[str, int]]]:
     for at, cells in enumerate(table[:_TITLE_ROWS]):
+        if at and any(table[at - 1][:1]) and os.path.exists(_resolve(table[at - 1][0], manifest)):  # noqa: PTH110
+            return  # the list has begun, without a heading
         words = [re.sub(r"\(.*\)|\[.*\]|[\s_#-]", "", cell.lower()) for cell in cells]
         found = {role: [words.index(each) for each in names if each in words] for role, names in _HEADINGS.items()}
         if found["slide"]:

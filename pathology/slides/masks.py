@@ -10,19 +10,20 @@ import numpy as np
 from PIL import Image
 
 from pathology.errors import SlideError
+from pathology.slides.slide import Slide
 from pathology.slides.thumbnail import Thumbnail
 from pathology.slides.tissue import Mask
-from pathology.source import Size
+from pathology.source import Point, Size
 from pathology.text import read_text
 
 _SUBPIXEL_BITS = 4
 
 
-def read_mask(path: Path, slide_size: Size, thumbnail: Thumbnail) -> Mask:
+def read_mask(path: Path, slide: Slide, thumbnail: Thumbnail) -> Mask:
     """At the thumbnail's size."""
     if path.suffix.lower() in (".geojson", ".json"):
-        return _from_geojson(path, thumbnail)
-    return _from_image(path, slide_size, thumbnail)
+        return _from_geojson(path, slide.scanned_origin, thumbnail)
+    return _from_image(path, slide.size, thumbnail)
 
 
 def _from_image(path: Path, slide_size: Size, thumbnail: Thumbnail) -> Mask:
@@ -49,24 +50,30 @@ def _from_image(path: Path, slide_size: Size, thumbnail: Thumbnail) -> Mask:
 
 
 def _marked(image: Image.Image) -> Mask:
-    """Anything but black or transparent; in an image of coloured labels, anything but label 0."""
+    """Anything but the background: transparent and black, or else label 0 or white behind coloured regions."""
     if image.mode.startswith(("I", "F")):
         return np.asarray(np.asarray(image) != 0)
-    colours = np.asarray(image.convert("RGBA"))
-    if (colours[..., 3] == 0).any():
-        return np.asarray(colours[..., 3] > 0)
-    lightest = colours[..., :3].max(axis=2)
-    if image.mode == "P" and (lightest != colours[..., :3].min(axis=2)).any() and lightest.min() > 0:
-        return np.asarray(np.asarray(image) != 0)
-    return np.asarray(lightest > (127 if image.format == "JPEG" else 0))
+    colours, slack = np.asarray(image.convert("RGBA")), 127 if image.format == "JPEG" else 0
+    opaque, lightest, darkest = colours[..., 3] > 0, colours[..., :3].max(axis=2), colours[..., :3].min(axis=2)
+    marked = opaque & (lightest > slack)
+    if not marked.any() and not opaque.all():  # black shapes on nothing
+        return np.asarray(opaque)
+    if marked.all() and (lightest != darkest).any():
+        if image.mode == "P":
+            return np.asarray(np.asarray(image) != 0)
+        return np.asarray(darkest < 255 - slack // 4)
+    return np.asarray(marked)
 
 
-def _from_geojson(path: Path, thumbnail: Thumbnail) -> Mask:
+def _from_geojson(path: Path, origin: Point, thumbnail: Thumbnail) -> Mask:
     kept, ignored = np.zeros((2, *thumbnail.pixels.shape[:2]), np.uint8)
     try:
         polygons = list(_polygons(json.loads(read_text(path)), is_ignored=False))
         for rings, is_ignored in polygons:
-            points = [(np.array(ring, float)[:, :2] / thumbnail.downsample - 0.5) * 2**_SUBPIXEL_BITS for ring in rings]
+            points = [
+                ((np.array(ring, float)[:, :2] + origin) / thumbnail.downsample - 0.5) * 2**_SUBPIXEL_BITS
+                for ring in rings
+            ]
             cv2.fillPoly(
                 ignored if is_ignored else kept,
                 [np.rint(each).astype(np.int32) for each in points],
@@ -81,7 +88,7 @@ def _from_geojson(path: Path, thumbnail: Thumbnail) -> Mask:
 
 
 def _polygons(node: Any, is_ignored: bool) -> Iterator[tuple[Any, bool]]:
-    """Each polygon's rings, in level-0 pixels, and whether it has QuPath's class Ignore*."""
+    """Each polygon's rings, and whether it has QuPath's class Ignore*."""
     if isinstance(node, list):
         for each in node:
             yield from _polygons(each, is_ignored)

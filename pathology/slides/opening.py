@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, Self
 
 import openslide
+from PIL import TiffImagePlugin
 
 from dicom_io.address import DicomPath
 from dicom_io.files import FileSeries, is_dicom
@@ -26,6 +27,7 @@ from pathology.slides.slide import Reference, Slide, SlideLevel, digest
 from pathology.text import read_text
 
 SLIDE_SUFFIXES = (".svs", ".ndpi", ".mrxs", ".scn", ".bif", ".vms", ".vmu", ".svslide", ".czi")
+UNREADABLE_SUFFIXES = (".vsi", ".isyntax", ".i2syntax", ".kfb", ".sdpc", ".nd2", ".lif", ".btf", ".tf8", ".qptiff")
 _SAMPLED_BLOCKS, _BLOCK_BYTES = 16, 1 << 16
 _MAX_IMAGE_BYTES = 1_000_000_000
 
@@ -71,8 +73,8 @@ class Opener:
             path = reference.paths[0] if reference.paths else stack.enter_context(_downloaded(reference))
             if is_dicom(path):
                 yield dicom_slide(FileSeries([path]))
-            elif path.suffix.lower() in SLIDE_SUFFIXES or _is_for_openslide(path):
-                yield stack.enter_context(_scanner_file(path))
+            elif path.suffix.lower() in SLIDE_SUFFIXES or (_require_one_plain_plane(path) and _is_for_openslide(path)):
+                yield _scanner_file(path)
             else:
                 yield _plain_image(path)
 
@@ -89,17 +91,33 @@ def dicom_slide(series: Series, photograph_uid: str | None = None) -> Slide:
     return Slide(levels, spacing and (round(spacing[0] * 1000, 9), round(spacing[1] * 1000, 9)), pyramid.warnings)
 
 
-@contextlib.contextmanager
-def _scanner_file(path: Path) -> Iterator[Slide]:
+def _scanner_file(path: Path) -> Slide:
+    """The file closes with its last reference. Closed any sooner, under a read that runs ahead, OpenSlide aborts."""
     try:
         file = openslide.OpenSlide(path)
     except openslide.OpenSlideError as error:
         raise SlideError(f"OpenSlide cannot open {path.name}: {error}. Check that it was copied whole.") from error
-    with file:
-        sources = [OpenSlideSource(file, level) for level in range(file.level_count)]
-        across, down = (file.properties.get(f"openslide.mpp-{axis}") for axis in "xy")
-        mpp = (float(across), float(down or across)) if across else None
-        yield Slide([SlideLevel(source, (source.downsample, source.downsample)) for source in sources], mpp)
+    (width, height), levels = file.dimensions, []
+    for source in (OpenSlideSource(file, level) for level in range(file.level_count)):
+        # In a generic TIFF, any smaller tiled page passes for a level, even a label.
+        if abs(width / source.size[0] * source.size[1] / height - 1) <= 0.01 + 2 / min(source.size):
+            levels.append(SlideLevel(source, (source.downsample, source.downsample)))
+    across, down = (file.properties.get(f"openslide.mpp-{axis}") for axis in "xy")
+    left, top = (int(file.properties.get(f"openslide.bounds-{axis}", 0)) for axis in "xy")
+    return Slide(levels, (float(across), float(down or across)) if across else None, scanned_origin=(left, top))
+
+
+def _require_one_plain_plane(path: Path) -> bool:
+    """Readers take a TIFF's first page and top 8 bits, whatever else it holds. Gives whether it has only 8."""
+    try:
+        with TiffImagePlugin.TiffImageFile(path) as tiff:
+            size, depth = tiff.size, max(tiff.tag_v2.get(TiffImagePlugin.BITSPERSAMPLE, (1,)))
+            is_stack = tiff.is_animated and tiff.seek(1) is None and tiff.size == size  # type: ignore[func-returns-value]
+    except Exception:  # not a TIFF that Pillow knows; the reader that follows will say what is wrong
+        return True
+    if is_stack:
+        raise SlideError(f"{path.name} has several channels or focal planes as pages. Export one plane as RGB.")
+    return bool(depth <= 8)
 
 
 def _is_for_openslide(path: Path) -> bool:

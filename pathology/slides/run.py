@@ -20,7 +20,7 @@ from pathology.slides.options import SlideOptions
 from pathology.slides.outputs import WRITERS, Features
 from pathology.slides.selection import select_patches
 from pathology.slides.slide import Reference, Slide, digest
-from pathology.slides.workspace import Workspace, claim
+from pathology.slides.workspace import Workspace, claim, owns
 from pathology.source import Pixels
 
 Progress = Callable[[int, int], object]  # patches done, and in all; 0 and 0 while they are being chosen
@@ -61,8 +61,12 @@ def embed_reference(
         mask=reference.mask or options.mask,
         all_patches=options.all_patches and not reference.mask,
     )
+    was_alone = reference.plain_name and owns(out, reference.plain_name, reference.identity)
     given = SlideInput(
-        reference.name, reference.identity, opener.fingerprint(reference), lambda: opener.open(reference)
+        reference.plain_name if was_alone else reference.name,
+        reference.identity,
+        opener.fingerprint(reference),
+        lambda: opener.open(reference),
     )
     return embed_input(given, encoder, options, out, progress, Caller(background=True))
 
@@ -84,7 +88,10 @@ def embed_input(
                     workspace.publish(key, kind, dict(WRITERS[kind](features, workspace.scratch)))
         workspace.clear()
         files = [path for kind in kinds for path in workspace.finished(key, kind)]
-        return Embedded(workspace.name, workspace.patches, files, workspace.warnings, skipped=not missing)
+        warnings = workspace.warnings + [
+            f"{path} is from a run with other settings." for path in workspace.outdated(key)
+        ]
+        return Embedded(workspace.name, workspace.patches, files, warnings, skipped=not missing)
 
 
 def _key(fingerprint: str, encoder: Encoder, options: SlideOptions) -> str:

@@ -34,7 +34,7 @@ def select_patches(slide: Slide, grid: Grid, options: SlideOptions, on_block: Ca
     if options.frames:
         origins, problem = origins[_on_frames(origins, grid, options)], "No whole patch lies on those frames."
     elif options.mask:
-        mask = read_mask(options.mask, slide.size, thumbnail)
+        mask = read_mask(options.mask, slide, thumbnail)
         origins = origins[_coverage(mask, thumbnail, grid, origins) >= _LEAST_IN_MASK]
         problem = f"No patch lies at least half inside the mask {options.mask}. Check that it is this slide's."
     elif not options.all_patches:

@@ -34,6 +34,8 @@ class Reference:
     paths: tuple[Path, ...] = ()
     url: str = field(default="", repr=False)  # may hold a password
     photograph_uid: str | None = None  # picks one of a series' separate images
+    series_uid: str = ""  # tells apart series in one folder
+    plain_name: str = ""  # what it is called in a run without its namesakes
     slide_mpp: float | None = None
     mask: Path | None = None
     problem: str = ""  # why it is unusable
@@ -45,7 +47,7 @@ class Reference:
 
     @property
     def identity(self) -> str:
-        return digest(self.location, self.photograph_uid)
+        return digest(self.location, self.photograph_uid, self.series_uid)
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,7 @@ class Slide:
     levels: Sequence[SlideLevel]  # finest first
     mpp: tuple[float, float] | None  # of level 0, as the slide states it
     warnings: Sequence[str] = ()
+    scanned_origin: tuple[int, int] = (0, 0)  # where QuPath puts its own origin
     unfetched: "tuple[Size, Instance] | None" = None  # level 0, where only its size and header are at hand
 
     @property
@@ -78,4 +81,6 @@ class Slide:
         levels = [
             replace(each, downsample=(each.downsample[0] * across, each.downsample[1] * down)) for each in self.levels
         ]
-        return Slide(levels, self.mpp and (self.mpp[0] / across, self.mpp[1] / down), self.warnings, (size, header))
+        return Slide(
+            levels, self.mpp and (self.mpp[0] / across, self.mpp[1] / down), self.warnings, unfetched=(size, header)
+        )

@@ -43,7 +43,9 @@ def find_tissue(pixels: Pixels, mpp: float) -> Mask:
     is_stain = (stained & cool).sum() > (stained & ~cool).sum() and _is_textured(roughness, stained & cool)
     flat = roughness <= 3
     red_ink = (red - np.maximum(green, blue) > 80) & (blue - green < 25) & flat
-    ink = (cool & flat if is_stain else cool) | red_ink | ((lightest < 70) & ~stained)
+    # Collagen and counterstains are blue as well; unlike ink, they have texture.
+    textured_blue = _textured_regions(cool & (blue - green > 10), flat)
+    ink = (cool & flat if is_stain else cool & ~textured_blue) | red_ink | ((lightest < 70) & ~stained)
     ink = _morph(_morph(ink, cv2.MORPH_OPEN, _NARROWEST_INK_MICRONS / mpp), cv2.MORPH_DILATE, max(5, 16 / mpp))
     ink |= (
         _morph(ink, cv2.MORPH_DILATE, 7) & (red > blue) & (abs(blue - green) < (red - green) // 5)
@@ -58,6 +60,13 @@ def _roughness(pixels: Pixels) -> NDArray[Any]:
 
 def _is_textured(roughness: NDArray[Any], where: Mask) -> bool:
     return bool(where.any() and np.median(roughness[where]) > 4)
+
+
+def _textured_regions(mask: Mask, flat: Mask) -> Mask:
+    count, labels = cv2.connectedComponents(mask.astype(np.uint8))
+    regions = labels[mask].astype(np.intp)
+    is_textured = np.bincount(regions[flat[mask]], minlength=count) < 0.25 * np.bincount(regions, minlength=count)
+    return np.asarray(is_textured[labels.astype(np.int32, copy=False)], bool)
 
 
 def _glass(pixels: Pixels, roughness: NDArray[Any]) -> NDArray[np.float64]:

@@ -15,7 +15,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -23,14 +23,15 @@ from model.engine import Vectors
 from pathology.slides.selection import Selection
 from pathology.slides.thumbnail import Thumbnail
 
-_STATE = ".pathembed"
+STATE_FOLDER = ".pathembed"
 _VERSION = 1
+_FINAL_NAMES = ("{}.h5", "{}.png", "stamp/{}.h5", "dicom/{}.001.dcm")
 _BLOCK_BYTES = 8_000_000
 
 
 def is_preview(path: Path) -> bool:
     """Whether a file is a picture that a run left, and no slide."""
-    return path.suffix == ".png" and path.name in _read_record(path.parent / _STATE / path.stem).get("files", {})
+    return path.suffix == ".png" and path.name in _read_record(path.parent / STATE_FOLDER / path.stem).get("files", {})
 
 
 def _read_record(folder: Path) -> dict[str, Any]:
@@ -42,17 +43,27 @@ def _read_record(folder: Path) -> dict[str, Any]:
 
 
 @contextlib.contextmanager
+def locked(path: Path) -> Iterator[BinaryIO]:
+    with path.open("a+b") as file:
+        with contextlib.suppress(OSError):  # some cluster file systems have no locks; files are still whole
+            fcntl.flock(file, fcntl.LOCK_EX)
+        yield file
+
+
+def owns(out: Path, name: str, identity: str) -> bool:
+    return _read_record(out / STATE_FOLDER / name).get("identity") == identity
+
+
+@contextlib.contextmanager
 def claim(out: Path, name: str, identity: str, fingerprint: str) -> Iterator["Workspace"]:
     """Waits for any other process at work on the name. One that belongs to another slide or file gets a suffix."""
     for candidate in (name, f"{name}-{identity[:8]}"):
-        folder = out / _STATE / candidate
+        folder = out / STATE_FOLDER / candidate
         folder.mkdir(parents=True, exist_ok=True)
-        with (folder / "lock").open("ab") as lock:
-            with contextlib.suppress(OSError):  # some cluster file systems have no locks; files are still whole
-                fcntl.flock(lock, fcntl.LOCK_EX)
+        with locked(folder / "lock"):
             record = _read_record(folder)
             is_ours = record.get("identity") == identity or record.get("fingerprint") == fingerprint
-            taken = record or any((out / f"{candidate}{suffix}").exists() for suffix in (".h5", ".png"))
+            taken = record or any((out / form.format(candidate)).exists() for form in _FINAL_NAMES)
             if is_ours or not taken or candidate != name:
                 yield Workspace(out, candidate, record | {"identity": identity, "fingerprint": fingerprint})
                 return
@@ -60,7 +71,7 @@ def claim(out: Path, name: str, identity: str, fingerprint: str) -> Iterator["Wo
 
 class Workspace:
     def __init__(self, out: Path, name: str, record: dict[str, Any]) -> None:
-        self.out, self.name, self._folder = out, name, out / _STATE / name
+        self.out, self.name, self._folder = out, name, out / STATE_FOLDER / name
         self._record: dict[str, Any] = {"version": _VERSION, "files": {}, "patches": 0, "warnings": []} | record
         self._save()
 
@@ -79,6 +90,11 @@ class Workspace:
             e["key"] == key and path.is_file() and path.stat().st_size == e["size"] for path, e in entries.items()
         )
         return list(entries) if whole else []
+
+    def outdated(self, key: str) -> list[str]:
+        return [
+            path for path, entry in self._record["files"].items() if entry["key"] != key and (self.out / path).exists()
+        ]
 
     def scratch(self, index: int) -> Path:
         return self._folder / f"{os.getpid()}-{index}.partial"

@@ -20,7 +20,9 @@ def run_embed(settings: EmbedSettings, slides: Sequence[str]) -> bool:
     """Whether every slide succeeded."""
     shard, cohort = _shard(settings.shard), _cohort(settings)
     with Opener(cohort.access) as opener:
-        references = shard_of(find_slides(slides, opener, cohort.out), *shard)
+        references = find_slides(slides, opener, cohort.out)
+    if settings.shard:
+        references = shard_of(references, *shard, cohort.out)
     outcomes = []
     with progress_display(len(references)) as display:
         if settings.scheduler:

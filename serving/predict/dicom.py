@@ -12,7 +12,7 @@ from dicom_io.series import Series
 from model.engine import PATCH_SIZE
 from pathology.colour import NO_TARGET
 from pathology.dicom_source import DicomSource
-from pathology.errors import DownsamplingError
+from pathology.errors import DownsamplingError, ResizeError
 from pathology.patches import embed_patches
 from pathology.source import Point, Size
 from serving.predict.codes import RequestError
@@ -21,6 +21,7 @@ from serving.predict.task import Task
 from serving.service import Service
 
 _MAX_DOWNSAMPLING = 8
+_MAX_ENLARGEMENT = PATCH_SIZE  # a patch is then one source pixel
 
 
 def embed_dicom(task: Task, selection: DicomSelection, service: Service, frames: Cache | None) -> None:
@@ -92,6 +93,10 @@ def _checked_size(level: Level, asked: Size | None) -> Size:
         raise DownsamplingError(
             f"Resizing the {level.width} x {level.height} level to {width} x {height} shrinks it more than "
             f"{_MAX_DOWNSAMPLING} times. Use a smaller level, or larger image_dimensions."
+        )
+    if width > _MAX_ENLARGEMENT * level.width or height > _MAX_ENLARGEMENT * level.height:
+        raise ResizeError(
+            f"{width} x {height} enlarges the level over {_MAX_ENLARGEMENT} times. Use smaller image_dimensions."
         )
     return width, height
 

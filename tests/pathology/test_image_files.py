@@ -88,6 +88,19 @@ def test_missing_pixels_are_not_made_up(data):
         decode_image(data)
 
 
+def test_a_tiff_of_damaged_jpeg_strips():
+    data = saved(IMAGE, "TIFF", compression="jpeg")
+    assert np.array_equal(decode_image(data).pixels, Image.open(io.BytesIO(data)))
+    with pytest.raises(ImageError, match="damaged"):
+        decode_image(data[:1000] + b"\xff\xd9" + data[1002:])
+
+
+@pytest.mark.parametrize("encode", [imagecodecs.png_encode, imagecodecs.tiff_encode])
+def test_twelve_bits_stored_as_sixteen_are_not_read_as_black(encode):
+    with pytest.raises(ImageError, match="at most 12"):
+        decode_image(encode(DEEP >> 4))
+
+
 def test_a_jpeg_with_harmless_oddities_is_read():
     data = saved(IMAGE, "JPEG")
     odd = data[:20] + b"\0\0\0" + data[20:] + b"trailer"

@@ -13,6 +13,8 @@ import numpy as np
 import psutil
 import pytest
 
+from pathology.slides.cohort import shard_of
+from pathology.slides.slide import Reference
 from tests.support.dicom import TISSUE, as_jpeg, slide, sparse, write
 from tests.support.processes import PATHEMBED, eventually, free_port, pathembed, running, status_of
 from tests.support.slides import SECTION, assert_cut_from, pyramid, read_h5, write_tiff
@@ -75,6 +77,29 @@ def test_shards_cover_every_slide_once(flags, tmp_path, first):
         assert pathembed("embed", tmp_path / "slides", "--shard", f"{index}/2", *flags).returncode == 0
         names += summary(tmp_path, f"summary-{index}-of-2.csv")
     assert sorted(names) == ["0", "1", "2"]
+
+
+def test_shards_keep_their_slides_when_the_listing_changes(tmp_path):
+    slides = [Reference("file", name, name) for name in "abcdefg"]
+    first, second = shard_of(slides[1:], 0, 2, tmp_path), shard_of(slides, 1, 2, tmp_path)
+    assert sorted(each.name for each in first + second if each.name != "a") == list("bcdefg")
+
+
+def test_a_damaged_tile_does_not_take_the_cohort_down(flags, tmp_path):
+    data = bytearray(write_tiff(tmp_path / "a.tif", np.tile(SECTION, (2, 2, 1)), compression="jpeg").read_bytes())
+    data[len(data) // 8 : len(data) // 8 + 3000] = bytes(3000)
+    (tmp_path / "a.tif").write_bytes(data)
+    write_tiff(tmp_path / "b.tif")
+    assert pathembed("embed", tmp_path, *flags).returncode == 1
+    assert {name: row["status"] for name, row in summary(tmp_path).items()} == {"a": "failed", "b": "done"}
+
+
+def test_namesakes_and_neighbours_that_come_later_neither_replace_nor_repeat(flags, tmp_path):
+    for number, folder in enumerate(("p1", "p2")):
+        write_tiff(tmp_path / f"slides/{folder}/HE.tif", SECTION[:: 1 - 2 * number])
+        pathembed("embed", tmp_path / "slides", *flags)
+        pathembed("embed", *[write(tmp_path / f"dump/{folder}-{n}", each) for n, each in enumerate(pyramid())], *flags)
+    assert len(list(tmp_path.glob("out/*.h5"))) == 4
 
 
 class Stall:

@@ -121,6 +121,7 @@ def test_eight_times_is_the_most_that_a_level_shrinks(client, archive):
     assert len(client.pixels(request, [(0, 0)], image_dimensions={"width_px": 88, "height_px": 65}, **lenient)) == 1
     refusal = client.refusal(request, [(0, 0)], image_dimensions={"width_px": 88, "height_px": 64}, **lenient)
     assert refusal[0] == "DICOM_IMAGE_DOWNSAMPLING_TOO_LARGE_ERROR"
+    assert client.refusal(request, image_dimensions={"width_px": 10**9, "height_px": 520})[0] == "IMAGE_DIMENSION_ERROR"
 
 
 def test_wrong_links(client, archive):

@@ -8,7 +8,7 @@ from pathology.slides.inputs import find_slides
 from pathology.slides.opening import Opener
 from pathology.slides.options import StoreAccess
 from tests.support.dicom import TISSUE, file_bytes, slide, write
-from tests.support.slides import pyramid
+from tests.support.slides import pyramid, write_tiff
 
 
 def find(*inputs, **access):
@@ -100,6 +100,19 @@ def test_a_workbook(folder):
     assert_listed(folder / "list.xlsx")
 
 
+def test_slides_with_odd_suffixes_are_not_passed_over(tmp_path):
+    write_tiff(tmp_path / "plain", TISSUE)
+    (tmp_path / "olympus.vsi").touch()
+    assert [each.name for each in find(tmp_path, "~nobody-here.svs")] == ["~nobody-here", "olympus", "plain"]
+
+
+def test_a_listed_folder_is_not_taken_for_a_heading(folder):
+    (folder / "slides").mkdir()
+    (folder / "slides/c.svs").touch()
+    (folder / "list.txt").write_text("sub\nslides\n")
+    assert {each.name for each in find(folder / "list.txt")} == {"b", "c"}
+
+
 def test_a_bare_list_of_paths(folder):
     (folder / "list.txt").write_text("sub/b.svs\n\n")
     assert [each.name for each in find(folder / "list.txt")] == ["b"]
@@ -112,6 +125,7 @@ def test_a_bare_list_of_paths(folder):
         ("slide,mpp\nsub/b.svs,1,5", "more cells than headings"),
         ("slide,mpp\n,0.5", "names no slide"),
         ("sub/b.svs,0.25", "none is headed"),
+        ("slide,tissue_mask\nsub/b.svs,m.png", "Head it mask"),
         ("slide,mpp\n", "lists no slides"),
     ],
 )

@@ -167,7 +167,7 @@ def test_a_file_cut_short_is_an_error(embed, tmp_path, lossless, kind):
     level = lossless if kind == "compressed" else slide(SECTION)
     path = write_tiff(tmp_path / "a.tif") if kind == "tiff" else write(tmp_path / "a.dcm", level)
     path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
-    with pytest.raises(PathologyError, match=r"cut off|damaged"):
+    with pytest.raises(PathologyError, match=r"cut off|damaged|copied whole"):
         embed(path, slide_mpp=0.5)
 
 
@@ -189,3 +189,22 @@ def test_focal_planes_in_separate_instances_are_refused(embed, tmp_path):
     other = slide(SECTION, beside=base, TotalPixelMatrixOriginSequence=[dataset(ZOffsetInSlideCoordinateSystem=2)])
     with pytest.raises(PathologyError, match="focal planes"):
         embed(in_folder(tmp_path, [base, other]))
+
+
+def test_a_second_region_with_the_same_spacing_is_no_level(embed, tmp_path):
+    base = slide(SECTION, mpp=0.25)
+    result = embed(in_folder(tmp_path, [base, slide(255 - HALVED, mpp=0.25, beside=base)]))
+    assert "another region" in result.warnings[0]
+    assert_cut_from(HALVED, result.features, result.coords, downsample=2)
+
+
+def test_a_tiled_label_page_is_no_level(embed, tmp_path):
+    result = embed(write_tiff(tmp_path / "a.tif", SECTION, 255 - SECTION[:700, :700]), mpp=1)
+    assert_cut_from(HALVED, result.features, result.coords, downsample=2)
+
+
+def test_tiffs_of_channels_or_twelve_bits_are_refused(embed, tmp_path):
+    with pytest.raises(PathologyError, match="several channels"):
+        embed(write_tiff(tmp_path / "a.tif", *np.moveaxis(SECTION, 2, 0)))
+    with pytest.raises(PathologyError, match="at most 12"):
+        embed(write_tiff(tmp_path / "b.tif", SECTION.astype(np.uint16) << 4))

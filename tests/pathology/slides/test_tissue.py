@@ -9,6 +9,9 @@ from PIL import Image
 
 from model.drawn_tissue import draw_slide, draw_tissue
 from pathology import PathologyError
+from pathology.slides.masks import read_mask
+from pathology.slides.slide import Slide
+from pathology.slides.thumbnail import Thumbnail
 from pathology.slides.tissue import find_tissue
 from tests.support.slides import write_tiff
 
@@ -40,6 +43,9 @@ APPEARANCES = {
     "unscanned margins": filled_around,
     "grey": lambda pixels: np.dstack([pixels[..., 1]] * 3),
     "blue stain": lambda pixels: pixels[..., [1, 0, 2]].copy(),
+    "partly blue": lambda pixels: np.vstack(
+        [pixels[:120, :, [1, 0, 2]] * np.float32([1, 0.85, 1]) ** (pixels[:120] != 243).any(2)[..., None], pixels[120:]]
+    ).astype(np.uint8),
     "brown stain": lambda pixels: (255 * (pixels[..., 1:2] / 255) ** np.array([0.5, 0.8, 1.2])).astype(np.uint8),
 }
 
@@ -97,6 +103,14 @@ def test_geojson_with_holes_and_ignored_regions(embed, tiff, tmp_path, wrap, enc
     assert embed(tiff, mask=tmp_path / "m.geojson").coords.tolist() == [[0, 0], [448, 0], [1120, 896]]
 
 
+def test_geojson_starts_where_the_scanned_area_does(tmp_path):
+    (tmp_path / "m.geojson").write_text(json.dumps(feature("Polygon", [square(0, 0, 100, 50)])))
+    thumbnail = Thumbnail(np.zeros((100, 100, 3), np.uint8), (10, 10))
+    mask = read_mask(tmp_path / "m.geojson", Slide([], None, scanned_origin=(500, 200)), thumbnail)
+    assert mask[21:24, 51:59].all()
+    assert not mask[:18].any()
+
+
 def labelled(marks):
     image = Image.fromarray(marks).convert("P")
     image.putpalette([255, 255, 255, 200, 0, 0])
@@ -110,6 +124,10 @@ MASK_IMAGES = {
     "lossy.jpg": lambda marks: Image.fromarray(marks * 255),
     "overlay.png": lambda marks: Image.fromarray(np.dstack([marks * 0] * 3 + [marks * 90])),
     "labels.png": labelled,
+    "on white.png": lambda marks: labelled(marks).convert("RGB"),
+    "one clear pixel.png": lambda marks: Image.fromarray(
+        np.dstack([marks * 255] * 3 + [np.arange(7500).reshape(75, 100).clip(0, 255).astype(np.uint8)])
+    ),
 }
 
 
