@@ -7,7 +7,7 @@ import numpy as np
 import openvino as ov
 
 from model import cpu
-from model.engine import Patches, Vectors
+from model.engine import PATCH_SHAPE, Patches, Vectors
 
 
 class OpenVinoEngine:
@@ -29,6 +29,8 @@ class OpenVinoEngine:
             self._requests.put(shared.create_infer_request())
         self._lone = core.compile_model(model, "CPU", settings | {"PERFORMANCE_HINT": "LATENCY"}).create_infer_request()
         self._lone_lock = threading.Lock()
+        # OpenVINO's bindings set themselves up on first use, and deadlock if two threads get there together.
+        _run(self._lone, np.zeros((1, *PATCH_SHAPE), np.uint8))
 
     def encode(self, patches: Patches, alone: bool = False) -> Vectors:
         if alone:
