@@ -1,8 +1,11 @@
 """From a selector to a stored result, against Orthanc."""
 
 import json
+import shutil
 import socket
+import subprocess
 import uuid
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,9 +14,9 @@ from pynetdicom import AE
 from werkzeug import Response
 
 import pathology
-from tests.support.dicom import as_jpeg, slide
+from tests.support.dicom import as_jpeg, slide, write
 from tests.support.jobs import by_accession, by_uid, dimse, ended, job, read_result, run, status_at, submit, web
-from tests.support.processes import eventually, free_port, serve
+from tests.support.processes import eventually, free_port, need, serve
 from tests.support.slides import HALVED, SECTION, assert_cut_from, pyramid
 
 
@@ -181,3 +184,13 @@ def test_the_call_back_is_tried_until_it_is_taken(server, pacs, orchestrator):
     run(server, by_uid(case(pacs)[0]), pacs.web, responseURI=orchestrator.url)
     eventually(lambda: len(orchestrator.requests) == 3)
     assert len({each.data for each in orchestrator.requests}) == 1
+
+
+def test_the_worked_example_in_the_manual(server, pacs, tmp_path):
+    need(shutil.which("curl"), "curl")
+    write(tmp_path / "slide.dcm", slide(AccessionNumber="A-1"))
+    script = (Path(__file__).parents[3] / "docs/jobs.md").read_text().split("```sh\n")[1].partition("```")[0]
+    script = script.replace("http://127.0.0.1:8042", pacs.url).replace("http://127.0.0.1:8080", server.url)
+    subprocess.run(["sh", "-ec", script], cwd=tmp_path, check=True, capture_output=True)
+    assert ended(f"{server.url}/inference/status/first")["details"] == "Completed"
+    assert len(json.loads(subprocess.check_output(["sh", "-c", script.splitlines()[-1]]))) == 1
