@@ -2,7 +2,6 @@
 
 import contextlib
 import hashlib
-import http.cookiejar
 import re
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -44,17 +43,6 @@ class StorePolicy:
                 f"{_short(address)} is not in this service's APPROVED_DICOM_STORE_SOURCE_LIST. "
                 "Use an approved store, or ask the operator to add it."
             )
-
-
-def new_session() -> requests.Session:
-    """A session that callers can share: it keeps connections and honours proxies, but holds no identity."""
-    session = requests.Session()
-    session.cookies.set_policy(http.cookiejar.DefaultCookiePolicy(allowed_domains=[]))
-    session.auth = lambda request: request  # otherwise ~/.netrc would lend the operator's passwords to callers
-    session.get_redirect_target = lambda resp: None  # type: ignore[method-assign]  # `Connection` follows them
-    for scheme in ("http://", "https://"):
-        session.mount(scheme, requests.adapters.HTTPAdapter(pool_connections=32, pool_maxsize=64))
-    return session
 
 
 def bearer(token: str | None) -> str | None:

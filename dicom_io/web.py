@@ -15,9 +15,10 @@ from dicom_io.address import Address, DicomPath, is_uid
 from dicom_io.cache import Cache
 from dicom_io.errors import RefusedError, SeriesPathError, StoreError
 from dicom_io.files import read_instance
-from dicom_io.http import Connection, StorePolicy, new_session
+from dicom_io.http import Connection, StorePolicy
 from dicom_io.instance import Instance, may_be_microscopy, values_of
 from dicom_io.json_model import to_dataset
+from dicom_io.session import new_session
 from dicom_io.web_series import WebSeries, cached_bytes, fetch_documents
 
 _METADATA_SECONDS = 30

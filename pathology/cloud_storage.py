@@ -10,7 +10,7 @@ from typing import Any
 import requests
 import urllib3
 
-from dicom_io.http import new_session
+from dicom_io.session import new_session
 from pathology.errors import (
     DownloadCredentialsError,
     DownloadError,

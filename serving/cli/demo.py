@@ -57,7 +57,7 @@ def run_demo(settings: ModelSettings, image: Path | None) -> None:
         f"""
 Image    {image or "drawn to look like H&E, not real tissue"}, {width} x {height}
 Model    {metadata["model"]}{model_note}, on {metadata["engine"]} in {metadata["precision"]}
-Vectors  {vectors.shape[0]} x {vectors.shape[1]}; the first begins {np.round(vectors[0, :4], 3).tolist()}
+Vectors  {vectors.shape[0]} x {vectors.shape[1]}, with values from {vectors.min():.2f} to {vectors.max():.2f}
 Speed    {len(vectors) / seconds:.0f} patches/s through HTTP
 
 To do the same yourself:

@@ -6,7 +6,8 @@ from typing import Any
 import orjson
 
 from dicom_io.address import Address
-from dicom_io.http import Connection, StorePolicy, new_session
+from dicom_io.http import Connection, StorePolicy
+from dicom_io.session import new_session
 from serving.inference.queue import Job
 from serving.inference.records import RESPONSE_URI
 

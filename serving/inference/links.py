@@ -6,7 +6,8 @@ from typing import Self
 
 from dicom_io.address import Address
 from dicom_io.dimse import Dimse, Peer
-from dicom_io.http import Connection, new_session
+from dicom_io.http import Connection
+from dicom_io.session import new_session
 from dicom_io.spool import StoragePort
 from dicom_io.web import DicomWeb
 from serving.inference.archives import Archive, DimseArchive, WebArchive

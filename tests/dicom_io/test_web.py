@@ -1,6 +1,9 @@
 """Stores' habits and faults, and where a caller's token may go."""
 
+import contextlib
 import json
+import socket
+import threading
 
 import numpy as np
 import pytest
@@ -60,6 +63,32 @@ def test_a_dripping_store_times_out(archive):
     archive.intercept = lambda _: Response(drip())
     with pytest.raises(StoreError, match="--store-timeout"):
         read_back(archive, slide(), timeout=0.2)
+
+
+def test_a_store_that_drips_its_headers_times_out():
+    def drip():
+        with listener.accept()[0] as connection, contextlib.suppress(OSError):
+            connection.sendall(b"HTTP/1.1 200 OK\r\nServer: ")
+            while not done.wait(0.02):
+                connection.sendall(b"x")
+
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        done, url = threading.Event(), f"http://127.0.0.1:{listener.getsockname()[1]}/studies/1/series/2"
+        (store := threading.Thread(target=drip)).start()
+        with pytest.raises(StoreError, match="--store-timeout"), opened(url, slide(), timeout=0.2):
+            pass
+        done.set()
+        store.join()
+
+
+def test_tls_needs_a_trusted_certificate(tmp_path, monkeypatch):
+    store = Archive()
+    certificate = store.secure(tmp_path)
+    with store:
+        with pytest.raises(StoreError, match="REQUESTS_CA_BUNDLE"):
+            read_back(store, slide())
+        monkeypatch.setenv("REQUESTS_CA_BUNDLE", str(certificate))
+        assert np.array_equal(read_back(store, slide()), TISSUE)
 
 
 def test_a_dropped_frame_is_noticed(archive):

@@ -1,0 +1,57 @@
+"""An HTTP session that callers can share: it keeps connections and honours proxies, but holds no identity."""
+
+import contextlib
+import http.cookiejar
+import socket
+import threading
+from typing import Any
+
+import requests
+import urllib3
+
+
+def new_session() -> requests.Session:
+    session = requests.Session()
+    session.cookies.set_policy(http.cookiejar.DefaultCookiePolicy(allowed_domains=[]))
+    session.auth = lambda request: request  # otherwise ~/.netrc would lend the operator's passwords to callers
+    session.get_redirect_target = lambda resp: None  # type: ignore[method-assign]  # `Connection` follows them
+    for scheme in ("http://", "https://"):
+        adapter = requests.adapters.HTTPAdapter(pool_connections=32, pool_maxsize=64)
+        adapter.poolmanager.pool_classes_by_scheme = {"http": _PlainPool, "https": _TlsPool}
+        session.mount(scheme, adapter)
+    return session
+
+
+class _Plain(urllib3.connection.HTTPConnection):
+    def getresponse(self) -> Any:
+        """The time-out bounds all the headers, not each read, so that a server cannot drip them for ever."""
+        connection, expired = self.sock, threading.Event()
+
+        def cut_off() -> None:
+            expired.set()
+            with contextlib.suppress(OSError):
+                connection.shutdown(socket.SHUT_RDWR)
+
+        timer = threading.Timer(
+            self.timeout if isinstance(self.timeout, int | float) else threading.TIMEOUT_MAX, cut_off
+        )
+        timer.daemon = True
+        timer.start()
+        try:
+            return super().getresponse()
+        finally:
+            timer.cancel()
+            if expired.is_set():
+                raise TimeoutError
+
+
+class _Tls(_Plain, urllib3.connection.HTTPSConnection):
+    pass
+
+
+class _PlainPool(urllib3.HTTPConnectionPool):
+    ConnectionCls = _Plain
+
+
+class _TlsPool(urllib3.HTTPSConnectionPool):
+    ConnectionCls = _Tls

@@ -1,0 +1,39 @@
+"""The manual matches the product."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from serving.cli.flags import flag_of
+from serving.predict.codes import CODES
+from serving.settings import EmbedSettings, ServeSettings
+from tests.support.dicom import TISSUE
+from tests.support.slides import write_tiff
+
+ROOT = Path(__file__).parents[1]
+
+
+def test_every_flag_and_error_code_is_listed():
+    flags = {flag_of(name) for kind in (ServeSettings, EmbedSettings) for name in kind.model_fields}
+    assert flags <= set(re.findall(r"--[a-z-]+", (ROOT / "docs/settings.md").read_text()))
+    assert set(CODES.values()) <= set(re.findall(r"[A-Z_]+_ERROR", (ROOT / "docs/predict.md").read_text()))
+
+
+def test_links_between_pages_lead_somewhere():
+    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / path if path else page
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text()) if anchor else []
+            assert target.exists()
+            assert not anchor or anchor in [each.lower().replace("`", "").replace(" ", "-") for each in headings]
+
+
+def test_the_path_from_slides_to_a_linear_probe_runs(sampler, tmp_path, monkeypatch, recwarn):
+    monkeypatch.chdir(tmp_path)
+    for index in range(10):
+        write_tiff(tmp_path / f"{index}.tif", np.roll(TISSUE, index, axis=0) // (1 + index % 2))
+    Path("labels.csv").write_text("slide,label\n" + "".join(f"{index}.tif,{index % 2}\n" for index in range(10)))
+    code, names = (ROOT / "docs/slides.md").read_text().split("```python\n")[1].partition("```")[0], {}
+    exec(code.replace("hf://google/path-foundation", str(sampler)), names)
+    assert names["probe"].predict(names["means"]).tolist() == ["0", "1"] * 5
