@@ -13,6 +13,7 @@ from dicom_io.json_model import BulkData
 
 WHOLE_SLIDE = uid.VLWholeSlideMicroscopyImageStorage
 MICROSCOPY_CLASSES = (WHOLE_SLIDE, uid.VLMicroscopicImageStorage, uid.VLSlideCoordinatesMicroscopicImageStorage)
+MICROSCOPY_MODALITIES = ("SM", "GM", "OT", "XC", "")  # the last three may be, or not
 
 
 def values_of(dataset: Dataset, keyword: str) -> list[Any]:
@@ -109,4 +110,4 @@ class Instance:
 
 def may_be_microscopy(series: Instance) -> bool:
     """By a search's answer, which has a modality but no SOP class."""
-    return series.text("Modality").upper() in ("SM", "GM", "OT", "XC", "")
+    return series.text("Modality").upper() in MICROSCOPY_MODALITIES

@@ -1,5 +1,6 @@
 """The levels of a series that show the same tissue, finest first."""
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -29,10 +30,25 @@ def level_heads(instances: Sequence[Instance]) -> list[Instance]:
     return sorted(heads.values(), key=lambda each: (-(each.number("TotalPixelMatrixColumns") or 2**32), each.uid))
 
 
-def pyramid_of(instances: Sequence[Instance], photograph_uid: str | None = None) -> Pyramid:
-    heads = [] if photograph_uid else level_heads(instances)
-    if not heads:
-        return Pyramid([level_of(instances, photograph_uid or _only_photograph(instances))], [])
+def pyramid_of(instances: Sequence[Instance], named_uid: str | None = None) -> Pyramid:
+    """A named instance that is no part of the series' pyramid is a pyramid of its own."""
+    if not named_uid:
+        return _pyramid(instances)
+    named = level_of(instances, named_uid)
+    if not named.first.is_whole_slide:
+        return Pyramid([named], [])
+    with contextlib.suppress(DicomError):
+        whole = _pyramid(instances)
+        if any(level.uid == named.uid for level in whole.levels):
+            return whole
+    return Pyramid(
+        [named], [f"Instance {named.uid} stands apart from its series' levels; coordinates are in its own pixels."]
+    )
+
+
+def _pyramid(instances: Sequence[Instance]) -> Pyramid:
+    if not (heads := level_heads(instances)):
+        return Pyramid([level_of(instances, _only_photograph(instances))], [])
     base = level_of(instances, heads[0].uid)
     levels, warnings = [base], []
     for head in heads[1:]:

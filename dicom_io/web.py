@@ -106,16 +106,18 @@ class DicomWeb:
 
 def _store_failure(answer: bytes) -> str | None:
     """A store can answer 200 or 202 and still list the instance as failed. Orthanc sends that list empty."""
-    if answer.lstrip()[:1] == b"<":
-        if re.search(rb"(?i)<(!doctype )?html", answer[:200]):
-            return "it answered with a web page"
+    if b"<NativeDicomModel" in answer:
         return "it is listed as failed" if b'"00081197"' in answer else None
-    with contextlib.suppress(orjson.JSONDecodeError):
-        document = orjson.loads(answer)
-        dataset = to_dataset(document[0] if isinstance(document, list) and document else document)
-        for item in values_of(dataset, "FailedSOPSequence"):
-            if isinstance(item, pydicom.Dataset) and len(item):
-                return f"failure reason {item.get('FailureReason')}"
+    try:
+        document = orjson.loads(answer.strip() or b"{}")
+    except orjson.JSONDecodeError:
+        document = None
+    document = (document[0] if document else {}) if isinstance(document, list) else document
+    if not isinstance(document, dict) or not all(re.fullmatch(r"[0-9A-Fa-f]{8}", key) for key in document):
+        return "its answer was not DICOM"
+    for item in values_of(to_dataset(document), "FailedSOPSequence"):
+        if isinstance(item, pydicom.Dataset) and len(item):
+            return f"failure reason {item.get('FailureReason')}"
     return None
 
 

@@ -83,8 +83,8 @@ def series_fingerprint(series: Series, photograph_uid: str | None = None) -> str
     return digest(photograph_uid, sorted(each.uid for each in series.instances))
 
 
-def dicom_slide(series: Series, photograph_uid: str | None = None) -> Slide:
-    pyramid = pyramid_of(series.instances, photograph_uid)
+def dicom_slide(series: Series, named_uid: str | None = None) -> Slide:
+    pyramid = pyramid_of(series.instances, named_uid)
     base = pyramid.levels[0]
     levels = [SlideLevel(DicomSource(series, level), level.downsample_from(base), level) for level in pyramid.levels]
     spacing = base.first.spacing

@@ -25,13 +25,17 @@ from serving.inference.records import Search, Target
 
 _INSTANCE_KEYS = (
     *("SOPInstanceUID", "SOPClassUID", "ImageType", "ConcatenationUID", "NumberOfFrames", "Rows", "Columns"),
-    *("TotalPixelMatrixColumns", "TotalPixelMatrixRows"),
+    *("TotalPixelMatrixColumns", "TotalPixelMatrixRows", "ImagedVolumeWidth"),
 )
 
 
 class Archive(Protocol):
     def studies(self, search: Search) -> list[Instance]:
         """At least those that match."""
+        ...
+
+    def study(self, study: str) -> list[Instance]:
+        """Its PatientID and AccessionNumber, in a list of at most one."""
         ...
 
     def series(self, study: str) -> list[Instance]: ...
@@ -68,10 +72,6 @@ def _narrowest(value: str) -> str:
     return re.sub(r"[*,\\]", "?", value)
 
 
-def _photograph(target: Target, instances: list[Instance]) -> str | None:
-    return next((each.uid for each in instances if each.uid == target.instance and not each.is_whole_slide), None)
-
-
 @dataclass(frozen=True)
 class WebArchive:
     web: DicomWeb
@@ -80,11 +80,16 @@ class WebArchive:
 
     def studies(self, search: Search) -> list[Instance]:
         """Orthanc 1.10 does not decode a query, so what needs escaping is also asked for with wildcards."""
-        spellings = dict.fromkeys([_narrowest(search.value), re.sub(r"[^A-Za-z0-9._~-]", "?", search.value)])
+        loose = re.sub(r"[^\x00-\x7f]+", "*", re.sub(r"[^\w.~\x80-\U0010ffff-]", "?", search.value))
+        spellings = dict.fromkeys([_narrowest(search.value), loose])
         for value in spellings:
             if found := self.web.search(self.root, "studies", {search.keyword: value}, self.authorization):
                 return found
         return []
+
+    def study(self, study: str) -> list[Instance]:
+        found = self.web.search(self.root, "studies", {"StudyInstanceUID": study}, self.authorization)
+        return [each for each in found if each.text("StudyInstanceUID") == study]
 
     def series(self, study: str) -> list[Instance]:
         return self.web.search(self.root, f"studies/{study}/series", {}, self.authorization)
@@ -97,7 +102,7 @@ class WebArchive:
 
     def open(self, target: Target, instances: list[Instance], options: SlideOptions) -> Slide:
         series = self.web.open(DicomPath(self.root, target.study, target.series), self.authorization)
-        return dicom_slide(series, _photograph(target, instances))
+        return dicom_slide(series, target.instance)
 
     def store(self, file: Path) -> None:
         self.web.store(self.root, file, self.authorization)
@@ -112,6 +117,9 @@ class DimseArchive:
 
     def studies(self, search: Search) -> list[Instance]:
         return self.dimse.find("STUDY", {search.keyword: _narrowest(search.value), "StudyInstanceUID": ""})
+
+    def study(self, study: str) -> list[Instance]:
+        return self.dimse.find("STUDY", {"StudyInstanceUID": study, "PatientID": "", "AccessionNumber": ""})
 
     def series(self, study: str) -> list[Instance]:
         return self.dimse.find("SERIES", {"StudyInstanceUID": study, "SeriesInstanceUID": "", "Modality": ""})
@@ -131,15 +139,19 @@ class DimseArchive:
         """Fetches levels from the coarsest up, and stops at the one that the patches come from."""
         folder = self.spool_folder / hashlib.sha256(f"{target.series}".encode()).hexdigest()[:16]
         spool, paths = Spool(folder, target.series or "", self.quota), []
-        photograph = _photograph(target, instances)
+        photograph = next(
+            (each.uid for each in instances if each.uid == target.instance and not each.is_whole_slide), None
+        )
         levels = _coarsest_first(
             [each for each in instances if each.uid == photograph or (not photograph and each.is_pyramid_level)]
         )
         for parts in levels:
             paths += [self._retrieve(target, part.uid, spool) for part in parts]
-            if _suffices([read_instance(path) for path in paths[-len(parts) :]], levels[-1][0], target, options):
+            headers = [read_instance(path) for path in paths]
+            coarser, fetched, finest = headers[: -len(parts)], headers[-len(parts) :], levels[-1][0]
+            if _suffices(fetched, finest, target, options) and _shows_the_same_area(fetched[0], finest, coarser):
                 break
-        slide = dicom_slide(FileSeries(paths), photograph)
+        slide = dicom_slide(FileSeries(paths), target.instance)
         if not levels or parts is levels[-1] or not slide.header:
             return slide
         base = min(levels[-1], key=lambda each: each.uid)
@@ -205,3 +217,19 @@ def _suffices(parts: list[Instance], finest: Instance, target: Target, options: 
     else:
         mpp = head.spacing and (head.spacing[0] * 1000, head.spacing[1] * 1000)
     return bool(mpp and is_plausible(mpp) and max(mpp) <= options.mpp * (1 + CLOSE_ENOUGH))
+
+
+def _shows_the_same_area(level: Instance, finest: Instance, coarser: list[Instance]) -> bool:
+    """Whether a level and its spacing can be believed without the finest one, whose header is not at hand."""
+
+    def millimetres(each: Instance) -> float:
+        return each.size("TotalPixelMatrixColumns") * each.spacing[0] if each.is_pyramid_level and each.spacing else 0
+
+    width, height = finest.number("TotalPixelMatrixColumns"), finest.number("TotalPixelMatrixRows")
+    own = level.size("TotalPixelMatrixColumns"), level.size("TotalPixelMatrixRows")
+    if width and height and abs(own[0] / own[1] * height / width - 1) > 0.01 + 2 / min(own):
+        return False
+    witnesses = [millimetres(each) for each in coarser]
+    with contextlib.suppress(ValueError):
+        witnesses = [float(finest.text("ImagedVolumeWidth"))]
+    return any(each > 0 and abs(millimetres(level) / each - 1) <= CLOSE_ENOUGH for each in witnesses)

@@ -61,28 +61,36 @@ class FhirServer:
         """Gives the resource's id: ours if the server takes it, so that writing it again changes nothing."""
         headers = {"Content-Type": _JSON, "Accept": _JSON, "Prefer": "return=minimal"}
         try:
-            self.connection.send("PUT", f"{self.base}/{kind}/{own_id}", headers, body, lambda reply: None)
+            self.connection.send("PUT", f"{self.base}/{kind}/{own_id}", headers, body, self._outcome)
             return own_id
         except StoreError as error:
             if error.status not in _NO_CLIENT_IDS:
                 raise
 
         def created_id(reply: Reply) -> str:
+            outcome = self._outcome(reply)
             location = reply.headers.get("Location") or reply.headers.get("Content-Location", "")
             match = _REFERENCE.search(location)
-            return match["id"] if match else str(self._parse(reply).get("id", ""))
+            return match["id"] if match else str(outcome.get("id", ""))
 
         condition = {"If-None-Exist": urlencode({"identifier": identifier})} if identifier else {}
         if not (made := self.connection.send("POST", f"{self.base}/{kind}", headers | condition, body, created_id)):
             raise RefusedError(f"{self.base} did not say where it stored the {kind}.")
         return made
 
-    def _get(self, url: str) -> Resource:
-        return self.connection.get(url, _JSON, self._parse)
+    def _outcome(self, reply: Reply) -> Resource:
+        """A sign-in page has status 200 too."""
+        body = reply.read(2**31)
+        return self._parse(body) if body.strip() else {}
 
-    def _parse(self, reply: Reply) -> Resource:
+    def _get(self, url: str) -> Resource:
+        return self.connection.get(
+            url, _JSON, lambda reply: self._parse(reply.read(self.connection.policy.max_metadata_bytes))
+        )
+
+    def _parse(self, body: bytes) -> Resource:
         try:
-            resource = orjson.loads(reply.read(self.connection.policy.max_metadata_bytes).removeprefix(b"\xef\xbb\xbf"))
+            resource = orjson.loads(body.removeprefix(b"\xef\xbb\xbf"))
         except orjson.JSONDecodeError:
             resource = None
         if not isinstance(resource, dict) or "resourceType" not in resource:

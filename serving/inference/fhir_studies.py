@@ -6,21 +6,24 @@ from typing import Any
 
 from dicom_io.address import is_uid
 from dicom_io.errors import RefusedError
+from dicom_io.instance import MICROSCOPY_MODALITIES
 from serving.inference.fhir import FhirServer, Resource, escaped
-from serving.inference.records import FhirReference, Selector, Target
+from serving.inference.records import FhirReference, Search, Selector, Target
 
 _LINKS = {  # the elements that lead toward an ImagingStudy
     "DiagnosticReport": ("imagingStudy", "result"),
     "Observation": ("derivedFrom", "partOf", "focus", "hasMember"),
 }
 _LED_TO = ("ImagingStudy", "Observation", "DiagnosticReport")
+_IDENTIFIER_TYPES = {"PatientID": {"MR", "PI", "PT"}, "AccessionNumber": {"ACSN"}}  # of HL7 table 0203
 _MAX_RESOURCES = 2000
 
 
 @dataclass(frozen=True)
 class Study:
-    uid: str
+    uid: str | None  # None for one that is linked to and cannot be identified
     patient: str  # its URL
+    may_be_microscopy: bool
     stores: list[str]  # DICOMweb roots, from its endpoints
 
 
@@ -28,9 +31,9 @@ def find_studies(server: FhirServer, selector: Selector) -> list[Study]:
     try:
         studies = {_study_uid(each): each for each in _imaging_studies(server, selector)}
         return [
-            Study(uid, server.url_of(each.get("subject", {}).get("reference", "")) or "", list(_stores(server, each)))
+            Study(uid, _patient(server, each), _may_be_microscopy(each), list(_stores(server, each)))
             for uid, each in studies.items()
-            if uid and (not isinstance(selector, Target) or uid == selector.study)
+            if not isinstance(selector, Target) or uid == selector.study
         ]
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise RefusedError(f"{server.base} sent a resource that is not valid FHIR R4.") from error
@@ -40,15 +43,23 @@ def _imaging_studies(server: FhirServer, selector: Selector) -> Iterator[Resourc
     if isinstance(selector, Target):
         yield from server.search("ImagingStudy", {"identifier": f"urn:dicom:uid|urn:oid:{selector.study}"})
     elif isinstance(selector, FhirReference):
-        yield from _follow(server, server.read(f"{selector.resource_type}/{selector.id}"), set())
+        yield from _follow(server, server.read(f"{selector.resource_type}/{selector.id}"), set(), is_selected=True)
     else:
         for kind in ("Patient",) if selector.keyword == "PatientID" else ("ImagingStudy", "ServiceRequest"):
             for each in server.search(kind, {"identifier": escaped(selector.value)}):
-                if any(identifier.get("value") == selector.value for identifier in each.get("identifier", ())):
+                if any(_is_the(selector, identifier) for identifier in each.get("identifier", ())):
                     yield from _follow(server, each, set())
 
 
-def _follow(server: FhirServer, resource: Resource | None, seen: set[str]) -> Iterator[Resource]:
+def _is_the(search: Search, identifier: Resource) -> bool:
+    """An insurance or placer number may have the same digits."""
+    types = {coding.get("code") for coding in identifier.get("type", {}).get("coding", ())}
+    return identifier.get("value") == search.value and (not types or bool(types & _IDENTIFIER_TYPES[search.keyword]))
+
+
+def _follow(
+    server: FhirServer, resource: Resource | None, seen: set[str], is_selected: bool = False
+) -> Iterator[Resource]:
     if not resource or (own := f"{resource['resourceType']}/{resource.get('id')}") in seen:
         return
     seen.add(own)
@@ -64,12 +75,28 @@ def _follow(server: FhirServer, resource: Resource | None, seen: set[str]) -> It
         for report in _referring(server, "DiagnosticReport", "based-on", "basedOn", own):
             yield from _follow(server, report, seen)
     else:
-        links = [each for element in _LINKS.get(kind, ()) for each in resource.get(element, ())]
-        linked = [study for each in links for study in _follow(server, _resolve(server, resource, each, _LED_TO), seen)]
+        linked: list[Resource] = []
+        for element in _LINKS.get(kind, ()):
+            for link in resource.get(element, ()):
+                target = _resolve(server, resource, link, _LED_TO)
+                linked += _follow(server, target, seen)
+                if not target and (
+                    element == "imagingStudy" or "ImagingStudy" in f"{link.get('type')} {link.get('reference')}"
+                ):
+                    linked.append({"resourceType": "ImagingStudy", "identifier": [link.get("identifier", {})]})
         yield from linked
         # One that names no study is about those of its order.
-        for order in () if linked or len(seen) > 1 + len(links) else resource.get("basedOn", ()):
+        for order in resource.get("basedOn", ()) if is_selected and not linked else ():
             yield from _follow(server, _resolve(server, resource, order, ("ServiceRequest",)), seen)
+
+
+def _patient(server: FhirServer, study: Resource) -> str:
+    return server.url_of(study.get("subject", {}).get("reference", "")) or ""
+
+
+def _may_be_microscopy(study: Resource) -> bool:
+    modalities = [*study.get("modality", ()), *(series.get("modality", {}) for series in study.get("series", ()))]
+    return not modalities or any(each.get("code", "") in MICROSCOPY_MODALITIES for each in modalities)
 
 
 def _referring(server: FhirServer, kind: str, parameter: str, element: str, reference: str) -> Iterator[Resource]:

@@ -9,7 +9,7 @@ from dicom_io.errors import DicomError
 from dicom_io.instance import MICROSCOPY_CLASSES
 from pathology.slides.inputs import slides_among
 from serving.inference.archives import Archive, matching_studies, microscopy_series
-from serving.inference.errors import NotFoundError, most_telling
+from serving.inference.errors import NotFoundError, code_of, most_telling
 from serving.inference.fhir_studies import Study, find_studies
 from serving.inference.links import Links
 from serving.inference.records import Endpoint, FhirReference, Search, Selector, SlideTask, Target
@@ -17,44 +17,45 @@ from serving.inference.records import Endpoint, FhirReference, Search, Selector,
 T = TypeVar("T")
 
 
-def from_first(inputs: Iterable[Endpoint], attempt: Callable[[Endpoint], T], absent: str) -> T:
-    """What the first input that can gives."""
+def from_first(inputs: Iterable[Endpoint], attempt: Callable[[Endpoint], T], absent: str, warnings: list[str]) -> T:
+    """What the first input that can gives. Those that failed before it become warnings."""
     errors: list[Exception] = [NotFoundError(absent)]
     for endpoint in inputs:
         try:
-            return attempt(endpoint)
+            result = attempt(endpoint)
         except (DicomError, NotFoundError) as error:
             errors.append(error)
+        else:
+            warnings += [f"An input was passed over. {error}" for error in errors if code_of(error) != 404]
+            return result
     raise most_telling(errors)
 
 
-def find_slides(selector: Selector, inputs: list[Endpoint], links: Links, warnings: list[str]) -> list[SlideTask]:
-    """Empty if what is selected exists and holds no slide."""
+class Finder:
+    """For one selector."""
 
-    def in_fhir(endpoint: Endpoint) -> list[SlideTask]:
-        studies, slides, missing = find_studies(links.fhir(endpoint), selector), [], []
-        for study in studies:
-            target = selector if isinstance(selector, Target) else Target(study=study.uid)
-            stores = [each for one in inputs for each in (_stores(study, one, inputs) if one is endpoint else [one])]
-            try:
-                slides += [each.model_copy(update={"subject": study.patient}) for each in in_archives(target, stores)]
-            except NotFoundError:
-                missing.append(f"Study {study.uid} is in none of the inputs' archives.")
-        if len(missing) == len(studies):
-            raise NotFoundError(" ".join(missing))
-        warnings.extend(missing)
-        return slides
+    def __init__(self, selector: Selector, inputs: list[Endpoint], links: Links, warnings: list[str]) -> None:
+        self._selector, self._inputs, self._links, self._warnings = selector, inputs, links, warnings
+        self._exists = False
+        self.missing: list[str] = []  # studies that the selector leads to, and that cannot be had
 
-    def in_archives(target: Target, endpoints: list[Endpoint]) -> list[SlideTask]:
-        stores = [each for each in endpoints if each.interface != "FHIR"]
-        return from_first(stores, lambda each: _tasks(_in_archive(links.archive(each), target), each, stores), "")
+    def slides(self) -> list[SlideTask]:
+        """Empty if what is selected exists and holds no slide."""
+        try:
+            absent = f"No slide was found: {_named(self._selector)}."
+            return from_first(self._inputs, self._in_input, absent, self._warnings)
+        except NotFoundError:
+            if not self._exists:
+                raise
+        self._warnings.append("One selector gave no slide: what it names is a label, an overview or not microscopy.")
+        return []
 
-    def attempt(endpoint: Endpoint) -> list[SlideTask]:
+    def _in_input(self, endpoint: Endpoint) -> list[SlideTask]:
         if endpoint.interface == "FHIR":
-            return in_fhir(endpoint)
-        if isinstance(selector, FhirReference):
+            return self._through_fhir(endpoint)
+        if isinstance(selector := self._selector, FhirReference):
             raise NotFoundError
-        archive = links.archive(endpoint)
+        archive = self._links.archive(endpoint)
         targets = (
             [Target(study=uid) for uid in matching_studies(archive, selector)]
             if isinstance(selector, Search)
@@ -62,27 +63,63 @@ def find_slides(selector: Selector, inputs: list[Endpoint], links: Links, warnin
         )
         found = [slide for target in targets for slide in _in_archive(archive, target)]
         if not found:  # the slides may be in a later input, with only the radiology here
-            without_slides.extend(targets)
+            self._exists |= bool(targets)
             raise NotFoundError
-        return _tasks(found, endpoint, inputs)
+        return _tasks(found, endpoint, self._inputs)
 
-    without_slides: list[Target] = []
-    try:
-        return from_first(inputs, attempt, f"No slide was found: {_named(selector)}.")
-    except NotFoundError:
-        if without_slides:
-            return []
-        raise
+    def _through_fhir(self, endpoint: Endpoint) -> list[SlideTask]:
+        selector, slides, missing = self._selector, [], []
+        studies = find_studies(self._links.fhir(endpoint), selector)
+        for study in studies:
+            try:
+                slides += self._of_study(study, endpoint)
+            except NotFoundError:
+                missing.append(study)
+        if len(missing) == len(studies):
+            raise NotFoundError
+        # A patient has studies of all kinds in all places; a report or an order is about each of its own.
+        is_patient = (
+            getattr(selector, "keyword", None) == "PatientID" or getattr(selector, "resource_type", None) == "Patient"
+        )
+        for study in [each for each in missing if each.may_be_microscopy]:
+            problem = (
+                f"Study {study.uid} is in no input's archive."
+                if study.uid
+                else "A linked ImagingStudy is absent or has no UID."
+            )
+            (self._warnings if is_patient else self.missing).append(problem)
+        return slides
+
+    def _of_study(self, study: Study, fhir: Endpoint) -> list[SlideTask]:
+        if not study.uid:
+            raise NotFoundError
+        selector, inputs = self._selector, self._inputs
+        target = selector if isinstance(selector, Target) else Target(study=study.uid)
+        stores = [each for one in inputs for each in (_stores(study, one, inputs) if one is fhir else [one])]
+        stores = [each for each in stores if each.interface != "FHIR"]
+
+        def attempt(store: Endpoint) -> list[SlideTask]:
+            archive = self._links.archive(store)
+            if isinstance(selector, Search) and any(
+                each.text(selector.keyword) not in ("", selector.value) for each in archive.study(target.study)
+            ):
+                self._warnings.append(f"Study {study.uid} was passed over: in DICOM it has another {selector.keyword}.")
+                return []
+            return _tasks(_in_archive(archive, target), store, stores)
+
+        return [
+            each.model_copy(update={"subject": study.patient})
+            for each in from_first(stores, attempt, "", self._warnings)
+        ]
 
 
 def merged(slides: Iterable[SlideTask]) -> list[SlideTask]:
     """Each slide once, with the frames that several selectors ask of one level together."""
-    by_level: dict[tuple[str | None, ...], SlideTask] = {}
+    by_level: dict[object, SlideTask] = {}
     for slide in slides:
         target = slide.target
-        kept = by_level.setdefault((target.study, target.series, target.instance), slide)
-        frames = tuple(sorted({*kept.target.frames, *target.frames})) if kept.target.frames and target.frames else ()
-        kept.target = target.model_copy(update={"frames": frames})
+        kept = by_level.setdefault((target.study, target.series, target.instance, bool(target.frames)), slide)
+        kept.target = target.model_copy(update={"frames": tuple(sorted({*kept.target.frames, *target.frames}))})
     return list(by_level.values())
 
 
@@ -104,7 +141,7 @@ def _in_archive(archive: Archive, target: Target) -> list[Target]:
     if not target.series:
         if (uids := microscopy_series(archive, target.study)) is None:
             raise NotFoundError
-        return [slide for uid in uids for slide in _in_archive(archive, Target(study=target.study, series=uid))]
+        return [slide for uid in uids for slide in _in_listed_series(archive, Target(study=target.study, series=uid))]
     instances = archive.instances(target.study, target.series)
     if not target.instance:
         if not instances:
@@ -121,6 +158,14 @@ def _in_archive(archive: Archive, target: Target) -> list[Target]:
         if named.text("ConcatenationUID") and each.text("ConcatenationUID") == named.text("ConcatenationUID")
     ]
     return [target.model_copy(update={"instance": min(parts, default=named.uid)})]
+
+
+def _in_listed_series(archive: Archive, series: Target) -> list[Target]:
+    """One that cannot be looked into is taken for a slide, to be tried again and if need be to fail alone."""
+    try:
+        return _in_archive(archive, series)
+    except (DicomError, NotFoundError):
+        return [series]
 
 
 def _stores(study: Study, fhir: Endpoint, inputs: list[Endpoint]) -> Iterator[Endpoint]:

@@ -72,7 +72,7 @@ class Ledger(BaseModel):
 
     slides: list[SlideTask] | None = None
     stored: dict[str, list[str]] = {}  # for each thing at each output: its three UIDs, or its FHIR type and id
-    failures: dict[str, tuple[int, str]] = {}  # by output or selector
+    failures: dict[str, tuple[int, str]] = {}  # by selector, or by output and slide
     warnings: list[str] = []
 
 

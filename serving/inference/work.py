@@ -15,7 +15,7 @@ from pathology.slides.run import Embedded, SlideInput, embed_input
 from pathology.slides.slide import digest
 from serving.inference.errors import INTERNAL, NotFoundError, code_of, may_pass
 from serving.inference.fhir_results import store_features
-from serving.inference.finding import find_slides, from_first, merged
+from serving.inference.finding import Finder, from_first, merged
 from serving.inference.links import Links
 from serving.inference.queue import Job, JobQueue
 from serving.inference.records import Endpoint, SlideTask
@@ -32,6 +32,7 @@ class Work:
         assert job.request
         self._job, self._request, self._ledger = job, job.request, job.ledger
         self._queue, self._links, self._encoder, self._patience, self._report = queue, links, encoder, patience, report
+        self._out_of_patience = False
         self.waiting_for: Exception | None = None  # set if the job is to be taken up again
 
     def run(self) -> None:
@@ -45,11 +46,13 @@ class Work:
                     self._embed(number, slide)
         self._report({"stage": "storing"})
         for index, output in enumerate(self._request.outputs):
-            if (name := f"output {index}") not in self._ledger.failures:
-                with self._failing_alone(functools.partial(self._ledger.failures.__setitem__, name)):
-                    for number, slide in enumerate(slides):
-                        if slide.features:
-                            self._store(f"{index}/{number}", slide, output)
+            for number, slide in enumerate(slides):
+                if slide.features and (place := f"{index}/{number}") not in self._ledger.failures:
+                    waited_for = self.waiting_for
+                    with self._failing_alone(functools.partial(self._ledger.failures.__setitem__, place)):
+                        self._store(place, slide, output)
+                    if self.waiting_for is not waited_for:
+                        break  # this output is down
 
     def verdict(self) -> tuple[int, str]:
         slides = self._ledger.slides or []
@@ -69,7 +72,8 @@ class Work:
             yield
         except Exception as error:
             since = self._job.failing_since or time.time()
-            if may_pass(error) and time.time() - since < self._patience:
+            self._out_of_patience |= time.time() - since >= self._patience
+            if may_pass(error) and not self._out_of_patience:
                 self.waiting_for = error
                 return
             code, message = code_of(error), str(error)
@@ -85,7 +89,10 @@ class Work:
         found = []
         for index, selector in enumerate(self._request.selectors):
             with self._failing_alone(functools.partial(self._ledger.failures.__setitem__, f"selector {index}")):
-                found += find_slides(selector, self._request.inputs, self._links, self._ledger.warnings)
+                finder = Finder(selector, self._request.inputs, self._links, self._ledger.warnings)
+                found += finder.slides()
+                if finder.missing:
+                    raise NotFoundError(" ".join(finder.missing))
         if not self.waiting_for:
             self._ledger.slides = merged(found)
             self._queue.record(self._job)
@@ -123,7 +130,7 @@ class Work:
             return embed_input(given, self._encoder, options, out, progress, Caller(background=True))
 
         try:
-            done = from_first(slide.inputs, attempt, "It is no longer in any input.")
+            done = from_first(slide.inputs, attempt, "No input has its instances.", self._ledger.warnings)
         except Exception as error:
             if not may_pass(error):
                 shutil.rmtree(self._links.spool_folder, ignore_errors=True)

@@ -155,7 +155,8 @@ FAILED_ITEM = json.dumps({"00081198": {"vr": "SQ", "Value": [{"00081197": {"vr":
 
 
 @pytest.mark.parametrize(
-    ("body", "status", "code"), [("", 409, 409), (FAILED_ITEM, 202, 409), ("<html>", 200, 409), ("", 403, 401)]
+    ("body", "status", "code"),
+    [("", 409, 409), (FAILED_ITEM, 202, 409), ('{"error": "sign in"}', 200, 409), ("", 403, 401)],
 )
 def test_an_archive_that_refuses_the_result(server, pacs, gateway, orchestrator, body, status, code):
     base, *_ = case(pacs)
@@ -163,6 +164,44 @@ def test_an_archive_that_refuses_the_result(server, pacs, gateway, orchestrator,
     assert run(server, by_uid(base), web(gateway.url), responseURI=orchestrator.url)["details"] == "Failed"
     message = json.loads(eventually(lambda: orchestrator.requests)[0].data)
     assert (message["status"], message["resources"]) == (code, [])
+
+
+def test_one_refused_result_or_unreadable_series_leaves_the_others(server, pacs, gateway):
+    base, *_ = case(pacs)
+    pacs.add(*(others := [slide(StudyInstanceUID=base.StudyInstanceUID) for _ in range(2)]))
+
+    def misbehave(request):
+        is_first_post = request.method == "POST" and sum(each.method == "POST" for each in gateway.requests) == 1
+        return Response(status=400) if is_first_post or others[0].SeriesInstanceUID in request.path else None
+
+    gateway.before = misbehave
+    status = run(server, by_uid(base, "study"), web(gateway.url))
+    assert (status["details"], others[0].SeriesInstanceUID in status["reason"]) == ("Failed", True)
+    assert len(pacs.results_in(base)) == 1
+
+
+@pytest.mark.parametrize("other", [HALVED, SECTION[:900, :700]], ids=["wrong spacing", "another region"])
+def test_over_dimse_a_level_that_does_not_fit_is_not_believed(server, pacs, ports, other):
+    base = slide(SECTION, mpp=0.5 if other is HALVED else 0.25)
+    pacs.add(base, slide(255 - other, beside=base))
+    assert "passed over" in run(server, by_uid(base), dimse("PACS", ports.pacs))["message"]
+    pixels, downsample = (SECTION, 1) if other is HALVED else (HALVED, 2)
+    assert_cut_from(pixels, *read_result(*pacs.results_in(base)), downsample=downsample)
+
+
+def test_either_of_two_instances_of_one_size_can_be_named(server, pacs):
+    first = slide(SECTION, SOPInstanceUID=f"2.25.1{uuid.uuid4().int}")
+    pacs.add(first, second := slide(SECTION[::-1], beside=first, SOPInstanceUID=f"2.25.2{uuid.uuid4().int}"))
+    assert run(server, by_uid(second, "instance"), pacs.web)["details"] == "Completed"
+    assert_cut_from(SECTION[::-1], *read_result(*pacs.results_in(first)))
+
+
+def test_an_identifier_outside_ascii_and_an_input_that_fails(server, pacs, archive):
+    archive.token = "not given"
+    base, *_ = case(pacs, PatientID="Ü 12", SpecificCharacterSet="ISO_IR 100")
+    status = run(server, {"type": "PATIENT_ID", "patientId": "Ü 12"}, [web(archive.url), pacs.web])
+    assert (status["details"], "needs credentials" in status["message"]) == ("Completed", True)
+    assert len(pacs.results_in(base)) == 1
 
 
 def test_a_duplicate_answered_with_409_counts_as_stored(server, pacs, gateway):
