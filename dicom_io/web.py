@@ -56,7 +56,7 @@ class DicomWeb:
         found: dict[tuple[str, str, str], Instance] = {}
         while True:
             paging = {"offset": str(len(found))} if found else {}
-            url = f"{root}/{resource}?{urlencode(query | paging, safe='?', quote_via=quote)}"
+            url = f"{root}/{resource}?{urlencode(query | paging, safe='?*', quote_via=quote)}"
             try:
                 documents = fetch_documents(connection, url)
             except StoreError as error:

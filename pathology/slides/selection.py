@@ -19,6 +19,7 @@ from pathology.slides.tissue import Mask, find_tissue
 
 _LEAST_TISSUE = 0.15  # of a patch's area
 _LEAST_IN_MASK = 0.5
+_PATCHES_AT_ONCE = 10_000
 
 
 @dataclass(frozen=True)
@@ -50,11 +51,15 @@ def _coverage(mask: Mask, thumbnail: Thumbnail, grid: Grid, origins: Origins) ->
     """The share of each patch that the mask covers."""
     sums, limit = cv2.integral(mask.astype(np.uint8)), np.array(mask.shape[::-1])
     scale = grid.downsample / thumbnail.downsample
-    start = np.rint(origins * scale).astype(int).clip(0, limit - 1)
-    stop = np.rint((origins + PATCH_SIZE) * scale).astype(int).clip(start + 1, limit)
-    (left, top), (right, bottom) = start.T, stop.T
-    inside = sums[bottom, right] - sums[top, right] - sums[bottom, left] + sums[top, left]
-    return np.asarray(inside / (stop - start).prod(axis=1))
+    shares = np.empty(len(origins), np.float32)
+    for first in range(0, len(origins), _PATCHES_AT_ONCE):
+        some = origins[first : first + _PATCHES_AT_ONCE]
+        start = np.rint(some * scale).astype(int).clip(0, limit - 1)
+        stop = np.rint((some + PATCH_SIZE) * scale).astype(int).clip(start + 1, limit)
+        (left, top), (right, bottom) = start.T, stop.T
+        inside = sums[bottom, right] - sums[top, right] - sums[bottom, left] + sums[top, left]
+        shares[first : first + len(some)] = inside / (stop - start).prod(axis=1)
+    return shares
 
 
 def _on_frames(origins: Origins, grid: Grid, options: SlideOptions) -> Mask:

@@ -1,5 +1,6 @@
 """A small picture of a whole slide, made in bounded memory from whatever levels it has."""
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -31,11 +32,12 @@ def make_thumbnail(slide: Slide, patch_size_level0: int, on_block: Callable[[], 
     factor = min(max(1, math.ceil(wanted / level.downsample[0] - 0.05)), *level.source.size)
     width, height = (side // factor for side in level.source.size)
     pixels, side = np.empty((height, width, 3), np.uint8), max(1, _BLOCK // factor)
-    for left in range(0, width, side * _BLOCKS_ACROSS):
+    span = side * _BLOCKS_ACROSS
+    for top, left in itertools.product(range(0, height, span), range(0, width, span)):
         blocks = [
             Window(x, y, min(side, width - x), min(side, height - y))
-            for y in range(0, height, side)
-            for x in range(left, min(left + side * _BLOCKS_ACROSS, width), side)
+            for y in range(top, min(top + span, height), side)
+            for x in range(left, min(left + span, width), side)
         ]
         regions = level.source.read([Window(*(value * factor for value in block)) for block in blocks])
         for block, region in zip(blocks, regions, strict=True):

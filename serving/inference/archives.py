@@ -80,7 +80,7 @@ class WebArchive:
 
     def studies(self, search: Search) -> list[Instance]:
         """Orthanc 1.10 does not decode a query, so what needs escaping is also asked for with wildcards."""
-        loose = re.sub(r"[^\x00-\x7f]+", "*", re.sub(r"[^\w.~\x80-\U0010ffff-]", "?", search.value))
+        loose = re.sub(r"[^A-Za-z0-9.~_-]+", lambda run: "?" * len(run[0]) if run[0].isascii() else "*", search.value)
         spellings = dict.fromkeys([_narrowest(search.value), loose])
         for value in spellings:
             if found := self.web.search(self.root, "studies", {search.keyword: value}, self.authorization):
