@@ -29,7 +29,7 @@ def quantized_models(model: ov.Model, calibration: Patches) -> Iterator[ov.Model
         raise ModelError(
             "--precision int8 needs NNCF. In the checkout, run: .venv/bin/pip install '.[int8]'"
         ) from error
-    nncf.set_log_level(logging.ERROR)
+    logging.getLogger("nncf").setLevel(logging.ERROR)
 
     operations = model.get_ordered_ops()
     layers = [each.friendly_name for each in operations if _is_dense(each)][1:]
