@@ -4,7 +4,7 @@ import argparse
 import functools
 import sys
 
-from benchmarks import serving_speed, slide_runs, stages
+from benchmarks import overload, serving_speed, slide_runs, soak, stages
 from benchmarks.rig import Rig
 from model import cpu
 from pathology.parallel import CORES
@@ -15,6 +15,8 @@ OTHERS = {
     "stages": stages.report,
     "slide": slide_runs.speed,
     "slide-memory": slide_runs.memory,
+    "overload": overload.report,
+    "soak": lambda rig: soak.run(rig, arguments.minutes),
 }
 NAMES = [*serving_speed.LOADS, *OTHERS]
 
@@ -22,6 +24,7 @@ parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc_
 parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}; all by default")
 parser.add_argument("--model", help="a SavedModel directory, gs:// or hf://, in place of the seeded ViT-S/16")
 parser.add_argument("--turns", type=int, default=5, help="how often each server is measured")
+parser.add_argument("--minutes", type=float, default=10, help="how long the soak lasts")
 arguments = parser.parse_args()
 if unknown := set(arguments.names) - set(NAMES):
     parser.error(f"unknown measurement {unknown.pop()}")

@@ -25,6 +25,7 @@ class Server:
     url: str
     process: psutil.Process
     seconds_to_start: float
+    log: Path
 
 
 class Rig(contextlib.ExitStack):
@@ -68,7 +69,7 @@ class Rig(contextlib.ExitStack):
                     if process.poll() is not None:
                         sys.exit(log.read_text())
                     time.sleep(0.05)
-                yield Server(url, process, time.perf_counter() - began)
+                yield Server(url, process, time.perf_counter() - began, log)
             finally:
                 with contextlib.suppress(psutil.NoSuchProcess):
                     process.terminate()
@@ -81,17 +82,17 @@ def _answers(url: str) -> bool:
         return False
 
 
+def resident_megabytes(process: psutil.Process) -> float:
+    return sum(each.memory_info().rss for each in (process, *process.children(recursive=True))) / 1e6
+
+
 def added_megabytes(process: psutil.Process, work: Callable[[], object]) -> float:
     """How far the work raises the resident memory of a process and its children."""
-
-    def resident() -> int:
-        return sum(each.memory_info().rss for each in (process, *process.children(recursive=True)))
-
-    before = peak = resident()
+    before = peak = resident_megabytes(process)
     with ThreadPoolExecutor(1) as pool:
         running = pool.submit(work)
         while not running.done():
-            peak = max(peak, resident())
+            peak = max(peak, resident_megabytes(process))
             time.sleep(0.02)
     running.result()
-    return (peak - before) / 1e6
+    return peak - before

@@ -16,6 +16,7 @@ from pynetdicom.presentation import PresentationContext
 
 from dicom_io.codecs import DECODABLE_SYNTAXES
 from dicom_io.errors import RefusedError, StoreError
+from dicom_io.forbidden import resolve_permitted
 from dicom_io.instance import MICROSCOPY_CLASSES, Instance
 from dicom_io.spool import Spool
 
@@ -97,9 +98,9 @@ class Dimse:
         entity.network_timeout = 4 * self.timeout
         unreachable = StoreError(f"No association with {self.peer} could be made. Check that the archive is running.")
         try:
-            link = entity.associate(
-                self.peer.host, self.peer.port, list(contexts), self.peer.title, _PDU_BYTES, **options
-            )
+            # IPv4 first, as pynetdicom would choose: many archives listen on nothing else.
+            address = min(resolve_permitted(self.peer.host, self.peer.port), key=lambda each: ":" in each)
+            link = entity.associate(address, self.peer.port, list(contexts), self.peer.title, _PDU_BYTES, **options)
         except OSError as error:
             raise unreachable from error
         try:

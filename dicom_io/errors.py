@@ -45,6 +45,11 @@ class StoreCredentialsError(StoreError):
     pass
 
 
+class ReplyTooLargeError(StoreError):
+    def __init__(self, message: str) -> None:
+        super().__init__(message, 413)
+
+
 class RefusedError(DicomError):
     """An archive answered, and will not do it."""
 

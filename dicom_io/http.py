@@ -14,7 +14,8 @@ import requests
 import urllib3
 
 from dicom_io.address import Address, HostList, is_approved
-from dicom_io.errors import StoreCredentialsError, StoreError, UnapprovedStoreError
+from dicom_io.errors import ReplyTooLargeError, StoreCredentialsError, StoreError, UnapprovedStoreError
+from dicom_io.forbidden import require_permitted
 
 T = TypeVar("T")
 Body = bytes | Path | None
@@ -25,6 +26,7 @@ PASSING_STATUSES = {408, 429, 500, 502, 503, 504}
 _REDIRECTS = {301, 302, 303, 307, 308}
 _MAX_REDIRECTS = 5
 _READ_BYTES = 1 << 20
+METADATA_LIMIT = "--max-metadata-bytes"
 
 
 @dataclass(frozen=True)
@@ -33,9 +35,11 @@ class StorePolicy:
     approved: Sequence[Address] | None = None
     hosts: HostList | None = None
     max_metadata_bytes: int = 256_000_000
+    max_frame_bytes: int = 400_000_000
     max_frame_pixels: int = 100_000_000
 
     def require_allowed(self, address: Address) -> None:
+        require_permitted(address.host_and_port[0])
         if self.hosts:
             self.hosts.require(*address.host_and_port)
         if not is_approved(address, self.approved):
@@ -60,17 +64,21 @@ class Reply:
         self.content_type = response.headers.get("Content-Type", "")
         self._raw, self._address, self._deadline = response.raw, address, deadline
 
-    def chunks(self, max_bytes: int) -> Iterator[bytes]:
+    def chunks(self, max_bytes: int, setting: str = "") -> Iterator[bytes]:
+        """`setting` is the flag that the limit comes from."""
         total = 0
         while chunk := self._raw.read1(_READ_BYTES, decode_content=True):
             if (total := total + len(chunk)) > max_bytes:
-                raise StoreError(f"The reply from {_short(self._address)} is over the limit of {max_bytes:,} bytes.")
+                raise ReplyTooLargeError(
+                    f"The reply from {_short(self._address)} is over the limit of {max_bytes:,} bytes"
+                    + (f" ({setting})." if setting else ".")
+                )
             if time.monotonic() > self._deadline:
                 raise TimeoutError
             yield chunk
 
-    def read(self, max_bytes: int) -> bytes:
-        return b"".join(self.chunks(max_bytes))
+    def read(self, max_bytes: int, setting: str = "") -> bytes:
+        return b"".join(self.chunks(max_bytes, setting))
 
 
 class Connection:
@@ -162,4 +170,5 @@ def _parse(url: str, base: str = "") -> Address:
 
 
 def _short(address: Address) -> str:
-    return re.sub(r"(/frames/\d+),.*", r"\1,...", str(address))
+    """For a message: without a long list of frames, or the id of a FHIR Patient."""
+    return re.sub(r"(/frames/\d+,|/Patient/).*", r"\1...", str(address))

@@ -9,6 +9,8 @@ from typing import Any
 import requests
 import urllib3
 
+from dicom_io.forbidden import resolve_permitted
+
 
 def new_session() -> requests.Session:
     session = requests.Session()
@@ -16,13 +18,34 @@ def new_session() -> requests.Session:
     session.auth = lambda request: request  # otherwise ~/.netrc would lend the operator's passwords to callers
     session.get_redirect_target = lambda resp: None  # type: ignore[method-assign]  # `Connection` follows them
     for scheme in ("http://", "https://"):
-        adapter = requests.adapters.HTTPAdapter(pool_connections=32, pool_maxsize=64)
+        adapter = _Adapter(pool_connections=32, pool_maxsize=64)
         adapter.poolmanager.pool_classes_by_scheme = {"http": _PlainPool, "https": _TlsPool}
         session.mount(scheme, adapter)
     return session
 
 
+class _Adapter(requests.adapters.HTTPAdapter):
+    def send(self, request: requests.PreparedRequest, *arguments: Any, **options: Any) -> requests.Response:
+        """A proxy resolves the name itself. All that we can do is to see what it gives here."""
+        if requests.utils.select_proxy(request.url or "", options.get("proxies")):
+            with contextlib.suppress(OSError):
+                resolve_permitted(urllib3.util.parse_url(request.url or "").host or "", 0)
+        return super().send(request, *arguments, **options)
+
+
 class _Plain(urllib3.connection.HTTPConnection):
+    def _new_conn(self) -> socket.socket:
+        """Connects to the very addresses that were checked. The Host header and TLS still use the name."""
+        *others, last = resolve_permitted(name := self._dns_host, self.port)
+        try:
+            for self._dns_host in others:
+                with contextlib.suppress(urllib3.exceptions.ConnectTimeoutError):  # a refusal is one too
+                    return super()._new_conn()
+            self._dns_host = last
+            return super()._new_conn()
+        finally:
+            self._dns_host = name
+
     def getresponse(self) -> Any:
         """The time-out bounds all the headers, not each read, so that a server cannot drip them for ever."""
         connection, expired = self.sock, threading.Event()

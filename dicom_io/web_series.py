@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import io
 import re
+import threading
 from collections.abc import Sequence
 from typing import Any
 from urllib.parse import urljoin
@@ -15,10 +16,10 @@ from pydicom import uid
 from dicom_io import codecs
 from dicom_io.address import Address, DicomPath, is_uid
 from dicom_io.cache import Cache
-from dicom_io.errors import DicomError, StoreError, UnapprovedStoreError
+from dicom_io.errors import DicomError, ReplyTooLargeError, StoreError, UnapprovedStoreError
 from dicom_io.frames import Frame, depends_on_stored_form, is_native_422, needs_palette
 from dicom_io.header import PER_FRAME_GROUPS, PIXEL_GROUP, read_streamed_header
-from dicom_io.http import Connection, Reply
+from dicom_io.http import METADATA_LIMIT, Connection, Reply
 from dicom_io.instance import Instance
 from dicom_io.json_model import BulkData
 from dicom_io.multipart import Part, split_parts, stream_first_part
@@ -30,6 +31,9 @@ _INSTANCE = 'multipart/related; type="application/dicom"; transfer-syntax=*'
 _FRAME_LOCATION = re.compile(r"/frames/(\d{1,10})/?$")
 _ANOTHER_FORM_MAY_WORK = {400, 406, 415, 500, 501}
 _PARSED_BYTES = 30_000  # what one instance's dataset weighs, apart from binary values
+_FRAME_LIMIT = "--max-frame-bytes"
+_SMALL_DOCUMENT_BYTES = 2_000_000
+_LARGE_DOCUMENTS = threading.Semaphore(2)  # parsed, one weighs ten times its text
 
 
 class WebSeries(Series):
@@ -42,7 +46,10 @@ class WebSeries(Series):
     def frames(self, instance: Instance, indices: Sequence[int], uncompressed: bool = False) -> list[Frame]:
         pixels, limit = instance.size("Rows") * instance.size("Columns"), self._connection.policy.max_frame_pixels
         if pixels > limit:
-            raise DicomError(f"Frames of instance {instance.uid} have {pixels:,} pixels; the limit is {limit:,}.")
+            raise DicomError(
+                f"Frames of instance {instance.uid} have {pixels:,} pixels; the limit is {limit:,} "
+                "(--max-image-pixels). Store the slide in smaller tiles."
+            )
         try:
             frames = self._negotiate_frames(instance, indices, uncompressed)
         except StoreError as refusal:
@@ -111,15 +118,21 @@ class WebSeries(Series):
 
     def _fetch_frames(self, instance: Instance, indices: Sequence[int], syntax: str) -> list[Frame]:
         numbers = [index + 1 for index in indices]
-        limit = len(numbers) * (instance.size("Rows") * instance.size("Columns") * 6 + (1 << 16)) + (16 << 20)
+        most = self._connection.policy.max_frame_bytes
+        plausible = len(numbers) * (instance.size("Rows") * instance.size("Columns") * 6 + (1 << 16)) + (16 << 20)
+        limit = min((plausible, "the most that such frames can take"), (len(numbers) * (most + 4096), _FRAME_LIMIT))
         url = f"{self._url(instance)}/frames/{','.join(map(str, numbers))}"
-        parts = self._connection.get(url, _OCTETS + syntax, lambda reply: _parts(reply, limit))
+        parts = self._connection.get(url, _OCTETS + syntax, lambda reply: _parts(reply, *limit))
         fragmented = len(parts) > len(numbers)
         parts = _in_order(_join_fragments(parts) if fragmented else parts, numbers)
         if len(parts) != len(numbers):
             raise StoreError(
                 f"The store sent {len(parts)} frames of instance {instance.uid} when asked for {len(numbers)}. "
                 "Check that the instance was stored whole."
+            )
+        if (largest := max(len(part.data) for part in parts)) > most:
+            raise ReplyTooLargeError(
+                f"A frame of instance {instance.uid} has {largest:,} bytes; the limit is {most:,} ({_FRAME_LIMIT})."
             )
         return [
             Frame(instance, index, part.data, codecs.declared(part.transfer_syntax, part.media_type), fragmented)
@@ -145,7 +158,7 @@ class WebSeries(Series):
 
     def _fetch_header(self, instance: Instance, stop_tag: int = PER_FRAME_GROUPS) -> Instance:
         def read(reply: Reply) -> Instance:
-            chunks = reply.chunks(self._connection.policy.max_metadata_bytes)
+            chunks = reply.chunks(self._connection.policy.max_metadata_bytes, METADATA_LIMIT)
             return Instance(read_streamed_header(stream_first_part(chunks, reply.content_type), stop_tag))
 
         return self._connection.get(self._url(instance), _INSTANCE, read)
@@ -153,10 +166,19 @@ class WebSeries(Series):
 
 def fetch_documents(connection: Connection, url: str) -> list[dict[str, Any]]:
     """The datasets of a metadata or search reply, in the DICOM JSON model."""
-    body = connection.get(url, "application/dicom+json", lambda reply: reply.read(connection.policy.max_metadata_bytes))
+
+    def read(reply: Reply) -> Any:
+        body = bytearray()
+        with contextlib.ExitStack() as turn:
+            for chunk in reply.chunks(connection.policy.max_metadata_bytes, METADATA_LIMIT):
+                if len(body) <= _SMALL_DOCUMENT_BYTES < len(body) + len(chunk):
+                    turn.enter_context(_LARGE_DOCUMENTS)
+                body += chunk
+            # Some stores pass on text in the instance's own character set, which no attribute that we rely on uses.
+            return orjson.loads(body.decode("utf-8-sig", "replace") or "[]")
+
     with contextlib.suppress(orjson.JSONDecodeError):
-        # Some stores pass on text in the instance's own character set, which no attribute that we rely on uses.
-        documents = orjson.loads(body.decode("utf-8-sig", "replace") or "[]")
+        documents = connection.get(url, "application/dicom+json", read)
         if isinstance(documents, list) and all(isinstance(each, dict) for each in documents):
             return documents
     raise StoreError(f"{url.partition('?')[0]} did not answer with DICOM JSON. Check the store's DICOMweb root.")
@@ -167,8 +189,8 @@ def cached_bytes(detail: bytes | Instance) -> int:
     return _PARSED_BYTES + (len(profile) if isinstance(profile, bytes) else 0)
 
 
-def _parts(reply: Reply, limit: int) -> list[Part]:
-    return split_parts(reply.read(limit), reply.content_type)
+def _parts(reply: Reply, limit: int, setting: str = METADATA_LIMIT) -> list[Part]:
+    return split_parts(reply.read(limit, setting), reply.content_type)
 
 
 def _join_fragments(parts: list[Part]) -> list[Part]:

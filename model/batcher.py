@@ -6,6 +6,7 @@ request is not stuck behind a large one, and background callers run only when no
 
 import contextlib
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from dataclasses import dataclass, field
@@ -13,7 +14,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from model.engine import Chunk, Engine, Vectors
-from model.errors import AbandonedError, ModelError
+from model.errors import AbandonedError, EngineFaultError, ModelError
 
 _CHUNKS_AHEAD = 2  # queued for each stream while its reader prepares the next
 _CAPACITY = 512  # patches, 77 MB
@@ -28,6 +29,7 @@ class _Entry:
     finished: int = 0
     error: Exception | None = None
     done: threading.Event = field(default_factory=threading.Event)
+    queued_at: float = field(default_factory=time.monotonic)
 
 
 @dataclass(eq=False)
@@ -40,6 +42,7 @@ class Caller:
 
 
 _Share = tuple[_Entry, slice]
+BatchObserver = Callable[[int, float, float], object]  # patches, seconds that the oldest waited, seconds in the engine
 
 
 class Batcher:
@@ -48,7 +51,10 @@ class Batcher:
         lock = threading.Lock()
         self._work, self._room = threading.Condition(lock), threading.Condition(lock)
         self._turns: tuple[deque[Caller], deque[Caller]] = deque(), deque()  # indexed by Caller.background
-        self._queued = self._running = 0
+        self._queued = 0
+        self._running: dict[int, float] = {}  # for each busy lane, when its batch began
+        self.fault: str | None = None  # once set, every caller fails with it
+        self.observer: BatchObserver = lambda patches, waited, seconds: None
         self._closed = False
         self._lanes = [threading.Thread(target=self._serve, name="engine", daemon=True) for _ in range(engine.lanes)]
         for lane in self._lanes:
@@ -58,6 +64,12 @@ class Batcher:
     def queued(self) -> int:
         """Patches that wait for the engine."""
         return self._queued
+
+    @property
+    def busy_seconds(self) -> float:
+        """How long the oldest running batch has run."""
+        with self._work:
+            return time.monotonic() - min(self._running.values()) if self._running else 0.0
 
     def stream(self, chunks: Iterable[Chunk], caller: Caller) -> Generator[Vectors, None, None]:
         """The vectors of each chunk, in order. Later chunks are read while earlier ones are encoded."""
@@ -89,11 +101,12 @@ class Batcher:
 
     def _submit(self, patches: Chunk, caller: Caller) -> _Entry:
         chunk = _Entry(patches, np.empty((len(patches), self._engine.dimensions), np.float32))
-        _stop_if_left(caller)
+        self._stop_if_pointless(caller)
         with self._room:
             # A caller with nothing queued always gets in, or large requests could lock small ones out.
             while caller._queue and self._queued + len(patches) > self._capacity:
-                self._room.wait()
+                self._room.wait(_POLL_SECONDS)
+                self._stop_if_pointless(caller)
             if self._closed:
                 raise ModelError("The encoder has been closed.")
             if not caller._queue:
@@ -105,12 +118,19 @@ class Batcher:
 
     def _result(self, chunk: _Entry, caller: Caller) -> Vectors:
         while not chunk.done.wait(_POLL_SECONDS):
-            _stop_if_left(caller)
+            self._stop_if_pointless(caller)
         if chunk.error:
+            self._stop_if_pointless(caller)
             raise ModelError(f"The engine failed: {chunk.error}") from chunk.error
         if not np.isfinite(chunk.vectors).all():
             raise ModelError("The model gave values that are not finite.")
         return chunk.vectors
+
+    def _stop_if_pointless(self, caller: Caller) -> None:
+        if self.fault:
+            raise EngineFaultError(self.fault)
+        if caller.has_left():
+            raise AbandonedError
 
     def _withdraw(self, chunks: Iterable[_Entry], caller: Caller) -> None:
         with self._room:
@@ -131,10 +151,12 @@ class Batcher:
                     return
                 shares = self._cut_batch()
                 alone = not self._running and not self._queued
-                self._running += 1
+                began = self._running[threading.get_ident()] = time.monotonic()
             self._encode(shares, alone)
+            waited = began - min(chunk.queued_at for chunk, _ in shares)
+            self.observer(sum(span.stop - span.start for _, span in shares), waited, time.monotonic() - began)
             with self._work:
-                self._running -= 1
+                del self._running[threading.get_ident()]
                 for chunk, span in shares:
                     chunk.finished += span.stop - span.start
                     if chunk.error or chunk.finished == len(chunk.patches):
@@ -167,8 +189,11 @@ class Batcher:
         except Exception as error:  # whatever it is, the callers must hear of it and the lane must live
             for chunk, _ in shares:
                 chunk.error = error
+            self._probe(shares[0][0].patches[0])
 
-
-def _stop_if_left(caller: Caller) -> None:
-    if caller.has_left():
-        raise AbandonedError
+    def _probe(self, like: np.ndarray) -> None:
+        """Tells an engine that failed on one batch from one that fails on all."""
+        try:
+            self._engine.encode(np.full_like(like, 200)[None])
+        except Exception as error:
+            self.fault = f"The engine fails on every patch: {error}"

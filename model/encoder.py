@@ -31,13 +31,13 @@ class Encoder:
     def __init__(self, engine: Engine, name: str, sha256: str, calibration_sha256: str = "") -> None:
         self.info = ModelInfo(name, sha256, engine.dimensions, engine.name, engine.precision)
         self.fingerprint = sha256, engine.precision, calibration_sha256  # equal for encoders whose vectors may be mixed
-        self._batcher = Batcher(engine)
+        self.batcher = Batcher(engine)
 
     def stream(self, chunks: Iterable[Chunk], caller: Caller | None = None) -> Generator[Vectors, None, None]:
-        return self._batcher.stream(chunks, caller or Caller())
+        return self.batcher.stream(chunks, caller or Caller())
 
     def close(self) -> None:
-        self._batcher.close()
+        self.batcher.close()
 
     def __enter__(self) -> Self:
         return self

@@ -3,7 +3,7 @@
 import io
 import re
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -58,7 +58,8 @@ class CloudStorage:
         self._approved, self._timeout, self._max_bytes = approved, timeout, max_bytes
         self._adapters = new_session().adapters
 
-    def download(self, path: ObjectPath, authorization: str | None) -> bytes:
+    def download(self, path: ObjectPath, authorization: str | None, reserve: Callable[[int], object] = int) -> bytes:
+        """`reserve` is told the most bytes that will arrive, before they do, and may wait."""
         from google.api_core.exceptions import GoogleAPICallError, GoogleAPIError
         from google.cloud.storage import exceptions, retry
 
@@ -69,10 +70,10 @@ class CloudStorage:
                 f"{path} is not in this service's APPROVED_GCS_SOURCE_LIST. "
                 "Use an approved bucket, or ask the operator to add it."
             )
-        buffer = _BoundedBuffer(path, self._max_bytes, time.monotonic() + self._timeout)
+        buffer = _BoundedBuffer(path, self._max_bytes, self._timeout, reserve)
         retries = retry.DEFAULT_RETRY.with_timeout(_RETRY_SECONDS).with_delay(initial=0.2)
         try:
-            blob = self._client(authorization).bucket(path.bucket).blob(path.name)
+            blob = self._client(authorization, buffer.expect).bucket(path.bucket).blob(path.name)
             blob.download_to_file(buffer, timeout=self._timeout, retry=retries)
         except GoogleAPICallError as error:
             if error.code in (401, 403):
@@ -89,7 +90,7 @@ class CloudStorage:
         for adapter in self._adapters.values():
             adapter.close()
 
-    def _client(self, authorization: str | None) -> Any:
+    def _client(self, authorization: str | None, on_reply: Callable[..., None]) -> Any:
         from google.auth.credentials import AnonymousCredentials
         from google.cloud import storage
 
@@ -99,19 +100,30 @@ class CloudStorage:
 
         session = new_session()
         session.adapters, session.auth = self._adapters, sign
+        session.hooks["response"].append(on_reply)
         session.is_mtls = False  # type: ignore[attr-defined]  # the client expects google-auth's session
         return storage.Client(project=None, credentials=AnonymousCredentials(), _http=session)
 
 
 class _BoundedBuffer(io.BytesIO):
-    def __init__(self, path: ObjectPath, max_bytes: int, deadline: float) -> None:
+    def __init__(self, path: ObjectPath, max_bytes: int, timeout: float, reserve: Callable[[int], object]) -> None:
         super().__init__()
-        self._path, self._max_bytes, self._deadline = path, max_bytes, deadline
+        self._path, self._max_bytes, self._deadline = path, max_bytes, time.monotonic() + timeout
+        self._reserve: Callable[[int], object] | None = reserve
+
+    def expect(self, reply: requests.Response, **_: object) -> None:
+        if reply.status_code != 200 or not self._reserve:
+            return
+        stated, began = reply.headers.get("Content-Length", ""), time.monotonic()
+        is_known = stated.isdecimal() and "Content-Encoding" not in reply.headers
+        self._reserve(min(int(stated), self._max_bytes) if is_known else self._max_bytes)
+        self._reserve, self._deadline = None, self._deadline + time.monotonic() - began
 
     def write(self, data: Any) -> int:
         if self.tell() + len(data) > self._max_bytes:
             raise ImageError(
-                f"{self._path} is over the limit of {self._max_bytes:,} bytes. Crop it, or store it as DICOM."
+                f"{self._path} is over the limit of {self._max_bytes:,} bytes (--max-body-bytes). "
+                "Crop it, or store it as DICOM."
             )
         if time.monotonic() > self._deadline:
             raise DownloadError(f"{self._path} did not arrive in time. Try again, or raise --store-timeout.")

@@ -16,6 +16,7 @@ from dicom_io.series import Series
 from pathology.parallel import CORES, PIXEL_POOL
 from pathology.source import Pixels, Window
 from pathology.tiles import TILES_IN_A_LIST, FullTiling, SparseTiling, Tiling, read_windows
+from pathology.timing import Stopwatch, untimed
 
 
 def tile_cache() -> Cache:
@@ -33,11 +34,18 @@ def frame_cache() -> Cache:
 
 
 class DicomSource:
-    def __init__(self, series: Series, level: Level, frames: Cache | None = None, tiles: Cache | None = None) -> None:
+    def __init__(
+        self,
+        series: Series,
+        level: Level,
+        frames: Cache | None = None,
+        tiles: Cache | None = None,
+        timed: Stopwatch = untimed,
+    ) -> None:
         self.size = level.width, level.height
         self.met_fragments = False  # whether a frame came in several pieces
         self._series, self._level, self._frames, self._tiles = series, level, frames, tiles
-        self._needs_transcoding = False
+        self._needs_transcoding, self._timed = False, timed
 
     @functools.cached_property
     def tiling(self) -> Tiling:
@@ -69,20 +77,28 @@ class DicomSource:
 
     def _load_list(self, instance: Instance, indices: list[int]) -> list[Pixels]:
         if self._needs_transcoding:
-            return _decode(self._series.frames(instance, indices, uncompressed=True))
-        frames = self._as_stored(instance, indices)
+            return self._transcoded(instance, indices)
+        with self._timed("fetch"):
+            frames = self._as_stored(instance, indices)
         self.met_fragments |= any(frame.fragmented for frame in frames)
         try:
-            return self._decode(frames)
+            with self._timed("decode"):
+                return self._decode(frames)
         except FrameFormatError as unsupported:
             try:
-                tiles = _decode(self._series.frames(instance, indices, uncompressed=True))
+                tiles = self._transcoded(instance, indices)
             except StoreError as refusal:
                 if refusal.status is None or isinstance(refusal, StoreCredentialsError):
                     raise
                 raise FrameFormatError(f"{unsupported} The store could not transcode it either.") from refusal
         self._needs_transcoding = True
         return tiles
+
+    def _transcoded(self, instance: Instance, indices: list[int]) -> list[Pixels]:
+        with self._timed("fetch"):
+            frames = self._series.frames(instance, indices, uncompressed=True)
+        with self._timed("decode"):
+            return _decode(frames)
 
     def _as_stored(self, instance: Instance, indices: list[int]) -> list[Frame]:
         if not self._frames:

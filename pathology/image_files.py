@@ -5,8 +5,10 @@ the missing part of a short PNG or a damaged JPEG, turns white to black in 16-bi
 16-bit planar TIFF.
 """
 
+import contextlib
 import io
 import warnings
+from collections.abc import Iterator
 
 import imagecodecs
 import numpy as np
@@ -30,16 +32,28 @@ warnings.filterwarnings("ignore", category=Image.DecompressionBombWarning)  # th
 
 def decode_image(data: bytes, max_pixels: int = DEFAULT_MAX_PIXELS) -> Picture:
     """The first page, with alpha dropped."""
+    with _opened(data, max_pixels) as image:
+        is_grey = image.mode in _GREY_MODES
+        pixels = _pixels(image, data)
+        if _depth(image, data) == 16 and pixels.max() < 16:
+            raise ImageError(
+                "The image has 16 bits a sample but uses at most 12, so it would read as black. Convert it to 8."
+            )
+        return Picture(pixels, None if is_grey else _profile(image))
+
+
+def count_pixels(data: bytes, max_pixels: int) -> int:
+    """From the header alone."""
+    with _opened(data, max_pixels) as image:
+        return image.width * image.height
+
+
+@contextlib.contextmanager
+def _opened(data: bytes, max_pixels: int) -> Iterator[Image.Image]:
     try:
         with Image.open(io.BytesIO(data), formats=_FORMATS) as image:
             _require_readable(image, max_pixels)
-            is_grey = image.mode in _GREY_MODES
-            pixels = _pixels(image, data)
-            if _depth(image, data) == 16 and pixels.max() < 16:
-                raise ImageError(
-                    "The image has 16 bits a sample but uses at most 12, so it would read as black. Convert it to 8."
-                )
-            return Picture(pixels, None if is_grey else _profile(image))
+            yield image
     except ImageError:
         raise
     except UnidentifiedImageError as error:
@@ -56,7 +70,10 @@ def decode_image(data: bytes, max_pixels: int = DEFAULT_MAX_PIXELS) -> Picture:
 
 
 def _too_large(pixels: str, limit: int) -> ImageError:
-    return ImageError(f"The image claims {pixels} pixels than the limit of {limit:,}. Crop it, or store it as DICOM.")
+    return ImageError(
+        f"The image claims {pixels} pixels than the limit of {limit:,} (the service's --max-image-pixels). "
+        "Crop it, or store it as DICOM."
+    )
 
 
 def _require_readable(image: Image.Image, max_pixels: int) -> None:

@@ -15,6 +15,7 @@ from pathology.colour import Conversion
 from pathology.parallel import CORES, PIXEL_POOL, map_ahead
 from pathology.resampling import Resampling
 from pathology.source import Pixels, Point, Size, Source
+from pathology.timing import Stopwatch, untimed
 
 _CHUNK_PATCHES = 32
 _STRIP_PIXELS = 16_384
@@ -27,6 +28,7 @@ class View:
     source: Source
     size: Size
     conversion: Conversion | None = None
+    timed: Stopwatch = untimed
 
     def patches(self, origins: Sequence[Point]) -> Iterator[Pixels]:
         resampling = Resampling(self.source.size, self.size)
@@ -36,9 +38,15 @@ class View:
 
         def finish(item: tuple[Point, Pixels]) -> Pixels:
             origin, region = item
-            return resampling.patch(origin, self.conversion(region) if self.conversion else region)
+            with self.timed("prepare"):
+                return resampling.patch(origin, self.conversion(region) if self.conversion else region)
 
         return map_ahead(finish, zip(origins, regions, strict=True), PIXEL_POOL, min(CORES, 16))
+
+
+def bytes_in_flight(patches: int) -> int:
+    """About the most that this many patches weigh at once on their way to the encoder."""
+    return min(patches, 4 * _CHUNK_PATCHES) * 3 * PATCH_SIZE**2
 
 
 def reading_order(origins: ArrayLike, source: Size, size: Size) -> NDArray[np.intp]:

@@ -36,13 +36,13 @@ class Picture:
                 region[inside.within(window)] = self.pixels[inside.within(whole)]
             yield region
 
-    def resized(self, size: Size) -> "Picture":
+    def resized(self, size: Size, max_side: int = MAX_RESIZED_SIDE) -> "Picture":
         """Bilinear, up or down, because that is what Google's server does to plain images."""
         if size == self.size:
             return self
-        if max(size) > MAX_RESIZED_SIDE:
+        if max(size) > max_side:
             raise ResizeError(
                 f"The image cannot be resized to {size[0]} x {size[1]}. "
-                f"Keep width_px and height_px at {MAX_RESIZED_SIDE} or less."
+                f"Keep width_px and height_px at {max_side} or less (--max-resized-side)."
             )
         return Picture(np.asarray(cv2.resize(self.pixels, size, interpolation=cv2.INTER_LINEAR)), self.icc_profile)

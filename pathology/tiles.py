@@ -1,6 +1,7 @@
 """Reads windows from a tiled image: each tile fetched once, in lists, ahead of its use, and dropped after it."""
 
 import itertools
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -49,9 +50,19 @@ class FullTiling:
         across = -(-self.size[0] // width)
         return [
             (row * across + column, Window(column * width, row * height, width, height))
-            for row in range(window.y // height, (window.y + window.height - 1) // height + 1)
-            for column in range(window.x // width, (window.x + window.width - 1) // width + 1)
+            for row, column in itertools.product(*self._rows_and_columns(window))
         ]
+
+    def count_under(self, window: Window) -> int:
+        inside = window.overlap(Window(0, 0, *self.size))
+        return math.prod(map(len, self._rows_and_columns(inside))) if inside else 0
+
+    def _rows_and_columns(self, window: Window) -> tuple[range, range]:
+        width, height = self.tile_size
+        return (
+            range(window.y // height, (window.y + window.height - 1) // height + 1),
+            range(window.x // width, (window.x + window.width - 1) // width + 1),
+        )
 
 
 class SparseTiling:
@@ -96,6 +107,13 @@ def read_windows(tiling: Tiling, load: LoadTiles, windows: Sequence[Window]) -> 
         for index in step.windows:
             yield _assemble(windows[index], insides[index], placements[index], held, tiling.has_gaps)
         held = {number: held[number] for number in step.keep}
+
+
+def bytes_in_reading(tiles: int, tile_size: Size) -> int:
+    """About the most that reading this many tiles holds at once, as they arrive and decoded."""
+    tile_bytes = 3 * tile_size[0] * tile_size[1]
+    loading = _LISTS_AT_ONCE * max(min(TILES_IN_A_LIST * tile_bytes, _LIST_BYTES), 4 * tile_bytes)
+    return min(2 * tiles * tile_bytes, 2 * loading + max(_HELD_BYTES, 4 * tile_bytes))
 
 
 def _plan(needs: list[set[int]], tile_size: Size) -> list[_Step]:

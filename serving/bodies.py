@@ -1,29 +1,45 @@
 """JSON in and out of HTTP."""
 
-import json
 import zlib
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import flask
 import orjson
-from werkzeug.exceptions import BadRequest, RequestEntityTooLarge, UnsupportedMediaType
+from werkzeug.exceptions import BadRequest, HTTPException, RequestEntityTooLarge, RequestTimeout, UnsupportedMediaType
+
+from serving import json_text
+from serving.capacity import overloaded
+from serving.clients import PIECE_BYTES
+from serving.service import Service
+from serving.visits import Visit, current_visit
+
+_WEIGHT_OF_A_BYTE = 2  # as text and parsed; later parsed and decoded
+_WEIGHT_OF_A_VALUE = 150
 
 
-def read_json(request: flask.Request, max_bytes: int) -> Any:
-    """The body, whatever its content type claims, in any encoding that an editor or shell may have saved it in."""
-    data = _read(request, max_bytes)
+def read_json(service: Service, max_bytes: int | None = None) -> Any:
+    """The current request's body, whatever its content type claims. `max_bytes` may lower the service's limit."""
+    request, visit, limits, data = flask.request, current_visit(), service.settings, bytearray()
+    limit = min(max_bytes or limits.max_body_bytes, limits.max_body_bytes)
+    setting = " (--max-body-bytes)" * (limit == limits.max_body_bytes)
+    too_large = f"The body is over the limit of {limit:,} bytes{setting}."
+    if (request.content_length or 0) > limit:
+        raise RequestEntityTooLarge(too_large)
+    hold = visit.held.enter_context(service.capacity.bodies.share())
     try:
-        return orjson.loads(data)
-    except orjson.JSONDecodeError:
-        pass
-    try:
-        return json.loads(data)  # slower, but it reads byte-order marks, UTF-16, UTF-32 and NaN
-    except RecursionError as error:
-        raise BadRequest("The body's JSON is nested too deeply.") from error
-    except UnicodeDecodeError as error:
-        raise BadRequest(f"The body is not UTF-8 or UTF-16 text (at byte {error.start}). Save it as UTF-8.") from error
-    except ValueError as error:
-        raise BadRequest(f"The body is not valid JSON: {error}.") from error
+        with service.metrics.timed("receive"):
+            arriving = _within(limit, too_large, _pieces(request, visit, service))
+            for piece in _within(limit, too_large, _decoded(arriving, request.content_encoding)):
+                hold(_WEIGHT_OF_A_BYTE * (len(data) + len(piece)))
+                data += piece
+        with service.metrics.timed("parse"):
+            data = json_text.as_utf8(data)
+            values = json_text.count_values(data, limits.max_json_depth, limits.max_json_values)
+            hold(_WEIGHT_OF_A_BYTE * len(data) + _WEIGHT_OF_A_VALUE * values)
+            return json_text.parse(data)
+    finally:
+        data.clear()  # an exception's traceback would keep it
 
 
 def json_response(document: Any, status: int = 200, media_type: str = "application/json") -> flask.Response:
@@ -31,27 +47,64 @@ def json_response(document: Any, status: int = 200, media_type: str = "applicati
     return flask.Response(orjson.dumps(document, option=orjson.OPT_SERIALIZE_NUMPY), status, mimetype=media_type)
 
 
+def with_headers_of(error: HTTPException, response: flask.Response) -> flask.Response:
+    """Such as Retry-After, Allow and WWW-Authenticate."""
+    response.headers.extend((name, value) for name, value in error.get_headers() if name != "Content-Type")
+    return response
+
+
 def printable(text: str, limit: int = 1024) -> str:
     """A caller's text may hold lone surrogates, which JSON cannot carry back."""
     return text[:limit].encode("utf-8", "backslashreplace").decode()
 
 
-def _read(request: flask.Request, max_bytes: int) -> bytes:
-    too_large = RequestEntityTooLarge(f"The body is over the limit of {max_bytes:,} bytes (--max-body-bytes).")
-    if (request.content_length or 0) > max_bytes:
-        raise too_large
-    try:
-        data = request.stream.read(max_bytes + 1)
-    except OSError as error:
-        raise BadRequest("The body was cut off, or its chunks are malformed.") from error
-    encoding = (request.content_encoding or "identity").strip().lower()
-    if len(data) <= max_bytes and encoding != "identity":
-        if encoding not in ("gzip", "deflate"):
-            raise UnsupportedMediaType("The body's Content-Encoding must be gzip, deflate or absent.")
+def _pieces(request: flask.Request, visit: Visit, service: Service) -> Iterator[bytes]:
+    settings, client, received = service.settings, visit.client, 0
+    while True:
+        client.expect_to_send(min(settings.client_patience, visit.seconds_left))
         try:
-            data = zlib.decompressobj(zlib.MAX_WBITS | 32).decompress(data, max_bytes + 1)
-        except zlib.error as error:
-            raise BadRequest(f"The body is not valid {encoding} data.") from error
-    if len(data) > max_bytes:
-        raise too_large
-    return data
+            piece = request.stream.read(PIECE_BYTES)
+        except Exception:  # gunicorn's errors for malformed chunks and trailers have no common base
+            piece = None
+        client.expect_nothing()
+        if client.cut == "crowded":
+            raise overloaded("Too many clients are sending at once.")
+        if client.cut or visit.seconds_left < 0:
+            raise RequestTimeout(
+                f"The body did not arrive in time. Each {PIECE_BYTES // 1024} kB may take "
+                f"{settings.client_patience:g} s, and the request {settings.request_timeout:g} s (--request-timeout)."
+            )
+        if piece is None or (not piece and received < (request.content_length or 0)):
+            raise BadRequest("The body was cut off, or its chunks are malformed.")
+        if not piece:
+            return
+        received += len(piece)
+        yield piece
+
+
+def _within(limit: int, refusal: str, pieces: Iterable[bytes]) -> Iterator[bytes]:
+    for piece in pieces:
+        if (limit := limit - len(piece)) < 0:
+            raise RequestEntityTooLarge(refusal)
+        yield piece
+
+
+def _decoded(pieces: Iterable[bytes], encoding: str | None) -> Iterator[bytes]:
+    if (encoding := (encoding or "identity").strip().lower()) == "identity":
+        yield from pieces
+        return
+    if encoding not in ("gzip", "deflate"):
+        raise UnsupportedMediaType("The body's Content-Encoding must be gzip, deflate or absent.")
+    stream = zlib.decompressobj(zlib.MAX_WBITS | 32)
+    try:
+        for piece in pieces:
+            while piece:
+                if stream.eof:  # gzip files may be joined end to end
+                    stream = zlib.decompressobj(zlib.MAX_WBITS | 32)
+                yield stream.decompress(piece, 4 * PIECE_BYTES)
+                piece = stream.unused_data if stream.eof else stream.unconsumed_tail
+        yield stream.flush()
+    except zlib.error as error:
+        raise BadRequest(f"The body is not valid {encoding} data.") from error
+    if not stream.eof:  # its checksum is at the end
+        raise BadRequest(f"The body's {encoding} data is cut off.")

@@ -16,7 +16,7 @@ def blueprint(service: Service) -> flask.Blueprint:
     @routes.get("/health")
     @routes.get("/health/ready")
     def ready() -> flask.Response:
-        return json_response({"status": "READY"}) if service.encoder else json_response({"status": "NOT_READY"}, 503)
+        return json_response({"status": (state := service.state)}, 200 if state == "READY" else 503)
 
     if service.platform.health_route:
         routes.add_url_rule(service.platform.health_route, view_func=ready)

@@ -5,78 +5,135 @@ import multiprocessing
 import os
 import sys
 import threading
-from typing import Any
+import time
+from typing import Any, NoReturn
 
 import flask
 from gunicorn.app.base import BaseApplication
 from gunicorn.errors import HaltServer
+from gunicorn.glogging import Logger
 
-from model.encoder import load_encoder
+from model.encoder import Encoder, load_encoder
 from model.errors import ModelError
+from serving import access, logs
 from serving.app import create_app
+from serving.clients import MAX_WAITS
 from serving.inference.jobs import Jobs
 from serving.service import Service
 from serving.settings import Platform, ServeSettings
+from serving.worker import Worker
 
 log = logging.getLogger(__name__)
 
-_THREADS = 128
+_THREADS_FOR_QUICK_REQUESTS = 128
+_IDLE_CONNECTIONS = 400
+_LAST_WORDS_SECONDS = 2  # for telling callers that their requests were given up
+
+
+class _OurLogs(Logger):  # type: ignore[misc]
+    def setup(self, cfg: Any) -> None:
+        handlers = list(self.error_log.handlers)
+        super().setup(cfg)
+        self.error_log.handlers = handlers
 
 
 class Server(BaseApplication):  # type: ignore[misc]
     """The port opens before the model loads, since Vertex AI takes a closed port for a dead container."""
 
     def __init__(self, settings: ServeSettings, platform: Platform) -> None:
-        self._options = settings.model_options()
-        self._service = Service.create(settings, platform)
+        logs.configure(settings.log_format)
+        self._options, self._tls = settings.model_options(), access.tls_files(settings)
+        self.service = Service(settings, platform)
         host, port = platform.address(settings)
-        self._jobs = Jobs(settings, self._service.dicom_web.policy, host)
+        self._jobs = Jobs(self.service)
         self._bind = f"[{host}]:{port}" if ":" in host and not host.startswith("[") else f"{host}:{port}"
+        self._url = f"{'https' if self._tls else 'http'}://{self._bind}"
         self._loaded = multiprocessing.RawValue("b", False)  # shared between the worker and gunicorn's master
+        self._stopping = threading.Lock()
+        if warning := access.exposure_warning(settings, platform, bool(self.service.token)):
+            log.warning("%s", warning)
         super().__init__()
 
     def load_config(self) -> None:
+        settings = self.service.settings
+        threads = settings.max_requests + MAX_WAITS + _THREADS_FOR_QUICK_REQUESTS  # started as they are needed
         for name, value in {
             "bind": self._bind,
-            "worker_class": "gthread",
-            "threads": _THREADS,
-            "timeout": 300,  # of the worker's heartbeat, not of a request
+            "worker_class": Worker,
+            "threads": threads,
+            "worker_connections": threads + _IDLE_CONNECTIONS,
+            "timeout": 120,  # of the worker's heartbeat, not of a request
+            "graceful_timeout": round(settings.drain_seconds) + _LAST_WORDS_SECONDS + 1,
             "keepalive": 75,
             "loglevel": "warning",
+            "logger_class": _OurLogs,
             "proc_name": "pathembed",
             "control_socket_disable": True,
-            "post_worker_init": self._start_loading,
-            "worker_exit": self._leave,
+            "post_worker_init": self._start,
+            "worker_exit": lambda _arbiter, worker: worker.pid == os.getpid() and _exit(0),
             "child_exit": self._halt_unless_loaded,
+            **self._tls,
         }.items():
             self.cfg.set(name, value)
 
     def load(self) -> flask.Flask:
-        return create_app(self._service, self._jobs)
+        return create_app(self.service, self._jobs)
 
-    def _start_loading(self, _worker: Any) -> None:
-        log.info("Listening on http://%s; loading the model", self._bind)
+    def drain(self) -> None:
+        """Called by the worker's signal handler, which must not wait."""
+        if self._stopping.acquire(blocking=False):
+            threading.Thread(target=self._finish_and_exit, name="drain").start()
+
+    def _start(self, _worker: Any) -> None:
+        log.info("Listening on %s; loading the model", self._url)
+        self.service.clients.watch()
         self._jobs.open()
-        threading.Thread(target=self._load_model, name="load-model", daemon=True).start()
+        threading.Thread(target=self._keep_model, name="model", daemon=True).start()
 
-    def _load_model(self) -> None:
+    def _keep_model(self) -> None:
         try:
-            self._service.encoder = load_encoder(self._options)
+            encoder = load_encoder(self._options)
         except Exception as error:
             log.error("%s", error, exc_info=not isinstance(error, ModelError))
-            os._exit(1)
-        self._loaded.value = True
-        self._jobs.run_with(self._service.encoder)
-        log.info("Ready: POST http://%s/predict", self._bind)
+            _exit(1)
+        encoder.batcher.observer = self.service.metrics.observe_batch
+        self.service.encoder, self._loaded.value = encoder, True
+        self._jobs.run_with(encoder)
+        log.info("Ready: POST %s/predict", self._url)
+        log.error("%s Restarting.", self._await_fault(encoder))
+        self.service.visits.close()
+        self.service.visits.wait_for_accepted(_LAST_WORDS_SECONDS)
+        _exit(1)
 
-    def _leave(self, _arbiter: Any, worker: Any) -> None:
-        """Skips the interpreter's shutdown, which TensorFlow's and OpenVINO's threads can turn into an abort."""
-        if worker.pid == os.getpid():
-            sys.stderr.flush()
-            os._exit(0)
+    def _await_fault(self, encoder: Encoder) -> str:
+        limit, batcher = self.service.settings.engine_timeout, encoder.batcher
+        while not batcher.fault:
+            time.sleep(0.2)
+            if batcher.busy_seconds > limit:
+                batcher.fault = f"The engine has been stuck on one batch for {limit:g} s (--engine-timeout)."
+        return batcher.fault
+
+    def _finish_and_exit(self) -> None:
+        visits, deadline = self.service.visits, time.monotonic() + self.service.settings.drain_seconds
+        visits.close()
+        try:
+            log.info("Stopping: finishing the requests that were accepted")
+            self._jobs.park(min(5, self.service.settings.drain_seconds))
+        finally:
+            if not visits.wait_for_accepted(deadline - time.monotonic()):
+                log.warning("Requests that are still unfinished are given up (--drain-seconds)")
+                self.service.has_given_up = True
+                visits.wait_for_accepted(_LAST_WORDS_SECONDS)
+            _exit(0)
 
     def _halt_unless_loaded(self, arbiter: Any, _worker: Any) -> None:
         """gunicorn would restart for ever a worker whose model cannot load."""
         was_loaded, self._loaded.value = self._loaded.value, False
         if arbiter.LISTENERS and not was_loaded:
             raise HaltServer("the model did not load.", 1)
+
+
+def _exit(status: int) -> NoReturn:
+    """Skips the interpreter's shutdown, which TensorFlow's and OpenVINO's threads can turn into an abort."""
+    sys.stderr.flush()
+    os._exit(status)

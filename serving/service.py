@@ -1,38 +1,76 @@
-"""The state that routes share: the encoder, once it has loaded, and the means of reaching stores."""
+"""The state that routes share: the encoder, once it has loaded, the means of reaching stores, and the load."""
 
-from dataclasses import dataclass, field
+from typing import Literal
+
+from werkzeug.exceptions import ServiceUnavailable
 
 from dicom_io.address import Address
-from dicom_io.cache import Cache
 from dicom_io.http import StorePolicy
 from dicom_io.web import DicomWeb
 from model.encoder import Encoder
 from pathology.cloud_storage import CloudStorage, ObjectPath
 from pathology.dicom_source import tile_cache
 from pathology.errors import ObjectPathError
+from serving.access import Token
+from serving.capacity import Capacity
+from serving.clients import Clients
+from serving.metrics import Metrics
 from serving.settings import Platform, ServeSettings, SettingsError
+from serving.visits import Visits
+
+State = Literal["NOT_READY", "READY", "STOPPING", "ENGINE_FAILED"]
+
+_UNAVAILABLE: dict[State, str] = {
+    "STOPPING": "The service is stopping. Send the request again.",
+    "ENGINE_FAILED": "The engine failed, and the service is restarting. Try again when /health answers 200.",
+}
 
 
-@dataclass
 class Service:
-    settings: ServeSettings
-    platform: Platform
-    dicom_web: DicomWeb
-    cloud_storage: CloudStorage
-    tiles: Cache = field(default_factory=tile_cache)
-    encoder: Encoder | None = None
-
-    @classmethod
-    def create(cls, settings: ServeSettings, platform: Platform) -> "Service":
+    def __init__(self, settings: ServeSettings, platform: Platform) -> None:
+        self.settings, self.platform, self.token = settings, platform, Token.read(settings)
         stores, buckets = platform.approved_stores, platform.approved_buckets
         policy = StorePolicy(
             timeout=settings.store_timeout,
             approved=None if stores is None else [_store(each) for each in stores],
+            max_metadata_bytes=settings.max_metadata_bytes,
+            max_frame_bytes=settings.max_frame_bytes,
             max_frame_pixels=settings.max_image_pixels,
         )
         approved = None if buckets is None else [_bucket(each) for each in buckets]
-        storage = CloudStorage(approved, settings.store_timeout, settings.max_body_bytes)
-        return cls(settings, platform, DicomWeb(policy), storage)
+        self.cloud_storage = CloudStorage(approved, settings.store_timeout, settings.max_body_bytes)
+        self.dicom_web, self.tiles = DicomWeb(policy), tile_cache()
+        self.capacity, self.clients, self.metrics = Capacity(settings), Clients(), Metrics()
+        self.visits = Visits(settings, self.clients, self.metrics)
+        self.encoder: Encoder | None = None
+        self.has_given_up = False  # on the requests that were unfinished when time to stop ran out
+        self._add_gauges()
+
+    @property
+    def state(self) -> State:
+        if self.encoder and self.encoder.batcher.fault:
+            return "ENGINE_FAILED"
+        return "STOPPING" if self.visits.is_closed else "READY" if self.encoder else "NOT_READY"
+
+    def unavailable(self) -> ServiceUnavailable:
+        loading = "The model is still loading. Try again when /health answers 200."
+        return ServiceUnavailable(_UNAVAILABLE.get(self.state, loading), retry_after=5)
+
+    def _add_gauges(self) -> None:
+        gauge, capacity = self.metrics.gauge, self.capacity
+        gauge("ready", "1 if the service can embed.", lambda: self.state == "READY")
+        gauge("queue_requests", "Requests accepted and not yet answered.", lambda: capacity.requests.used)
+        gauge("queue_patches", "Patches that those requests ask for.", lambda: capacity.patches.used)
+        gauge(
+            "engine_queue_patches",
+            "Patches that are read and wait for the engine.",
+            lambda: self.encoder.batcher.queued if self.encoder else 0,
+        )
+        gauge(
+            "claimed_bytes",
+            "How much of --memory-bytes is claimed.",
+            lambda: capacity.bodies.used + capacity.downloads.used + capacity.pixels.used,
+        )
 
 
 def _store(entry: str) -> Address:

@@ -5,7 +5,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import cast
+from typing import Literal, cast
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -86,17 +86,49 @@ class EmbedSettings(StoreSettings, ModelSettings):
         return SlideOptions(self.mpp, self.slide_mpp, self.overlap, self.icc, mask, self.all, formats)
 
 
-class ServeSettings(ModelSettings):
+class Limits(Settings):
+    max_body_bytes: int = Field(256_000_000, ge=1, description="Size of a request's body, or of a Cloud Storage image.")
+    max_json_depth: int = Field(64, ge=1, le=500, description="Nesting of a body's JSON.")
+    max_json_values: int = Field(1_000_000, ge=1, description="Values in a body's JSON.")
+    max_instances: int = Field(10_000, ge=1, description="Instances in one request.")
+    max_patches: int = Field(4000, ge=1, description="Patches in one request.")
+    max_image_pixels: int = Field(100_000_000, ge=1, description="Pixels in one image or DICOM frame.")
+    max_resized_side: int = Field(10_000, ge=1, description="Width or height of an image after resizing.")
+    max_request_pixels: int = Field(
+        10_000_000_000, ge=1, description="Pixels in a request's images, stored and resized."
+    )
+    max_source_pixels: int = Field(25_000_000_000, ge=1, description="Pixels in the DICOM frames that a request reads.")
+    max_frame_bytes: int = Field(400_000_000, ge=1, description="Size of one frame from a store.")
+    max_metadata_bytes: int = Field(
+        256_000_000, ge=1, description="Size of a store's metadata, header or search reply."
+    )
+    store_timeout: float = Field(30, gt=0, le=86_400, description="Seconds for one whole reply from a store.")
+    request_timeout: float = Field(1800, gt=0, description="Seconds for one request.")
+    max_requests: int = Field(128, ge=1, description="Requests in the queue; more get 429.")
+    max_queued_patches: int = Field(20_000, ge=1, description="Patches in the queue; more get 429.")
+    memory_bytes: int = Field(2_000_000_000, ge=1, description="Memory for all requests' bodies, downloads and pixels.")
+
+    @property
+    def client_patience(self) -> float:
+        """Seconds for a request's head, and for each piece of a body in either direction."""
+        return min(30, self.request_timeout)
+
+
+class ServeSettings(Limits, ModelSettings):
     host: str | None = Field(None, description="Default: 127.0.0.1, or 0.0.0.0 when AIP_HTTP_PORT is set.")
     port: int | None = Field(None, ge=1, le=65535, description="Default: AIP_HTTP_PORT, else 8080.")
     data_dir: Path | None = Field(
         None, description="Where the service keeps its state. Default: ~/.local/share/pathembed."
     )
     strict_dicom: bool = Field(False, description="Refuse DICOM that misses any requirement, instead of warning.")
-    max_patches: int = Field(4000, ge=1, description="Patches in one request.")
-    max_body_bytes: int = Field(256_000_000, ge=1, description="Size of a request's body, or of a Cloud Storage image.")
-    max_image_pixels: int = Field(100_000_000, ge=1, description="Pixels in one image or DICOM frame.")
-    store_timeout: float = Field(30, gt=0, description="Seconds for one whole reply from a store.")
+    token_file: Path | None = Field(
+        None, description="A file with the bearer token that callers must send. Or set PATHEMBED_TOKEN."
+    )
+    tls_cert: Path | None = Field(None, description="Serve HTTPS with this PEM certificate chain.")
+    tls_key: Path | None = Field(None, description="Its PEM key. Default: in the same file.")
+    log_format: Literal["auto", "text", "json"] = Field("auto", description="auto is text on a terminal, else JSON.")
+    drain_seconds: float = Field(25, ge=0, le=86_400, description="How long accepted requests may take after SIGTERM.")
+    engine_timeout: float = Field(120, gt=0, description="Seconds on one batch after which the engine is restarted.")
     max_jobs: int = Field(1000, ge=1, description="Unfinished Application Request jobs.")
     job_hosts: list[str] | None = Field(
         None,

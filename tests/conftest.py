@@ -53,8 +53,13 @@ def sampler(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def server(sampler, bucket):
-    with processes.serve("--model", sampler, "--precision", "float32", STORAGE_EMULATOR_HOST=bucket.url) as running:
+def model_flags(sampler):
+    return ["--model", sampler, "--precision", "float32"]
+
+
+@pytest.fixture(scope="session")
+def server(model_flags, bucket):
+    with processes.serve(*model_flags, STORAGE_EMULATOR_HOST=bucket.url) as running:
         yield running
 
 

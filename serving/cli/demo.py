@@ -135,7 +135,9 @@ def _server(flags: list[str], session: requests.Session) -> Iterator[str]:
     url = f"http://127.0.0.1:{port}"
     with tempfile.TemporaryDirectory() as data:
         command = [*_PATHEMBED, "serve", "--host", "127.0.0.1", "--port", str(port)]
-        with subprocess.Popen([*command, "--data-dir", data, *flags], env=_environment()) as server:
+        with subprocess.Popen(
+            [*command, "--data-dir", data, "--log-format", "text", *flags], env=_environment()
+        ) as server:
             try:
                 while not _is_ready(session, url):
                     if server.poll() is not None:

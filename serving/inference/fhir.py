@@ -10,7 +10,7 @@ from urllib.parse import quote, urlencode, urljoin
 import orjson
 
 from dicom_io.errors import RefusedError, StoreError
-from dicom_io.http import Connection, Reply
+from dicom_io.http import METADATA_LIMIT, Connection, Reply
 
 Resource = dict[str, Any]
 
@@ -85,7 +85,7 @@ class FhirServer:
 
     def _get(self, url: str) -> Resource:
         return self.connection.get(
-            url, _JSON, lambda reply: self._parse(reply.read(self.connection.policy.max_metadata_bytes))
+            url, _JSON, lambda reply: self._parse(reply.read(self.connection.policy.max_metadata_bytes, METADATA_LIMIT))
         )
 
     def _parse(self, body: bytes) -> Resource:

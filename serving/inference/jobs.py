@@ -1,5 +1,6 @@
 """Accepts jobs, and runs them one at a time beside `:predict`."""
 
+import contextlib
 import dataclasses
 import fcntl
 import logging
@@ -17,7 +18,9 @@ from dicom_io.dimse import Peer
 from dicom_io.errors import DicomError, UnapprovedStoreError
 from dicom_io.http import StorePolicy
 from dicom_io.spool import StoragePort
+from model.batcher import Caller
 from model.encoder import Encoder
+from model.errors import AbandonedError, EngineFaultError
 from serving.database import Database, NewerSchemaError
 from serving.inference.completion import call_back
 from serving.inference.errors import INTERNAL, UnavailableError
@@ -25,6 +28,7 @@ from serving.inference.links import Links, Surroundings
 from serving.inference.queue import Job, JobQueue
 from serving.inference.request import Rules, parse_request
 from serving.inference.work import Work
+from serving.service import Service
 from serving.settings import ServeSettings, SettingsError, parse_list
 
 log = logging.getLogger(__name__)
@@ -35,12 +39,17 @@ _CALL_BACK_SECONDS = 86_400
 
 
 class Jobs:
-    def __init__(self, settings: ServeSettings, reading: StorePolicy, host: str) -> None:
-        self._settings, self._host, self._rules = settings, host, _rules(settings, reading)
+    def __init__(self, service: Service) -> None:
+        self._settings, self._metrics = service.settings, service.metrics
+        self._host, _ = service.platform.address(service.settings)
+        self._rules = _rules(service.settings, service.dicom_web.policy)
+        self._is_stopping, self._running = False, threading.Lock()
         self._queue: JobQueue | None = None
         self._unavailable = "Another pathembed process holds the data directory. Give each its own --data-dir."
         self._opened, self._has_work, self._has_ended = threading.Event(), threading.Event(), threading.Event()
         self._progress: tuple[int, dict[str, object]] = 0, {}
+        self._metrics.gauge("jobs_queued", "Jobs that have not begun.", lambda: self._count("Queued"))
+        self._metrics.gauge("jobs_in_process", "Jobs that have begun and not ended.", lambda: self._count("InProcess"))
 
     def open(self) -> None:
         """Without a usable data directory, jobs are refused and `:predict` still works."""
@@ -58,7 +67,19 @@ class Jobs:
             self._take_over()
 
     def run_with(self, encoder: Encoder) -> None:
-        self._repeat(lambda queue: self._run_next(queue, encoder), self._has_work, "jobs")
+        def step(queue: JobQueue) -> bool:
+            with self._running, contextlib.suppress(AbandonedError, EngineFaultError):
+                return not self._is_stopping and not encoder.batcher.fault and self._run_next(queue, encoder)
+            return False
+
+        self._repeat(step, self._has_work, "jobs")
+
+    def park(self, seconds: float) -> None:
+        """Stops work where the next process can take it up. A job that is slow to stop is as safe as in a crash."""
+        self._is_stopping = True
+        self._running.acquire(timeout=seconds)
+        if self._queue and (parked := self._queue.park()):
+            log.info("%d unfinished jobs will go on at the next start", parked)
 
     def submit(self, document: Any) -> str:
         request, secrets = parse_request(document, self._rules)
@@ -70,6 +91,9 @@ class Jobs:
         """The job, and how far it has got if it is running."""
         job, (number, progress) = self._open_queue().find(transaction_id), self._progress
         return job, progress if job and job.number == number else {}
+
+    def _count(self, state: str) -> int:
+        return self._queue.count(state) if self._queue else 0
 
     def _open_queue(self) -> JobQueue:
         if not self._queue:
@@ -123,7 +147,8 @@ class Jobs:
         code, message = INTERNAL, f"The service died {_MAX_STARTS} times while running this job."
         if job.starts < _MAX_STARTS:
             with Links(job, self._surroundings) as links:
-                work = Work(job, queue, links, encoder, self._settings.job_retry_seconds, report)
+                caller = Caller(background=True, has_left=lambda: self._is_stopping)
+                work = Work(job, queue, links, encoder, caller, self._settings.job_retry_seconds, report)
                 work.run()
             report({})
             if work.waiting_for:
@@ -133,6 +158,7 @@ class Jobs:
             code, message = work.verdict()
         queue.end(job, code, message[:8000])
         queue.forget_old()
+        self._metrics.jobs_ended.labels(code).inc()
         log.info("Job %d ended with status %d", job.number, code)
         self._has_ended.set()
         return True

@@ -107,6 +107,17 @@ class JobQueue:
         due = now + min(max(1.0, now - since), longest_pause)
         self._update(job, "due = ?, failing_since = ?, message = ?, starts = 0", due, since, message)
 
+    def park(self) -> int:
+        """An orderly stop does not count among the times that a job was running when the service died."""
+        with self._database.transaction() as sql:
+            return sql.execute("UPDATE jobs SET starts = 0 WHERE ended IS NULL").rowcount
+
+    def count(self, state: str) -> int:
+        with self._database.transaction() as sql:
+            return int(
+                sql.execute("SELECT count(*) FROM jobs WHERE ended IS NULL AND state = ?", [state]).fetchone()[0]
+            )
+
     def end(self, job: Job, code: int, message: str) -> None:
         state, ledger = "Completed" if code == 200 else "Failed", Ledger(stored=job.ledger.stored).model_dump_json()
         changes = (

@@ -9,6 +9,7 @@ from typing import Any, Literal
 from dicom_io.address import Address, is_uid
 from dicom_io.dimse import Peer
 from dicom_io.errors import UnapprovedStoreError
+from dicom_io.forbidden import require_permitted
 from dicom_io.http import StorePolicy
 from pathology import colour
 from pathology.errors import ProfileError
@@ -225,11 +226,12 @@ def _dimse(details: _Field, rules: Rules) -> Endpoint:
         else details["hostname"].text(r"[A-Za-z0-9._:-]{1,253}", "a host")
     )
     port = known.port if known and not details["port"] else details["port"].whole(1, 65535)
-    if rules.other.hosts and Peer(title, host, port) != known:
-        try:
+    try:
+        require_permitted(host)
+        if rules.other.hosts and Peer(title, host, port) != known:
             rules.other.hosts.require(host, port)
-        except UnapprovedStoreError as error:
-            raise details["hostname"].wrong(str(error)) from error
+    except UnapprovedStoreError as error:
+        raise details["hostname"].wrong(str(error)) from error
     return Endpoint(interface="DIMSE", title=title, host=host, port=port)
 
 

@@ -8,10 +8,11 @@ import flask
 from werkzeug.exceptions import HTTPException, NotFound
 from werkzeug.routing import BaseConverter
 
-from serving.bodies import json_response, printable, read_json
+from serving.bodies import json_response, printable, read_json, with_headers_of
 from serving.inference.completion import resources_of
 from serving.inference.errors import DuplicateJobError, InvalidRequestError, UnavailableError
 from serving.inference.jobs import Jobs
+from serving.service import Service
 
 _MAX_BODY_BYTES = 10_000_000
 
@@ -20,13 +21,13 @@ class _AnyText(BaseConverter):
     regex, part_isolating = ".+", False
 
 
-def blueprint(jobs: Jobs) -> flask.Blueprint:
+def blueprint(service: Service, jobs: Jobs) -> flask.Blueprint:
     routes = flask.Blueprint("inference", __name__)
     routes.record_once(lambda state: state.app.url_map.converters.update(text=_AnyText))
 
     @routes.post("/inference", strict_slashes=False)
     def submit() -> flask.Response:
-        transaction_id = jobs.submit(read_json(flask.request, _MAX_BODY_BYTES))
+        transaction_id = jobs.submit(read_json(service, _MAX_BODY_BYTES))
         url = f"{flask.request.url_root}inference/status/{quote(transaction_id, safe='')}"
         return json_response({"status": url, "transactionId": transaction_id})
 
@@ -62,7 +63,8 @@ def blueprint(jobs: Jobs) -> flask.Blueprint:
 
     @routes.errorhandler(HTTPException)
     def other(error: HTTPException) -> flask.Response:
-        return _problem(422 if error.code == 400 else error.code or 500, error.description or error.name)
+        status = 422 if error.code == 400 else error.code or 500
+        return with_headers_of(error, _problem(status, error.description or error.name))
 
     return routes
 

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from dicom_io.files import read_instance
 from model.batcher import Caller
 from model.encoder import Encoder
+from model.errors import AbandonedError, EngineFaultError
 from pathology.slides.options import SlideOptions
 from pathology.slides.run import Embedded, SlideInput, embed_input
 from pathology.slides.slide import digest
@@ -27,12 +28,12 @@ Report = Callable[[dict[str, object]], None]
 
 class Work:
     def __init__(
-        self, job: Job, queue: JobQueue, links: Links, encoder: Encoder, patience: float, report: Report
+        self, job: Job, queue: JobQueue, links: Links, encoder: Encoder, caller: Caller, patience: float, report: Report
     ) -> None:
         assert job.request
         self._job, self._request, self._ledger = job, job.request, job.ledger
         self._queue, self._links, self._encoder, self._patience, self._report = queue, links, encoder, patience, report
-        self._out_of_patience = False
+        self._caller, self._out_of_patience = caller, False
         self.waiting_for: Exception | None = None  # set if the job is to be taken up again
 
     def run(self) -> None:
@@ -68,8 +69,12 @@ class Work:
 
     @contextlib.contextmanager
     def _failing_alone(self, fail: Callable[[tuple[int, str]], object]) -> Iterator[None]:
+        if self._caller.has_left():
+            raise AbandonedError
         try:
             yield
+        except (AbandonedError, EngineFaultError):  # no fault of the job's: the next process takes it up
+            raise
         except Exception as error:
             since = self._job.failing_since or time.time()
             self._out_of_patience |= time.time() - since >= self._patience
@@ -127,12 +132,12 @@ class Work:
                 open=lambda: contextlib.nullcontext(archive.open(target, instances, options)),
             )
             out = self._job.folder / f"slide-{number}"
-            return embed_input(given, self._encoder, options, out, progress, Caller(background=True))
+            return embed_input(given, self._encoder, options, out, progress, self._caller)
 
         try:
             done = from_first(slide.inputs, attempt, "No input has its instances.", self._ledger.warnings)
         except Exception as error:
-            if not may_pass(error):
+            if not may_pass(error) and not isinstance(error, AbandonedError | EngineFaultError):
                 shutil.rmtree(self._links.spool_folder, ignore_errors=True)
             raise
         files = [str(each.relative_to(self._job.folder)) for each in done.files]

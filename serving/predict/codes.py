@@ -22,6 +22,18 @@ class ClientStateError(RequestError):
 
 INVALID_REQUEST = "INVALID_REQUEST_FIELD_ERROR"
 INTERNAL = "INTERNAL_ERROR"
+# Of a request that fails as a whole, by its HTTP status.
+STATUS_CODES = {
+    401: "UNAUTHENTICATED",
+    404: "NOT_FOUND",
+    405: "NOT_FOUND",
+    408: "DEADLINE_EXCEEDED",
+    429: "RESOURCE_EXHAUSTED",
+    499: "CANCELLED",
+    500: INTERNAL,
+    503: "UNAVAILABLE",
+    504: "DEADLINE_EXCEEDED",
+}
 
 CODES: dict[type[Exception], str] = {
     RequestError: INVALID_REQUEST,

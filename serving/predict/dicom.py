@@ -13,8 +13,11 @@ from model.engine import PATCH_SIZE
 from pathology.colour import NO_TARGET
 from pathology.dicom_source import DicomSource
 from pathology.errors import DownsamplingError, ResizeError
-from pathology.patches import embed_patches
+from pathology.parallel import CORES
+from pathology.patches import bytes_in_flight, embed_patches
+from pathology.resampling import Resampling
 from pathology.source import Point, Size
+from pathology.tiles import FullTiling, bytes_in_reading
 from serving.predict.codes import RequestError
 from serving.predict.request import DicomSelection
 from serving.predict.task import Task
@@ -22,13 +25,16 @@ from serving.service import Service
 
 _MAX_DOWNSAMPLING = 8
 _MAX_ENLARGEMENT = PATCH_SIZE  # a patch is then one source pixel
+_LEAST_COST_OF_A_FRAME = 128 * 128  # pixels, each time that a patch uses it: tiny frames cost by their number
 
 
-def embed_dicom(task: Task, selection: DicomSelection, service: Service, frames: Cache | None) -> None:
+def embed_dicom(task: Task, selection: DicomSelection, frames: Cache | None) -> None:
+    call, service = task.call, task.call.service
     extensions, strict = task.instance.extensions, service.settings.strict_dicom
     if extensions.multiple_levels and extensions.size:
         raise RequestError("multiple_levels and image_dimensions cannot be combined. Send an instance for each size.")
-    series, levels = _open(task, selection, service)
+    with service.metrics.timed("metadata"):
+        series, levels = _open(task, selection, service)
     first = next(iter(levels.values()))
 
     def report(findings: Iterable[Finding]) -> None:
@@ -42,12 +48,15 @@ def embed_dicom(task: Task, selection: DicomSelection, service: Service, frames:
         size = _checked_size(level, extensions.size)
         origins = task.instance.origins if level is first else _sharing_centres(task.instance.origins, first, level)
         task.check_bounds(origins, size, name=f"level {uid}" if extensions.multiple_levels else "image")
-        source = DicomSource(series, level, frames, service.tiles)
-        work.append((uid, source, task.view(source, size), origins))
+        source = DicomSource(series, level, frames, service.tiles, service.metrics.timed)
+        pixels, memory = _cost(level, size, origins)
+        call.source_pixels.spend(pixels)
+        work.append((uid, source, task.view(source, size), origins, memory))
         report(series.findings(level, fetch_profiles=strict or task.target != NO_TARGET))
-    for uid, source, view, origins in work:
+    for uid, source, view, origins, memory in work:
         labels = {"instance_uid": uid} if extensions.multiple_levels else {}
-        task.add(origins, embed_patches(task.encoder, view, origins, task.caller), **labels)
+        with call.holding(service.capacity.pixels, memory):
+            task.add(origins, embed_patches(call.encoder, view, origins, call.caller), **labels)
         if source.met_fragments:
             report([Finding(Requirement.SINGLE_FRAGMENT_FRAMES, f"Instance {uid} has frames in several fragments.")])
 
@@ -99,6 +108,17 @@ def _checked_size(level: Level, asked: Size | None) -> Size:
             f"{width} x {height} enlarges the level over {_MAX_ENLARGEMENT} times. Use smaller image_dimensions."
         )
     return width, height
+
+
+def _cost(level: Level, size: Size, origins: Sequence[Point]) -> tuple[int, int]:
+    """The source pixels that these patches take, and the bytes of memory."""
+    tiling = FullTiling((level.width, level.height), (level.tile_width, level.tile_height))
+    windows = list(map(Resampling(tiling.size, size).window, origins))
+    uses = sum(map(tiling.count_under, windows))
+    frames = min(uses, level.frame_count)
+    pixels = max(frames * level.tile_width * level.tile_height, uses * _LEAST_COST_OF_A_FRAME)
+    regions = min(len(windows), CORES + 2) * 3 * windows[0].width * windows[0].height
+    return pixels, bytes_in_reading(frames, tiling.tile_size) + regions + bytes_in_flight(len(origins))
 
 
 def _sharing_centres(origins: Sequence[Point], first: Level, level: Level) -> list[Point]:

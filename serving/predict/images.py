@@ -1,49 +1,74 @@
 """Instances whose image is inlined, in Cloud Storage, or in the state that Google's client sends."""
 
+import contextlib
 from collections.abc import Iterator
 
 from dicom_io.http import bearer
 from model.engine import PATCH_SIZE
 from pathology.cloud_storage import ObjectPath
 from pathology.errors import ImageError
-from pathology.image_files import decode_image
-from pathology.patches import embed_patches, embed_pixels
+from pathology.image_files import count_pixels, decode_image
+from pathology.patches import bytes_in_flight, embed_patches, embed_pixels
 from pathology.picture import Picture
-from pathology.source import Pixels
+from pathology.source import Pixels, Size
 from serving.predict.codes import ClientStateError
 from serving.predict.request import decode_base64
 from serving.predict.task import Task
-from serving.service import Service
+
+_BYTES_TO_DECODE_A_PIXEL = 11  # Pillow's own four, an array's three, and four for a change of mode
 
 
-def embed_image(task: Task, service: Service) -> None:
-    instance, limit = task.instance, service.settings.max_image_pixels
-    state = instance.extensions.ez_wsi_state
-    if state.patches is not None:
-        task.add(instance.origins, embed_pixels(task.encoder, _finished_patches(task, state.patches), task.caller))
-        return
-    if state.image:
-        picture = _from_state(state.image, "ez_wsi_state.image", limit)  # resized already, if that was asked for
-    else:
-        picture = decode_image(_file(task, service), limit)
-        picture = picture.resized(instance.extensions.size or picture.size)
-    task.check_bounds(instance.origins, picture.size, may_miss=True)
-    view = task.view(picture, picture.size, converted_already=bool(state.image))
-    task.add(instance.origins, embed_patches(task.encoder, view, instance.origins, task.caller))
+def embed_image(task: Task) -> None:
+    call, instance, state = task.call, task.instance, task.instance.extensions.ez_wsi_state
+    with contextlib.ExitStack() as held:
+        if state.patches is not None:
+            held.enter_context(call.holding(call.service.capacity.pixels, bytes_in_flight(len(state.patches))))
+            task.add(instance.origins, embed_pixels(call.encoder, _finished_patches(task, state.patches), call.caller))
+            return
+        if state.image:
+            with _blaming_state("ez_wsi_state.image"):  # it is resized already, if that was asked for
+                picture = _decode(task, decode_base64(state.image, "ez_wsi_state.image"), None, held)
+        else:
+            with contextlib.ExitStack() as download:
+                picture = _decode(task, _file(task, download), instance.extensions.size, held)
+        task.check_bounds(instance.origins, picture.size, may_miss=True)
+        view = task.view(picture, picture.size, converted_already=bool(state.image))
+        task.add(instance.origins, embed_patches(call.encoder, view, instance.origins, call.caller))
 
 
-def _file(task: Task, service: Service) -> bytes:
-    instance = task.instance
+def _file(task: Task, held: contextlib.ExitStack) -> bytes:
+    instance, service = task.instance, task.call.service
     if instance.raw_image_bytes:
         return decode_base64(instance.raw_image_bytes, "raw_image_bytes")
-    return service.cloud_storage.download(
-        ObjectPath.parse(instance.image_file_uri or ""), bearer(instance.bearer_token)
-    )
+    with service.metrics.timed("fetch"):
+        return service.cloud_storage.download(
+            ObjectPath.parse(instance.image_file_uri or ""),
+            bearer(instance.bearer_token),
+            lambda size: held.enter_context(task.call.holding(service.capacity.downloads, size)),
+        )
 
 
-def _from_state(text: str, field: str, max_pixels: int) -> Picture:
+def _decode(task: Task, data: bytes, size: Size | None, held: contextlib.ExitStack) -> Picture:
+    """The memory that the picture takes is claimed first, and stays claimed in `held`."""
+    call, limits = task.call, task.call.service.settings
+    stored, resized = count_pixels(data, limits.max_image_pixels), size[0] * size[1] if size else 0
+    if size and max(size) > limits.max_resized_side:
+        resized = 0  # it is refused below, unless it is the image's own size
+    call.decoded_pixels.spend(stored + resized)
+    patches = bytes_in_flight(len(task.instance.patch_coordinates))
+    needed = max(_BYTES_TO_DECODE_A_PIXEL * stored, 3 * (stored + resized) + patches)
+    lower = held.enter_context(call.holding(call.service.capacity.pixels, needed))
+    with call.service.metrics.timed("decode"):
+        picture = decode_image(data, limits.max_image_pixels)
+        picture = picture.resized(size or picture.size, limits.max_resized_side)
+    lower(picture.pixels.nbytes + patches)
+    return picture
+
+
+@contextlib.contextmanager
+def _blaming_state(field: str) -> Iterator[None]:
     try:
-        return decode_image(decode_base64(text, field), max_pixels)
+        yield
     except ImageError as error:
         raise ClientStateError(f"{field} cannot be read. {error}") from error
 
@@ -57,7 +82,8 @@ def _finished_patches(task: Task, patches: list[str]) -> Iterator[Pixels]:
     if state.source_image_width_px and state.source_image_height_px:
         task.check_bounds(origins, (state.source_image_width_px, state.source_image_height_px), may_miss=True)
     for index, text in enumerate(patches):
-        picture = _from_state(text, field := f"ez_wsi_state.patches[{index}]", 16 * PATCH_SIZE**2)
+        with _blaming_state(field := f"ez_wsi_state.patches[{index}]"):
+            picture = decode_image(decode_base64(text, field), 16 * PATCH_SIZE**2)
         if picture.size != (PATCH_SIZE, PATCH_SIZE):
             raise ClientStateError(
                 f"{field} is {picture.size[0]} x {picture.size[1]}. Make it {PATCH_SIZE} x {PATCH_SIZE}."

@@ -1,55 +1,84 @@
 """A request's instances to its predictions. Each succeeds or fails alone."""
 
+import contextlib
+import contextvars
 import logging
-from concurrent.futures import ThreadPoolExecutor
+from concurrent import futures
 from typing import Any
 
-from model.batcher import Caller
-from model.encoder import Encoder
-from model.errors import AbandonedError
+from dicom_io.cache import Cache
+from model.errors import AbandonedError, EngineFaultError
 from pathology.dicom_source import frame_cache
 from serving.bodies import printable
+from serving.predict.call import Call, ClientLeft
 from serving.predict.codes import INTERNAL, TooManyPatchesError, code_of
 from serving.predict.dicom import embed_dicom
 from serving.predict.images import embed_image
 from serving.predict.request import count_patches, parse_instance
 from serving.predict.task import Task
-from serving.service import Service
+from serving.visits import Visit
 
 log = logging.getLogger(__name__)
 
+Prediction = dict[str, Any]
+
 _INSTANCES_AT_ONCE = 8
+_POLL_SECONDS = 0.1
 
 
-def predict(instances: list[Any], service: Service, encoder: Encoder, caller: Caller) -> list[dict[str, Any]]:
-    total, limit = sum(map(count_patches, instances)), service.settings.max_patches
+def predict(instances: list[Any], call: Call, visit: Visit) -> list[Prediction]:
+    total, limit = sum(map(count_patches, instances)), call.service.settings.max_patches
+    visit.facts.update(instances=len(instances), patches=total)
     if total > limit:
-        error = TooManyPatchesError(f"The request asks for {total:,} patches; the limit is {limit:,}. Split it.")
-        return [_failure(error)] * len(instances)
-    frames = frame_cache() if len(instances) > 1 else None
-
-    def one(document: Any) -> dict[str, Any]:
-        try:
-            if caller.has_left():
-                raise AbandonedError
-            task = Task(parse_instance(document), encoder, caller)
-            if task.instance.dicom_path:
-                embed_dicom(task, task.instance.dicom_path, service, frames)
-            else:
-                embed_image(task, service)
-            return {"result": task.result()}
-        except AbandonedError:
-            raise
-        except Exception as error:
-            return _failure(error)
-
-    if len(instances) == 1:
-        return [one(instances[0])]
-    with ThreadPoolExecutor(_INSTANCES_AT_ONCE, "instance") as pool:
-        return list(pool.map(one, instances))
+        problem = f"The request asks for {total:,} patches; the limit is {limit:,} (--max-patches). Split it."
+        return [_failure(TooManyPatchesError(problem))] * len(instances)
+    visit.held.enter_context(call.service.capacity.patches.share(total))
+    try:
+        return _in_threads(instances, call)
+    finally:
+        call.is_over = True
 
 
-def _failure(error: Exception) -> dict[str, Any]:
+def _in_threads(instances: list[Any], call: Call) -> list[Prediction]:
+    """This thread only watches, so that no store, decoder or engine can keep it past the request's deadline."""
+    predictions: list[Prediction] = [{}] * len(instances)
+    waiting, frames = enumerate(instances), frame_cache() if len(instances) > 1 else None
+    spare = call.service.capacity.spare_threads
+
+    def work() -> None:
+        for index, document in waiting:
+            predictions[index] = _predict_one(document, call, frames)
+
+    with contextlib.ExitStack() as cleanup:
+        pool = futures.ThreadPoolExecutor(_INSTANCES_AT_ONCE, "instance")
+        cleanup.callback(pool.shutdown, wait=False)
+        running = [pool.submit(contextvars.copy_context().run, work)]
+        while len(running) < min(len(instances), _INSTANCES_AT_ONCE) and spare.acquire(blocking=False):
+            running.append(pool.submit(contextvars.copy_context().run, work))
+            running[-1].add_done_callback(lambda _: spare.release())
+        while futures.wait(running, _POLL_SECONDS).not_done and not call.reason_to_stop():
+            pass
+    if not all(each.done() and not each.exception() for each in running):
+        raise call.reason_to_stop() or ClientLeft
+    return predictions
+
+
+def _predict_one(document: Any, call: Call, frames: Cache | None) -> Prediction:
+    try:
+        call.require_wanted()
+        task = Task(parse_instance(document), call)
+        if task.instance.dicom_path:
+            embed_dicom(task, task.instance.dicom_path, frames)
+        else:
+            embed_image(task)
+        return {"result": task.result()}
+    except (AbandonedError, EngineFaultError):
+        raise
+    except Exception as error:
+        return _failure(error)
+
+
+def _failure(error: Exception) -> Prediction:
     code, description = code_of(error), str(error)
     if code == INTERNAL:
         log.error("An instance failed through a fault of the service", exc_info=error)

@@ -1,7 +1,7 @@
 """One instance of a request, checked."""
 
 import base64
-import binascii
+import io
 import re
 from collections.abc import Iterator
 from typing import Annotated, Any
@@ -14,6 +14,7 @@ from pathology.source import Point, Size
 from serving.predict.codes import ClientStateError, PatchSizeError, RequestError
 
 _SOURCES = ("raw_image_bytes", "image_file_uri", "dicom_path")
+_BASE64_STEP = 1 << 20
 _FROM_URL_SAFE = str.maketrans("-_", "+/", " \t\r\n")
 _EXTENSION_ERRORS: dict[object, type[Exception]] = {
     "image_dimensions": ResizeError,
@@ -141,18 +142,28 @@ def count_patches(document: Any) -> int:
 def decode_base64(text: str, field: str) -> bytes:
     """Standard or URL-safe, padded or not, in lines or as a data URI. Any other character is an error."""
     try:
-        return base64.b64decode(text, validate=True)
+        return _from_base64(text)
     except ValueError:
         text = re.sub(r"^\s*data:[^,]{0,200},", "", text).translate(_FROM_URL_SAFE).rstrip("=")
     try:
-        return base64.b64decode(text + "=" * (-len(text) % 4), validate=True)
-    except (binascii.Error, ValueError) as error:
+        return _from_base64(text + "=" * (-len(text) % 4))
+    except ValueError as error:
         hint = (
             "It looks like Python's b'...'; call .decode() on it."
             if text.startswith("b'")
             else "Encode the whole file."
         )
         raise ImageError(f"{field} is not valid base64. {hint}") from error
+
+
+def _from_base64(text: str) -> bytes:
+    """In steps, since no other thread runs during one."""
+    if text.find("=", 0, max(0, len(text) - 2)) >= 0:
+        raise ValueError("padding before the end")
+    data = io.BytesIO()
+    for start in range(0, len(text), _BASE64_STEP):
+        data.write(base64.b64decode(text[start : start + _BASE64_STEP], validate=True))
+    return data.getvalue()
 
 
 def _explain(error: ValidationError) -> Exception:

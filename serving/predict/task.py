@@ -4,14 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from model.batcher import Caller
-from model.encoder import Encoder
 from model.engine import PATCH_SIZE, Vectors
 from pathology import colour
 from pathology.errors import PatchOutsideError
 from pathology.patches import View
 from pathology.source import Point, Size, Source, Window
 from serving.bodies import printable
+from serving.predict.call import Call
 from serving.predict.request import PredictInstance
 
 _MAX_WARNINGS = 20
@@ -20,8 +19,7 @@ _MAX_WARNINGS = 20
 @dataclass
 class Task:
     instance: PredictInstance
-    encoder: Encoder
-    caller: Caller
+    call: Call
     _rows: list[dict[str, Any]] = field(default_factory=list)
     _warnings: dict[str, None] = field(default_factory=dict)
 
@@ -35,13 +33,11 @@ class Task:
             self._warnings[printable(warning)] = None
 
     def view(self, source: Source, size: Size, converted_already: bool = False) -> View:
-        if self.target == colour.NO_TARGET:
-            return View(source, size)
-        if profile := source.profile():
-            return View(source, size, colour.conversion(profile, self.target))
-        if not converted_already:
+        profile = source.profile() if self.target != colour.NO_TARGET else None
+        if self.target != colour.NO_TARGET and not profile and not converted_already:
             self.warn(f"The image is grey or has no ICC profile, so it was not converted to {self.target}.")
-        return View(source, size)
+        conversion = colour.conversion(profile, self.target) if profile else None
+        return View(source, size, conversion, self.call.service.metrics.timed)
 
     def check_bounds(self, origins: Sequence[Point], size: Size, name: str = "image", may_miss: bool = False) -> None:
         """`may_miss` lets a patch lie wholly outside, which Google's server allows for plain images alone."""

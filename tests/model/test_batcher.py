@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from model.batcher import Batcher, Caller
-from model.errors import AbandonedError, ModelError
+from model.errors import AbandonedError, EngineFaultError, ModelError
 from tests.support.processes import eventually
 
 
@@ -97,6 +97,13 @@ def test_a_failure_reaches_its_caller_and_the_next_is_served(engine, batcher, va
     with pytest.raises(ModelError, match=message):
         run(batcher, [[1, value, 2, 3, 4, 5]])
     assert run(batcher, [[7]]) == [[7]]
+
+
+def test_an_engine_that_fails_on_any_patch_is_at_fault_and_no_caller_waits_for_it(engine, batcher):
+    engine.encode = lambda patches, alone=False: 1 / 0
+    for _ in range(2):
+        with pytest.raises(EngineFaultError, match="division by zero"):
+            run(batcher, [[1]])
 
 
 def test_many_callers_on_many_lanes_get_their_own_vectors_in_order(engine):

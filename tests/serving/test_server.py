@@ -13,7 +13,7 @@ import requests
 from werkzeug import Response
 
 from serving.settings import ModelSettings, Platform, ServeSettings, SettingsError
-from tests.support.client import Client, asking, expected, in_store, inlined, saved, vectors_in
+from tests.support.client import Client, asking, expected, head, in_store, inlined, saved, vectors_in
 from tests.support.dicom import TISSUE, slide
 from tests.support.loopback import Loopback
 from tests.support.processes import eventually, free_port, pathembed, serve, status_of
@@ -59,8 +59,7 @@ def test_a_caller_who_hangs_up_costs_no_more_reading(server, client, archive):
     archive.intercept = lambda _: hung_up.wait(60) and None
     request = in_store(archive.add(level), level)
     body = json.dumps({"instances": [asking(request | {"bearer_token": f"t{n}"}) for n in range(100)]}).encode()
-    with socket.create_connection(("127.0.0.1", int(server.url.rpartition(":")[2]))) as connection:
-        connection.sendall(b"POST /predict HTTP/1.1\r\nHost: x\r\nContent-Length: %d\r\n\r\n%s" % (len(body), body))
+    with server.connect(head(len(body)) + body) as connection:
         eventually(lambda: archive.requests)
         connection.shutdown(socket.SHUT_WR)
         hung_up.set()

@@ -1,7 +1,9 @@
 """A DICOMweb store that a test can give the habits and faults of real ones."""
 
+import contextlib
 import json
 import re
+import threading
 
 from pydicom.dataset import Dataset
 from werkzeug import Response
@@ -36,6 +38,16 @@ class Archive(Loopback):
             self.series.setdefault(series_suffix(each), {})[each.SOPInstanceUID] = each
             self.frames[each.SOPInstanceUID] = frames_of(each)
         return f"{self.url}/web{series_suffix(instances[0])}"
+
+    @contextlib.contextmanager
+    def stalled(self):
+        """Answers nothing until the block ends, or the event that it gives is set."""
+        release = threading.Event()
+        self.intercept = lambda request: release.wait(120) and None
+        try:
+            yield release
+        finally:
+            release.set()
 
     @property
     def frame_lists(self):

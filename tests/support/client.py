@@ -1,7 +1,9 @@
 """Requests to `:predict`, and images to put in them."""
 
 import base64
+import http.client
 import io
+import json
 
 import numpy as np
 import requests
@@ -40,12 +42,25 @@ def vectors_in(prediction):
     return np.array([each["embedding_vector"] for each in prediction["result"]["patch_embeddings"]], np.float32)
 
 
+def head(length):
+    return b"POST /predict HTTP/1.1\r\nHost: x\r\nContent-Length: %d\r\n\r\n" % length
+
+
+def read_reply(connection):
+    with http.client.HTTPResponse(connection) as reply:
+        reply.begin()
+        return reply.status, json.loads(reply.read())
+
+
 class Client:
     def __init__(self, url, **headers):
         self.url, self.headers = url, headers
 
+    def post(self, *instances, path="/predict"):
+        return requests.post(self.url + path, json={"instances": instances}, headers=self.headers, timeout=120)
+
     def reply(self, *instances, path="/predict"):
-        response = requests.post(self.url + path, json={"instances": instances}, headers=self.headers, timeout=120)
+        response = self.post(*instances, path=path)
         assert response.status_code == 200, response.text
         return response.json()
 

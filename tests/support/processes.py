@@ -15,6 +15,7 @@ from pathlib import Path
 import psutil
 import pytest
 import requests
+from prometheus_client.parser import text_string_to_metric_families
 
 from tests.support.dicom import file_bytes, series_suffix
 
@@ -58,6 +59,21 @@ class Running:
     @property
     def log(self):
         return self.log_path.read_text(errors="replace")
+
+    @property
+    def worker(self):
+        (child,) = psutil.Process(self.process.pid).children()
+        return child
+
+    def connect(self, data=b""):
+        connection = socket.create_connection(("127.0.0.1", int(self.url.rpartition(":")[2])), timeout=120)
+        connection.sendall(data)
+        return connection
+
+    def metric(self, name, **labels):
+        families = text_string_to_metric_families(requests.get(f"{self.url}/metrics", timeout=60).text)
+        samples = [each for family in families for each in family.samples if each.name == f"pathembed_{name}"]
+        return sum(each.value for each in samples if labels.items() <= each.labels.items())
 
     def kill(self):
         """kill -9, of the worker too."""

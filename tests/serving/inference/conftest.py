@@ -35,11 +35,6 @@ def pacs(ports):
         yield running
 
 
-@pytest.fixture(scope="session")
-def model_flags(sampler):
-    return ["--model", sampler, "--precision", "float32"]
-
-
 @pytest.fixture
 def gateway(pacs):
     """Stands before the PACS' DICOMweb, where `before` and `after` can hold up or replace a reply."""

@@ -69,6 +69,34 @@ def test_a_job_killed_at_every_stage_ends_once_with_the_same_uids(model_flags, p
     assert level.SeriesInstanceUID.encode() not in (data / "pathembed.db").read_bytes()
 
 
+def test_sigterm_parks_a_job_and_the_next_start_goes_on_inside_the_slide(model_flags, pacs, gateway, tmp_path):
+    pacs.add(level := slide(SECTION, tile=(20, 20)))
+    port, reached, release = free_port(), threading.Event(), threading.Event()
+
+    def hold_once_begun(request):
+        if any(each.stat().st_size for each in tmp_path.rglob("*.vectors")):
+            reached.set()
+            release.wait(120)
+
+    gateway.before = hold_once_begun
+    with serve(*model_flags, "--data-dir", tmp_path, port=port) as server:
+        url = submit(server, job(by_uid(level), web(gateway.url), parameters={"overlap": 160}))
+        assert reached.wait(120)
+        assert server.metric("jobs_in_process") == 1
+        server.process.terminate()
+        eventually(lambda: "Stopping" in server.log)
+        release.set()
+        assert server.process.wait(60) == 0
+        assert "1 unfinished jobs will go on" in server.log
+    assert not pacs.results_in(level)
+    assert any(each.stat().st_size for each in tmp_path.rglob("*.vectors"))
+    with serve(*model_flags, "--data-dir", tmp_path, port=port) as server:
+        assert ended(url)["details"] == "Completed"
+        eventually(lambda: server.metric("jobs_ended_total", code="200") == 1)
+    (result,) = pacs.results_in(level)
+    assert_cut_from(SECTION, *read_result(result))
+
+
 def test_order_a_full_queue_and_predict_while_a_job_runs(model_flags, archive, tmp_path):
     release = threading.Event()
     archive.intercept = lambda request: release.wait(120) and None

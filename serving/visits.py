@@ -1,0 +1,122 @@
+"""One request's stay, from its head to the last byte of its reply: its ID, its deadline, what it holds, its record."""
+
+import contextlib
+import logging
+import re
+import threading
+import time
+import uuid
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
+
+import flask
+
+from serving import logs
+from serving.clients import PIECE_BYTES, Client, Clients
+from serving.metrics import Metrics
+from serving.settings import Limits
+
+log = logging.getLogger(__name__)
+
+_KEY = "pathembed.visit"
+_METHODS = ("GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS")
+_QUIET = ("health.", "metrics.")  # asked for every few seconds
+
+
+@dataclass
+class Visit:
+    id: str
+    client: Client
+    deadline: float
+    is_late: bool  # it came after the service began to stop
+    held: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)  # until the reply is sent
+    route: str = "unknown"  # the name of what answered. A path may hold identifiers
+    status: int = 500
+    facts: dict[str, Any] = field(default_factory=dict)  # for its log line
+
+    @property
+    def seconds_left(self) -> float:
+        return self.deadline - time.monotonic()
+
+
+def current_visit() -> Visit:
+    visit: Visit = flask.request.environ[_KEY]
+    return visit
+
+
+class Visits:
+    def __init__(self, limits: Limits, clients: Clients, metrics: Metrics) -> None:
+        self._limits, self._clients, self._metrics = limits, clients, metrics
+        self._accepted, self._changed = 0, threading.Condition()
+        self.is_closed = False
+
+    def close(self) -> None:
+        with self._changed:
+            self.is_closed = True
+
+    def wait_for_accepted(self, seconds: float) -> bool:
+        """Whether all that came before `close` have been answered."""
+        with self._changed:
+            return self._changed.wait_for(lambda: not self._accepted, seconds)
+
+    def follow(self, app: flask.Flask) -> None:
+        inner = app.wsgi_app
+
+        @app.after_request
+        def note(response: flask.Response) -> flask.Response:
+            visit = current_visit()
+            visit.route, visit.status = flask.request.endpoint or visit.route, response.status_code
+            response.headers.update({"X-Request-Id": visit.id, "X-Content-Type-Options": "nosniff"})
+            return response
+
+        app.wsgi_app = lambda environ, start: self._serve(inner, environ, start)  # type: ignore[method-assign,assignment]
+
+    def _serve(self, app: WSGIApplication, environ: WSGIEnvironment, start: StartResponse) -> Iterator[bytes]:
+        with self._visit(environ) as visit:
+            reply = app(environ, start)
+            visit.held.callback(getattr(reply, "close", int))
+            for piece in _in_pieces(reply):
+                visit.client.expect_to_read(self._limits.client_patience)
+                yield piece
+            visit.client.expect_to_read(self._limits.client_patience)  # a reply without a body is sent after this
+
+    @contextlib.contextmanager
+    def _visit(self, environ: WSGIEnvironment) -> Iterator[Visit]:
+        began, client = time.monotonic(), self._clients.current
+        client.expect_nothing()
+        given = environ.get("HTTP_X_REQUEST_ID", "")
+        name = given if re.fullmatch(r"[A-Za-z0-9._-]{8,64}", given) else uuid.uuid4().hex
+        with self._changed:
+            visit = environ[_KEY] = Visit(name, client, began + self._limits.request_timeout, self.is_closed)
+            self._accepted += not visit.is_late
+        try:
+            with logs.about_request(visit.id, _trace(environ)), visit.held:
+                visit.held.callback(self._record, visit, environ["REQUEST_METHOD"], began)
+                yield visit
+        finally:
+            with self._changed:
+                self._accepted -= not visit.is_late
+                self._changed.notify_all()
+
+    def _record(self, visit: Visit, method: str, began: float) -> None:
+        seconds, method = time.monotonic() - began, method if method in _METHODS else "OTHER"
+        self._metrics.requests.labels(visit.route, visit.status).inc()
+        self._metrics.request_seconds.labels(visit.route).observe(seconds)
+        if not visit.route.startswith(_QUIET):
+            request = {"requestMethod": method, "status": visit.status, "latency": f"{seconds:.3f}s"}
+            level = logging.INFO if visit.status < 500 else logging.WARNING
+            fields = {"httpRequest": request, "route": visit.route, **visit.facts}
+            log.log(level, "%s %s: %d in %.3f s", method, visit.route, visit.status, seconds, extra={"fields": fields})
+
+
+def _trace(environ: WSGIEnvironment) -> str | None:
+    stated = environ.get("HTTP_TRACEPARENT") or environ.get("HTTP_X_CLOUD_TRACE_CONTEXT", "")
+    match = re.match(r"(?:00-)?([0-9a-f]{32})\b", stated)
+    return match[1] if match else None
+
+
+def _in_pieces(reply: Iterable[bytes]) -> Iterator[bytes]:
+    for chunk in reply:
+        yield from (chunk[start : start + PIECE_BYTES] for start in range(0, len(chunk), PIECE_BYTES))
