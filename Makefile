@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test install lint format bench constraints
+.PHONY: demo test install lint format bench constraints check-wheel
 
 demo: .venv/installed
 	$(BIN)/pathembed demo
@@ -25,6 +25,10 @@ bench: .venv/installed-dev
 format: .venv/installed-dev
 	$(BIN)/ruff format .
 	$(BIN)/ruff check --fix .
+
+# Checks the last commit, not the working tree.
+check-wheel:
+	PYTHON='$(PYTHON)' bash .ci/check-wheel
 
 # Pins what is installed now. Upgrade packages in .venv, run the tests, then run this.
 constraints:
