@@ -1,0 +1,51 @@
+# From the repository's root:
+#   docker build --file container/Dockerfile --tag pathembed .
+#   docker build --file container/Dockerfile --tag pathembed:gpu --build-arg EXTRAS=gpu .
+
+# No apt packages: the wheels link only to glibc, libgcc, libstdc++ and zlib, and bring CUDA with them.
+FROM python:3.11.14-slim-bookworm
+
+# Extras of pyproject.toml, separated by commas: gpu, int8, dask.
+ARG EXTRAS=""
+
+# The dependencies come first, by way of a package with no code, so that a change of code reuses their layer.
+# TensorFlow's own search path covers only some of the CUDA wheels, so all are made known to the loader.
+WORKDIR /usr/src/pathembed
+COPY pyproject.toml constraints.txt container/constraints-gpu.txt ./
+RUN touch README.md \
+    && pip install --no-cache-dir --constraint constraints.txt --constraint constraints-gpu.txt ".${EXTRAS:+[$EXTRAS]}" \
+    && find /usr/local/lib -type d -path '*/site-packages/nvidia/*/lib' > /etc/ld.so.conf.d/cuda-wheels.conf \
+    && ldconfig
+
+COPY README.md ./
+COPY dicom_io dicom_io
+COPY model model
+COPY pathology pathology
+COPY serving serving
+COPY container/healthcheck.py /usr/local/share/pathembed/
+
+# Like /tmp, the two folders are open to all, for platforms that choose the UID themselves.
+RUN pip install --no-cache-dir --no-deps --force-reinstall . \
+    && chmod -R a+rX /usr/local/share/pathembed \
+    && useradd --uid 10001 --user-group --no-create-home --home-dir /cache pathembed \
+    && install -d -m 1777 /cache /data
+
+# Google's GPU nodes mount the driver under /usr/local/nvidia, and leave it to the image to look there.
+ENV HOME=/cache \
+    XDG_CACHE_HOME=/cache \
+    PATHEMBED_DATA_DIR=/data \
+    PATHEMBED_HOST=0.0.0.0 \
+    PYTHONUNBUFFERED=1 \
+    LD_LIBRARY_PATH=/usr/local/nvidia/lib64:/usr/local/nvidia/lib \
+    NVIDIA_DRIVER_CAPABILITIES=compute,utility
+
+# A number, so that Kubernetes can verify runAsNonRoot.
+USER 10001:10001
+WORKDIR /data
+EXPOSE 8080
+
+# The first start downloads and compiles the model.
+HEALTHCHECK --interval=15s --timeout=10s --start-period=10m \
+    CMD ["python", "-I", "/usr/local/share/pathembed/healthcheck.py"]
+ENTRYPOINT ["pathembed"]
+CMD ["serve"]
