@@ -16,6 +16,7 @@ from dicom_io.errors import DamagedFrameError, FrameFormatError
 _JFIF, _ADOBE, _START_OF_SCAN = 0xE0, 0xEE, 0xDA
 _FRAME_MARKERS = {*range(0xC0, 0xD0), 0xF7} - {0xC4, 0xC8, 0xCC}
 _DCT_MARKERS = (0xC0, 0xC1, 0xC2, 0xC9, 0xCA)
+_HUFFMAN_MARKERS, _SEQUENTIAL_MARKERS = (0xC0, 0xC1, 0xC2), (0xC0, 0xC1, 0xC9)
 _JPEG_LS_MARKER = 0xF7
 _USUAL_HEADER_BYTES = 2048
 # libjpeg only warns of these, and paints the rest of the picture grey or shifted.
@@ -92,30 +93,56 @@ def decode(data: bytes, header: JpegHeader, is_ycbcr: bool) -> NDArray[np.uint8]
     try:
         pixels: NDArray[np.uint8] = simplejpeg.decode_jpeg(data, "GRAY" if header.components == 1 else "RGB")
     except ValueError as complaint:
-        _raise_if_damage(complaint)
-        try:  # an oddity that libjpeg itself reads correctly, such as a rare subsampling
-            pixels = imagecodecs.jpeg8_decode(data).reshape(header.height, header.width, header.components)
-        except (RuntimeError, ValueError) as error:
-            raise DamagedFrameError(f"its JPEG data is damaged ({error})") from error
+        _raise_if_damage(complaint, data, header)
+        pixels = _decode_forgivingly(data, header)  # an oddity that libjpeg reads correctly, such as a rare subsampling
     return pixels
 
 
 def require_intact(data: bytes) -> None:
     """Raises if a decoder that forgives damage would have to invent pixels."""
     header = read_header(data)
+    # Huffman codes spend a bit or more on each block, which spans at most 32 x 32 pixels.
+    if header.process in _HUFFMAN_MARKERS and header.width * header.height > len(data) * 8 * 32 * 32:
+        raise DamagedFrameError(f"its JPEG data is damaged (too short for {header.width} x {header.height} pixels)")
+    data = _plain(data, header, True)
     try:
-        colours = "CMYK" if header.components == 4 else "GRAY"
-        simplejpeg.decode_jpeg(_plain(data, header, True), colours, min_height=1, min_width=1)
+        simplejpeg.decode_jpeg(data, "CMYK" if header.components == 4 else "GRAY", min_height=1, min_width=1)
     except ValueError as complaint:
-        _raise_if_damage(complaint)
+        _raise_if_damage(complaint, data, header)
 
 
-def _raise_if_damage(complaint: ValueError) -> None:
+def _raise_if_damage(complaint: ValueError, data: bytes, header: JpegHeader) -> None:
     if _DAMAGE.search(str(complaint)):
         raise DamagedFrameError(f"its JPEG data is damaged ({complaint})") from complaint
+    # Only the first complaint is reported, so an oddity hides any damage after it.
+    if "before marker 0xd9" not in str(complaint) and _runs_out(data, header):
+        raise DamagedFrameError("its JPEG data is damaged (it ends before its last pixel)") from complaint
+
+
+def _runs_out(data: bytes, header: JpegHeader) -> bool:
+    """Bytes put after a whole scan change no pixel; after a short one, they are decoded."""
+    if (end := data.find(b"\xff\xd9", _parse(data).scan_start)) < 0:
+        return True
+    if header.process not in _HUFFMAN_MARKERS or header.bits != 8:  # an arithmetic coder may leave out its last bytes
+        return False
+    scans = data[:end].rstrip(b"\xff")
+    one, other = (_decode_forgivingly(scans + filler * 64 + b"\xff\xd9", header) for filler in (b"\x00", b"\xaa"))
+    return not np.array_equal(one, other)
+
+
+def _decode_forgivingly(data: bytes, header: JpegHeader) -> NDArray[np.uint8]:
+    try:
+        return np.reshape(imagecodecs.jpeg8_decode(data), (header.height, header.width, header.components))
+    except (RuntimeError, ValueError) as error:
+        raise DamagedFrameError(f"its JPEG data is damaged ({error})") from error
 
 
 def _plain(data: bytes, header: JpegHeader, is_ycbcr: bool) -> bytes:
     """The stream with only its tables, and an Adobe marker that leaves the decoder nothing to guess."""
     adobe = b"\xff\xee\x00\x0eAdobe\x00\x64\x00\x00\x00\x00" + bytes([is_ycbcr and header.components == 3])
-    return b"".join([b"\xff\xd8", adobe, header.tables, memoryview(data)[header.scan_start :]])
+    start = header.scan_start
+    end = start + 2 + int.from_bytes(data[start + 2 : start + 4])
+    scan = data[start:end]
+    if header.process in _SEQUENTIAL_MARKERS and len(scan) >= 10:
+        scan = scan[:-3] + b"\x00\x3f\x00"  # T.81 table B.3; libjpeg assumes these values, but complains of others
+    return b"".join([b"\xff\xd8", adobe, header.tables, scan, memoryview(data)[end:]])
