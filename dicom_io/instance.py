@@ -1,6 +1,5 @@
 """An instance's header, read as plain Python values."""
 
-import math
 from collections.abc import MutableSequence
 from dataclasses import dataclass
 from typing import Any
@@ -27,6 +26,12 @@ def values_of(dataset: Dataset, keyword: str) -> list[Any]:
     return [] if value is None or (isinstance(value, str | bytes) and not value) else [value]
 
 
+def texts_of(dataset: Dataset, keyword: str) -> list[str]:
+    """Items are not printed: that would parse them, and could put a patient's name in a message."""
+    values = values_of(dataset, keyword)
+    return ["(a sequence)" if isinstance(each, Dataset) else str(each).strip(" \0") for each in values]
+
+
 def first_item(dataset: Dataset, *keywords: str) -> Dataset:
     """The first item of each nested sequence in turn; an empty dataset if one is missing."""
     for keyword in keywords:
@@ -40,14 +45,13 @@ class Instance:
     dataset: Dataset
 
     def text(self, keyword: str) -> str:
-        values = values_of(self.dataset, keyword)
-        return str(values[0]).strip(" \0") if values else ""
+        return next(iter(texts_of(self.dataset, keyword)), "")
 
     def number(self, keyword: str) -> int | None:
         if not (text := self.text(keyword)):
             return None
         try:
-            if float(text).is_integer():
+            if float(text).is_integer() and abs(float(text)) < 2**53:  # beyond that, a float drops digits
                 return int(float(text))
         except ValueError:
             pass
@@ -71,7 +75,7 @@ class Instance:
     @property
     def flavour(self) -> str:
         """VOLUME, LABEL, OVERVIEW or THUMBNAIL: the third value of ImageType, the only one that writers get right."""
-        values = "\\".join(map(str, values_of(self.dataset, "ImageType"))).split("\\")
+        values = "\\".join(texts_of(self.dataset, "ImageType")).split("\\")
         return values[2].strip().upper() if self.is_whole_slide and len(values) > 2 else ""
 
     @property
@@ -85,7 +89,7 @@ class Instance:
     @property
     def transfer_syntax(self) -> str | None:
         """How the pixels are stored, where the header says so."""
-        in_file = getattr(self.dataset, "file_meta", Dataset()).get("TransferSyntaxUID")
+        in_file = "\\".join(texts_of(getattr(self.dataset, "file_meta", Dataset()), "TransferSyntaxUID"))
         return in_file or self.text("TransferSyntaxUID") or self.text("AvailableTransferSyntaxUID") or None
 
     @property
@@ -96,7 +100,7 @@ class Instance:
             down, across = map(float, values_of(measures, "PixelSpacing") or values_of(self.dataset, "PixelSpacing"))
         except (ValueError, TypeError, DicomError):
             return None
-        return (across, down) if 0 < across < math.inf and 0 < down < math.inf else None
+        return (across, down) if all(1e-30 < each < 1e30 for each in (across, down)) else None  # ratios stay finite
 
     @property
     def profile(self) -> bytes | BulkData | None:

@@ -5,6 +5,7 @@ pydicom's own reader fails a whole instance for one bad value, and logs the valu
 
 import base64
 import contextlib
+import reprlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -43,10 +44,11 @@ def to_dataset(document: Any, depth: int = 0) -> Dataset:
 
 
 def _element(tag: int, attribute: dict[str, Any], depth: int) -> DataElement:
-    vr, values = str(attribute.get("vr", "UN")), attribute.get("Value")
+    vr, values = attribute.get("vr"), attribute.get("Value")
+    vr = vr if isinstance(vr, str) else "UN"
     values = values if isinstance(values, list) else [] if values is None else [values]
-    if uri := _only(attribute.get("BulkDataURI")):
-        return DataElement(tag, "OB", BulkData(str(uri)), already_converted=True)
+    if (uri := _only(attribute.get("BulkDataURI"))) and isinstance(uri, str):
+        return DataElement(tag, "OB", BulkData(uri), already_converted=True)
     try:
         if vr == "SQ":
             return DataElement(tag, vr, [to_dataset(item, depth + 1) for item in values])
@@ -54,12 +56,14 @@ def _element(tag: int, attribute: dict[str, Any], depth: int) -> DataElement:
             return DataElement(tag, "OB", base64.b64decode(_only(attribute["InlineBinary"]) or ""))
         if vr == "PN":
             values = [_person_name(each) for each in values]
+        if uri or any(isinstance(each, list | dict) for each in values):  # pydicom would keep them, however deep
+            raise TypeError
         if vr == "DS":  # a JSON number can have more digits than the 16 that a decimal string allows
             values = [f"{each:.10g}" if isinstance(each, float) else each for each in values]
         values = ["" if each is None else each for each in values]
         return DataElement(tag, vr, values if len(values) > 1 else _only(values), validation_mode=config.IGNORE)
     except (ValueError, TypeError, AttributeError, OverflowError):
-        return DataElement(tag, "UT", _Unreadable(values), already_converted=True)
+        return DataElement(tag, "UT", _Unreadable(reprlib.repr(values)), already_converted=True)
 
 
 def _only(value: Any) -> Any:
