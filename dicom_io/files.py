@@ -1,6 +1,8 @@
 """A series in DICOM files (PS3.10), with frames read straight from their place on disk."""
 
 import contextlib
+import io
+import os
 import struct
 import threading
 from collections.abc import Iterator, Sequence
@@ -36,10 +38,21 @@ def read_instance(path: Path) -> Instance:
         return Instance(pydicom.filereader.read_partial(file, lambda tag, *_: tag >= PER_FRAME_GROUPS, force=True))
 
 
+class _File(io.BufferedReader):
+    """Python allocates what a read asks for, and a damaged length asks for up to 4 GB."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(io.FileIO(str(path)))
+        self._size = os.fstat(self.fileno()).st_size
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        return super().read(size and min(size, self._size))
+
+
 @contextlib.contextmanager
 def _reading(path: Path) -> Iterator[BinaryIO]:
     try:
-        with path.open("rb") as file:
+        with _File(path) as file:
             yield file
     except DicomError:
         raise
@@ -98,13 +111,16 @@ class _PixelData:
         else:
             length = int.from_bytes(file.read(4 if header.original_encoding[0] else 8)[-4:], "little")
             start, self._encapsulated = file.tell(), length == _UNDEFINED_LENGTH
+        self._bounds: np.ndarray | range
         if self._encapsulated:
             self._bounds = _frame_bounds(file, header, count)
+        elif length < count:
+            raise ValueError(f"it holds {length} bytes of pixels for {count} frames")
         else:
-            self._bounds = start + np.arange(count + 1) * (length // count)
+            self._bounds = range(start, start + length + 1, length // count)
 
     def fragments(self, file: BinaryIO, index: int) -> list[bytes]:
-        start, stop = self._bounds[index : index + 2].tolist()
+        start, stop = map(int, self._bounds[index : index + 2])
         if self._inflated is not None:
             return [self._inflated[start:stop]]
         file.seek(start)

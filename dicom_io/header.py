@@ -1,6 +1,7 @@
 """Reads a DICOM file's header from a stream that cannot seek, and stops before the pixels."""
 
 import io
+import zlib
 from collections.abc import Iterable
 
 import pydicom
@@ -10,6 +11,8 @@ from dicom_io.errors import DicomError
 
 PER_FRAME_GROUPS = 0x52009230  # large, and followed only by the pixels
 PIXEL_GROUP = 0x7FE00000
+_MAX_INFLATED_BYTES = 1_000_000_000
+_STEP_BYTES = 1 << 14  # inflates to at most 17 MB
 
 
 class _Rewindable(io.RawIOBase):
@@ -29,6 +32,8 @@ class _Rewindable(io.RawIOBase):
             except Exception as error:  # kept, because pydicom takes some errors for the end of the file
                 self.failure, self.ended = error, True
         data = bytes(self._seen[self._position : None if size < 0 else self._position + size])
+        if size < 0:  # pydicom asks for all the rest only to inflate it, which it does without a limit
+            self._require_bounded(data)
         self._position += len(data)
         return data
 
@@ -38,6 +43,19 @@ class _Rewindable(io.RawIOBase):
 
     def tell(self) -> int:
         return self._position
+
+    def _require_bounded(self, deflated: bytes) -> None:
+        inflater, total = zlib.decompressobj(-zlib.MAX_WBITS), 0
+        for start in range(0, len(deflated), _STEP_BYTES):
+            total += len(inflater.decompress(deflated[start : start + _STEP_BYTES]))
+            if total > _MAX_INFLATED_BYTES:
+                self.failure = DicomError(
+                    f"The store's copy of the instance inflates to over {_MAX_INFLATED_BYTES:,} bytes. "
+                    "Store it with compressed frames."
+                )
+                raise self.failure
+            if inflater.eof:
+                return
 
 
 def read_streamed_header(chunks: Iterable[bytes], stop_tag: int = PER_FRAME_GROUPS) -> Dataset:
