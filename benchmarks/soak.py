@@ -119,6 +119,7 @@ def _instance(origins: list[tuple[int, int]], **source: object) -> dict:
 
 def run(rig: Rig, minutes: float) -> None:
     series, counts, memory = store.series_url(f"{rig.store}/unreliable", _SIDE, _SIDE), Counter[str](), []
+    store.pixels_at(_SIDE, 0, 0, 1, 1)  # draws the tiles once, before the clients all would
     with contextlib.ExitStack() as stack:
         server = stack.enter_context(rig.ours("free", "--precision", "float32", "--store-timeout", "5"))
         health = stack.enter_context(timing_health(server.url))

@@ -1,8 +1,10 @@
 """JSON text from a caller, measured before it is parsed: a few megabytes of brackets would become gigabytes."""
 
 import codecs
+import gc
 import json
 import threading
+import time
 from typing import Any
 
 import numpy as np
@@ -12,9 +14,11 @@ from werkzeug.exceptions import BadRequest, RequestEntityTooLarge
 _STEP_BYTES = 1 << 20  # other threads run between steps
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{},'))
 _DEPTH_CHANGE = np.array([(byte in b"[{") - (byte in b"]}") for byte in range(256)], np.int8)
-# Parsing holds Python's global lock throughout. With many parsers queueing for it, a health check would wait for all.
+# Parsing holds Python's global lock throughout, and a health check needs that lock a dozen times. So large texts
+# are parsed one at a time, with a pause after each.
 _PARSING = threading.Lock()
 _QUICK_BYTES = 20_000
+_LONGEST_PAUSE = 0.2
 
 
 def as_utf8(data: bytearray) -> bytearray:
@@ -56,7 +60,13 @@ def parse(data: bytearray) -> Any:
     if len(data) <= _QUICK_BYTES:
         return _parse(data)
     with _PARSING:
-        return _parse(data)
+        began = time.monotonic()
+        gc.disable()  # it would look through the growing document again and again
+        try:
+            return _parse(data)
+        finally:
+            gc.enable()
+            time.sleep(min(time.monotonic() - began, _LONGEST_PAUSE) / 2)
 
 
 def _parse(data: bytearray) -> Any:

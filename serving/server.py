@@ -1,5 +1,6 @@
 """Runs the application under gunicorn: one process that holds the model, and many threads."""
 
+import gc
 import logging
 import multiprocessing
 import os
@@ -96,6 +97,8 @@ class Server(BaseApplication):  # type: ignore[misc]
         except Exception as error:
             log.error("%s", error, exc_info=not isinstance(error, ModelError))
             _exit(1)
+        gc.collect()
+        gc.freeze()  # or each full collection would stop every thread to walk through TensorFlow's objects
         encoder.batcher.observer = self.service.metrics.observe_batch
         self.service.encoder, self._loaded.value = encoder, True
         self._jobs.run_with(encoder)

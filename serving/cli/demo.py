@@ -24,7 +24,7 @@ from model.drawn_tissue import draw_slide
 from model.engine import PATCH_SIZE
 from model.errors import ModelError
 from model.options import DEFAULT_MODEL
-from pathology.errors import ImageError
+from pathology.errors import ImageError, SlideError
 from pathology.image_files import decode_image
 from serving.cli.flags import as_flags
 from serving.settings import ModelSettings
@@ -75,8 +75,7 @@ def _as_a_slide(arguments: list[str], folder: Path) -> None:
     result = subprocess.run([*_PATHEMBED, *arguments], env=_environment(), capture_output=True, text=True, check=False)
     print(f"\nThe same image as a whole slide, taken to have 0.5 µm a pixel:\n  {shlex.join([_command(), *arguments])}")
     if result.returncode:
-        print(result.stdout or result.stderr)
-        return
+        raise SlideError(f"The slide was not embedded.\n{result.stdout or result.stderr}")
     with (folder / "summary.csv").open(encoding="utf-8-sig") as summary:
         row = next(csv.DictReader(summary))
     print(f"Features {folder / row['name']}.h5, of {row['patches']} patches on tissue")

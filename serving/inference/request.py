@@ -1,5 +1,6 @@
 """Reads an inference request in any of the spellings that the draft and MONAI Deploy use."""
 
+import contextlib
 import math
 import re
 from collections.abc import Iterator, Mapping
@@ -55,8 +56,11 @@ class _Field:
         wanted = set(map(_folded, names))
         found = [_Field(value, prefix + key) for key, value in (self.value or {}).items() if _folded(key) in wanted]
         found = [each for each in found if each]
-        if any(each.value != found[0].value for each in found):
-            raise found[1].wrong(f"It contradicts {found[0].path}. Give one.")
+        for other in found[1:]:
+            with contextlib.suppress(RecursionError):  # too deep to compare
+                if other.value == found[0].value:
+                    continue
+            raise other.wrong(f"It contradicts {found[0].path}. Give one.")
         return found[0] if found else _Field(None, prefix + names[0])
 
     def items(self, required: bool = False) -> list["_Field"]:
@@ -244,7 +248,9 @@ def _parameters(field: _Field) -> Parameters:
         target = colour.parse_target(icc.text() if icc else None)
     except ProfileError as error:
         raise icc.wrong(str(error)) from error
-    if everything and str(everything.value).lower() not in ("true", "false"):
+    if everything and not (
+        isinstance(everything.value, bool | str) and str(everything.value).lower() in ("true", "false")
+    ):
         raise everything.wrong("It must be true or false.")
     return Parameters(
         mpp=mpp.number(0.01, 1000) if mpp else 0.5,

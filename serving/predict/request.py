@@ -135,7 +135,8 @@ def count_patches(document: Any) -> int:
         return holder.get(name) if isinstance(holder, dict) else None
 
     patches, uids = field(document, "patch_coordinates"), field(field(document, "dicom_path"), "instance_uids")
-    several = str(field(field(document, "extensions"), "multiple_levels")).lower() not in ("none", "false", "0", "")
+    flag = field(field(document, "extensions"), "multiple_levels")
+    several = isinstance(flag, str | int | float) and bool(flag) and str(flag).lower() not in ("false", "0")
     return (len(patches) if isinstance(patches, list) else 0) * (len(uids) if several and isinstance(uids, list) else 1)
 
 
