@@ -23,7 +23,7 @@ def create_app(service: Service, jobs: Jobs) -> flask.Flask:
     app.url_map.merge_slashes = False
     app.config["PROVIDE_AUTOMATIC_OPTIONS"] = False
     for routes in (
-        health.blueprint(service),
+        health.blueprint(service.platform, lambda: service.state),
         predict.blueprint(service),
         inference.blueprint(service, jobs),
         metrics.blueprint(service.metrics),

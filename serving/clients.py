@@ -1,7 +1,7 @@
 """The connections on which a thread is waiting for its client to send or to read.
 
 Each wait has a deadline, and only so many go on at once: one more cuts off the client that has made no progress for
-longest. So slow clients cannot take the threads that health checks and other callers need.
+longest. So slow clients cannot take the threads that other callers need.
 """
 
 import contextlib

@@ -1,23 +1,35 @@
 """Whether the service is up, and whether it can embed."""
 
+import json
+from collections.abc import Callable
+from http import HTTPStatus
+from typing import Literal
+
 import flask
 
-from serving.bodies import json_response
-from serving.service import Service
+from serving.settings import Platform
+
+State = Literal["NOT_READY", "READY", "STOPPING", "ENGINE_FAILED"]
+
+LIVE_PATH = "/health/live"
 
 
-def blueprint(service: Service) -> flask.Blueprint:
+def ready_paths(platform: Platform) -> list[str]:
+    return ["/health", "/health/ready", *filter(None, [platform.health_route])]
+
+
+def health_answer(state: State | Literal["LIVE"]) -> tuple[HTTPStatus, bytes]:
+    status = HTTPStatus.OK if state in ("LIVE", "READY") else HTTPStatus.SERVICE_UNAVAILABLE
+    return status, json.dumps({"status": state}).encode()
+
+
+def blueprint(platform: Platform, state: Callable[[], State]) -> flask.Blueprint:
     routes = flask.Blueprint("health", __name__)
 
-    @routes.get("/health/live")
-    def live() -> flask.Response:
-        return json_response({"status": "LIVE"})
+    def answer() -> flask.Response:
+        status, body = health_answer("LIVE" if flask.request.path == LIVE_PATH else state())
+        return flask.Response(body, status, mimetype="application/json")
 
-    @routes.get("/health")
-    @routes.get("/health/ready")
-    def ready() -> flask.Response:
-        return json_response({"status": (state := service.state)}, 200 if state == "READY" else 503)
-
-    if service.platform.health_route:
-        routes.add_url_rule(service.platform.health_route, view_func=ready)
+    for path in dict.fromkeys([LIVE_PATH, *ready_paths(platform)]):
+        routes.add_url_rule(path, view_func=answer)
     return routes

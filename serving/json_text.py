@@ -14,7 +14,7 @@ from werkzeug.exceptions import BadRequest, RequestEntityTooLarge
 _STEP_BYTES = 1 << 20  # other threads run between steps
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{},'))
 _DEPTH_CHANGE = np.array([(byte in b"[{") - (byte in b"]}") for byte in range(256)], np.int8)
-# Parsing holds Python's global lock throughout, and a health check needs that lock a dozen times. So large texts
+# Parsing holds Python's global lock throughout, and any other request needs that lock dozens of times. So large texts
 # are parsed one at a time, with a pause after each.
 _PARSING = threading.Lock()
 _QUICK_BYTES = 20_000

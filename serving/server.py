@@ -1,6 +1,8 @@
 """Runs the application under gunicorn: one process that holds the model, and many threads."""
 
+import ctypes
 import gc
+import itertools
 import logging
 import multiprocessing
 import os
@@ -103,15 +105,19 @@ class Server(BaseApplication):  # type: ignore[misc]
         self.service.encoder, self._loaded.value = encoder, True
         self._jobs.run_with(encoder)
         log.info("Ready: POST %s/predict", self._url)
-        log.error("%s Restarting.", self._await_fault(encoder))
+        log.error("%s Restarting.", self._tend_until_fault(encoder))
         self.service.visits.close()
         self.service.visits.wait_for_accepted(_LAST_WORDS_SECONDS)
         _exit(1)
 
-    def _await_fault(self, encoder: Encoder) -> str:
+    def _tend_until_fault(self, encoder: Encoder) -> str:
         limit, batcher = self.service.settings.engine_timeout, encoder.batcher
+        # glibc keeps what many threads have freed, so that without this the process stays as large as it ever was.
+        give_back_memory, ticks = getattr(ctypes.CDLL(None), "malloc_trim", int), itertools.count()
         while not batcher.fault:
             time.sleep(0.2)
+            if next(ticks) % 50 == 0:
+                give_back_memory(0)
             if batcher.busy_seconds > limit:
                 batcher.fault = f"The engine has been stuck on one batch for {limit:g} s (--engine-timeout)."
         return batcher.fault

@@ -1,7 +1,5 @@
 """The state that routes share: the encoder, once it has loaded, the means of reaching stores, and the load."""
 
-from typing import Literal
-
 from werkzeug.exceptions import ServiceUnavailable
 
 from dicom_io.address import Address
@@ -14,11 +12,10 @@ from pathology.errors import ObjectPathError
 from serving.access import Token
 from serving.capacity import Capacity
 from serving.clients import Clients
+from serving.health import State
 from serving.metrics import Metrics
 from serving.settings import Platform, ServeSettings, SettingsError
 from serving.visits import Visits
-
-State = Literal["NOT_READY", "READY", "STOPPING", "ENGINE_FAILED"]
 
 _UNAVAILABLE: dict[State, str] = {
     "STOPPING": "The service is stopping. Send the request again.",

@@ -7,11 +7,19 @@ from typing import Any
 from gunicorn.workers.gthread import ThreadWorker
 
 from serving.clients import PIECE_BYTES
+from serving.doorway import Doorway
+from serving.health import ready_paths
 
 _LINGER_SECONDS = 10
 
 
 class Worker(ThreadWorker):  # type: ignore[misc]
+    def init_process(self) -> None:
+        service, (listener,) = self.app.service, self.sockets  # type: ignore[has-type]
+        self.sockets = [doorway := Doorway(listener.sock, ready_paths(service.platform))]  # before any thread starts
+        doorway.keep_reporting(lambda: service.state)
+        super().init_process()
+
     def handle(self, conn: Any) -> Any:
         client = self.app.service.clients.attach(lambda: conn.sock)
         conn.data_ready = True  # otherwise gunicorn parks a silent connection where we cannot cut it off

@@ -77,7 +77,7 @@ SLOW = {  # what it sends before it stalls, and what it hears
     "silent": (b"", b""),
     "in its head": (b"GET /health HTTP/1.1\r\nHo", b""),
     "in its body": (head(99) + b"{", b"HTTP/1.1 429"),
-    "never hanging up": (b"GET /health HTTP/1.0\r\n\r\n", b"HTTP/1.0 200"),
+    "never hanging up": (b"GET /absent HTTP/1.0\r\n\r\n", b"HTTP/1.0 404"),
 }
 
 
@@ -90,6 +90,24 @@ def test_more_slow_clients_than_threads_keep_nobody_out(small, sent, heard):
         assert slow[0].recv(12) == heard
 
 
+def test_health_answers_while_the_worker_cannot_run_at_all(small):
+    (worker := small.worker).suspend()
+    try:
+        assert [requests.get(f"{small.url}/health{end}", timeout=20).json()["status"] for end in ("", "/live?a")] == [
+            "READY",
+            "LIVE",
+        ]
+    finally:
+        worker.resume()
+
+
+def test_health_on_a_connection_that_has_carried_another_request(small):
+    with requests.Session() as session:
+        assert session.post(f"{small.url}/predict", json={"instances": []}).ok
+        reply = session.get(f"{small.url}/health")
+    assert (reply.json(), "X-Request-Id" in reply.headers) == ({"status": "READY"}, True)
+
+
 def test_a_crashed_process_is_replaced_and_its_callers_are_not_left_waiting(model_flags, archive, source, pool):
     with serve(*model_flags) as server:
         with archive.stalled():
@@ -98,6 +116,11 @@ def test_a_crashed_process_is_replaced_and_its_callers_are_not_left_waiting(mode
             server.worker.send_signal(signal.SIGKILL)
             with pytest.raises(requests.ConnectionError):
                 caught.result()
+        server.wait_for("/health")
+        assert np.array_equal(Client(server.url).pixels(source), expected())
+        (doorway,) = (worker := server.worker).children()
+        doorway.kill()
+        worker.wait(60)
         server.wait_for("/health")
         assert np.array_equal(Client(server.url).pixels(source), expected())
 

@@ -1,0 +1,140 @@
+"""A small process that accepts connections, answers health checks itself, and hands all others to the worker.
+
+In the worker, a health check would queue for Python's global lock behind every busy thread. It is answered there
+only over TLS, or on a connection that has carried another request.
+"""
+
+import contextlib
+import email.utils
+import errno
+import multiprocessing
+import os
+import re
+import resource
+import selectors
+import signal
+import socket
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Collection
+from typing import Any, get_args
+
+from serving.health import LIVE_PATH, State, health_answer
+
+_STATES: tuple[State, ...] = get_args(State)
+_REQUEST = re.compile(
+    rb"GET ([!-~]+) (HTTP/1\.[01])\r\n(?:(?!content-length|transfer-encoding)[^\r\n]+\r\n)*\r\n", re.I
+)
+_TICK_SECONDS = 0.05
+_SILENT_WORKER_SECONDS = 30
+_FIRST_WORDS_SECONDS = 1  # a connection that is silent for longer is the worker's to wait for
+_MOST_HELD = 4096
+
+
+class Doorway:
+    """In the worker it stands for the listening socket. Either process ends when the other does."""
+
+    def __init__(self, listener: socket.socket, ready_paths: Collection[str]) -> None:
+        self.getsockname = listener.getsockname
+        self._report = multiprocessing.RawArray("d", [0, time.monotonic()])  # the worker's state, and when it said so
+        self._channel, other_end = socket.socketpair()
+        if not os.fork():
+            try:
+                self._channel.close()
+                _Keeper(listener, other_end, ready_paths, self._reported_state).run()
+            finally:
+                os._exit(0)
+        other_end.close()
+        self.fileno, self.setblocking, self.close = self._channel.fileno, self._channel.setblocking, self._channel.close
+
+    def accept(self) -> tuple[socket.socket, Any]:
+        message, descriptors, _, _ = socket.recv_fds(self._channel, 1, 1)
+        if not message:
+            os._exit(1)  # gunicorn starts both again
+        with contextlib.suppress(IndexError, OSError):  # no descriptor was free, or the client has gone
+            connection = socket.socket(fileno=descriptors[0])
+            connection.set_inheritable(False)
+            return connection, connection.getpeername()
+        raise ConnectionAbortedError(errno.ECONNABORTED, "The connection was lost")
+
+    def keep_reporting(self, state: Callable[[], State]) -> None:
+        def report() -> None:
+            while True:
+                self._report[:] = [_STATES.index(state()), time.monotonic()]
+                time.sleep(_TICK_SECONDS)
+
+        threading.Thread(target=report, name="report-state", daemon=True).start()
+
+    def _reported_state(self) -> State:
+        index, when = self._report
+        return _STATES[int(index)] if time.monotonic() - when < _SILENT_WORKER_SECONDS else "ENGINE_FAILED"
+
+
+class _Keeper:
+    def __init__(
+        self, listener: socket.socket, channel: socket.socket, ready_paths: Collection[str], state: Callable[[], State]
+    ) -> None:
+        self._listener, self._channel, self._ready_paths, self._state = listener, channel, ready_paths, state
+        self._selector = selectors.DefaultSelector()
+        self._silent: dict[socket.socket, float] = {}  # oldest first
+        self._for_worker: deque[socket.socket] = deque()
+
+    def run(self) -> None:
+        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGQUIT, signal.SIGHUP):
+            signal.signal(number, signal.SIG_IGN)
+        with contextlib.suppress(ValueError, OSError):
+            _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+            resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+        for each in (self._listener, self._channel):
+            each.setblocking(False)
+            self._selector.register(each, selectors.EVENT_READ, each)
+        while True:
+            for key, _ in self._selector.select(0.005 if self._for_worker else _FIRST_WORDS_SECONDS):
+                if key.data is self._channel:  # the worker never writes, so it has ended
+                    return
+                self._accept() if key.data is self._listener else self._direct(key.data)
+            while self._silent and next(iter(self._silent.values())) < time.monotonic():
+                self._direct(next(iter(self._silent)))
+            self._hand_over()
+
+    def _accept(self) -> None:
+        try:
+            connection, _ = self._listener.accept()
+        except OSError:  # the client has gone, or no descriptor is free
+            time.sleep(0.001)
+            return
+        connection.setblocking(False)
+        self._silent[connection] = time.monotonic() + _FIRST_WORDS_SECONDS
+        self._selector.register(connection, selectors.EVENT_READ, connection)
+
+    def _direct(self, connection: socket.socket) -> None:
+        self._selector.unregister(connection)
+        del self._silent[connection]
+        with contextlib.suppress(OSError):
+            if self._answered(connection):
+                connection.close()
+                return
+        if len(self._for_worker) < _MOST_HELD:
+            self._for_worker.append(connection)
+        else:
+            connection.close()
+
+    def _answered(self, connection: socket.socket) -> bool:
+        request = _REQUEST.fullmatch(connection.recv(8192, socket.MSG_PEEK))
+        if not request or (path := request[1].decode().partition("?")[0]) not in (LIVE_PATH, *self._ready_paths):
+            return False
+        status, body = health_answer("LIVE" if path == LIVE_PATH else self._state())
+        head = (
+            f"{request[2].decode()} {status.value} {status.phrase}\r\nDate: {email.utils.formatdate(usegmt=True)}\r\n"
+            f"Content-Type: application/json\r\nContent-Length: {len(body)}\r\nConnection: close\r\n\r\n"
+        )
+        connection.recv(len(request[0]))
+        connection.send(head.encode() + body)
+        return True
+
+    def _hand_over(self) -> None:
+        with contextlib.suppress(OSError):  # the worker is behind
+            while self._for_worker:
+                socket.send_fds(self._channel, [b"."], [self._for_worker[0].fileno()])
+                self._for_worker.popleft().close()
