@@ -84,7 +84,7 @@ def test_tls(model_flags, tmp_path, monkeypatch):
             ).status_code
             == 415
         )
-        assert status_of(f"{plain}/health") != 200
+        assert (status_of(f"{plain}/health"), status_of(f"{plain}/metrics")) == (200, None)
         assert f"{server.url}/predict" in requests.get(server.url, timeout=60).text
         assert "Traceback" not in server.log
 
