@@ -9,6 +9,8 @@ import socket
 import ssl
 from collections.abc import Mapping
 
+from werkzeug import Request
+
 from pathology.text import read_text
 from serving.settings import Platform, ServeSettings, SettingsError
 
@@ -30,11 +32,15 @@ class Token:
             raise SettingsError(f"{source} must hold one token, of ASCII characters without spaces.")
         return cls(secret)
 
-    def admits(self, authorization: str) -> bool:
+    def admits(self, offered: str) -> bool:
         """Digests are compared, so that the time shows neither the token nor its length."""
-        scheme, _, offered = authorization.strip().partition(" ")
-        ours, theirs = (hashlib.sha256(each.encode()).digest() for each in (self._secret, offered.strip()))
-        return hmac.compare_digest(ours, theirs) and scheme.lower() == "bearer"
+        ours, theirs = (hashlib.sha256(each.encode()).digest() for each in (self._secret, offered))
+        return hmac.compare_digest(ours, theirs)
+
+
+def offered_token(request: Request) -> str:
+    scheme, _, token = request.headers.get("Authorization", "").strip().partition(" ")
+    return token.strip() if scheme.lower() == "bearer" else ""
 
 
 def tls_files(settings: ServeSettings) -> dict[str, str]:
@@ -61,7 +67,7 @@ def exposure_warning(settings: ServeSettings, platform: Platform, has_token: boo
         return None
     return (
         f"The service listens on {host} with no token and no allow-list in {' or '.join(unset)}. Whoever reaches it "
-        "can make it connect to other machines. Set PATHEMBED_TOKEN, or the allow-lists."
+        "can read its results and make it connect to other machines. Set PATHEMBED_TOKEN, or the allow-lists."
     )
 
 

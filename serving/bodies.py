@@ -7,6 +7,7 @@ from typing import Any
 import flask
 import orjson
 from werkzeug.exceptions import BadRequest, HTTPException, RequestEntityTooLarge, RequestTimeout, UnsupportedMediaType
+from werkzeug.http import HTTP_STATUS_CODES
 
 from serving import json_text
 from serving.capacity import overloaded
@@ -45,6 +46,13 @@ def read_json(service: Service, max_bytes: int | None = None) -> Any:
 def json_response(document: Any, status: int = 200, media_type: str = "application/json") -> flask.Response:
     """float32 arrays are written with their shortest digits, 40% less text than Python's floats."""
     return flask.Response(orjson.dumps(document, option=orjson.OPT_SERIALIZE_NUMPY), status, mimetype=media_type)
+
+
+def problem_response(status: int, detail: str, more: dict[str, Any] | None = None) -> flask.Response:
+    """RFC 7807. Application Request's examples say `details` where the RFC says `detail`."""
+    text, title = printable(detail), HTTP_STATUS_CODES.get(status, "Error")
+    document = {"type": "about:blank", "title": title, "status": status, "detail": text, "details": text}
+    return json_response(document | (more or {}), status, "application/problem+json")
 
 
 def with_headers_of(error: HTTPException, response: flask.Response) -> flask.Response:

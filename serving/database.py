@@ -1,6 +1,7 @@
 """The service's one SQLite file, and the steps by which its schema grew."""
 
 import contextlib
+import os
 import sqlite3
 import threading
 from collections.abc import Iterator
@@ -27,11 +28,94 @@ _STEPS = (
     );
     CREATE INDEX jobs_by_end ON jobs (ended);
     """,
+    """
+    ALTER TABLE jobs ADD COLUMN awaits INTEGER NOT NULL DEFAULT 0;  -- it waits for other Applications
+    CREATE TABLE handovers (
+        job INTEGER NOT NULL,
+        output INTEGER NOT NULL,
+        subject TEXT NOT NULL,                    -- a digest of what went where
+        began REAL NOT NULL,
+        status_url TEXT,
+        code INTEGER,
+        message TEXT NOT NULL DEFAULT '',
+        PRIMARY KEY (job, output)
+    );
+
+    CREATE TABLE studies (id INTEGER PRIMARY KEY, uid TEXT NOT NULL UNIQUE);
+    CREATE TABLE series (
+        id INTEGER PRIMARY KEY,
+        study INTEGER NOT NULL,
+        uid TEXT NOT NULL UNIQUE,
+        job INTEGER NOT NULL,
+        stored REAL NOT NULL,
+        bytes INTEGER NOT NULL
+    );
+    CREATE INDEX series_by_study ON series (study);
+    CREATE INDEX series_by_job ON series (job);
+    CREATE TABLE instances (
+        id INTEGER PRIMARY KEY AUTOINCREMENT,
+        study INTEGER NOT NULL,
+        series INTEGER NOT NULL,
+        uid TEXT NOT NULL UNIQUE,                 -- its file is named by this
+        header BLOB NOT NULL                      -- DICOM JSON without the vectors, through zlib
+    );
+    CREATE INDEX instances_by_study ON instances (study);
+    CREATE INDEX instances_by_series ON instances (series);
+
+    CREATE TABLE tag_values (                     -- of the standard keys and the extended query tags
+        path TEXT NOT NULL,
+        value NOT NULL,                           -- as serving/results/values.py makes it
+        owner INTEGER NOT NULL,                   -- a study, series or instance
+        level INTEGER NOT NULL,                   -- which of the three
+        source INTEGER NOT NULL,                  -- the instance that it was read from
+        PRIMARY KEY (path, value, owner)
+    ) WITHOUT ROWID;
+    CREATE INDEX values_by_owner ON tag_values (owner, path);
+    CREATE TABLE tags (
+        path TEXT PRIMARY KEY,
+        vr TEXT NOT NULL,
+        creator TEXT,
+        level TEXT NOT NULL,
+        status TEXT NOT NULL DEFAULT 'Adding',
+        query_status TEXT NOT NULL DEFAULT 'Enabled',
+        is_overruled INTEGER NOT NULL DEFAULT 0,  -- it was enabled in spite of errors
+        operation TEXT
+    );
+    CREATE TABLE tag_errors (
+        path TEXT NOT NULL,
+        instance INTEGER NOT NULL,
+        created REAL NOT NULL,
+        message TEXT NOT NULL,
+        PRIMARY KEY (path, instance)
+    );
+    CREATE INDEX errors_by_instance ON tag_errors (instance);
+    CREATE TABLE operations (
+        id TEXT PRIMARY KEY,
+        paths TEXT NOT NULL,
+        status TEXT NOT NULL DEFAULT 'NotStarted',
+        created REAL NOT NULL,
+        updated REAL NOT NULL,
+        total INTEGER NOT NULL,
+        done INTEGER NOT NULL DEFAULT 0,
+        last_instance INTEGER NOT NULL,
+        reached INTEGER NOT NULL DEFAULT 0
+    );
+    """,
 )
 
 
 class NewerSchemaError(Exception):
     pass
+
+
+def flush_to_disk(*paths: Path) -> None:
+    """For files and folders that a row is about to rely on."""
+    for path in paths:
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 class Database:

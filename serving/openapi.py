@@ -11,6 +11,7 @@ from serving.bodies import json_response
 from serving.inference import api as inference
 from serving.predict.reply import PredictReply, Refusal
 from serving.predict.request import PredictInstance
+from serving.results import api as results
 from serving.service import Service
 
 _EXAMPLE = {"image_file_uri": "gs://bucket/tissue.png", "patch_coordinates": [{"x_origin": 0, "y_origin": 0}]}
@@ -57,6 +58,7 @@ def _document(has_token: bool) -> Schema:
         "paths": {
             "/predict": {"post": _PREDICT},
             **inference.PATHS,
+            **results.PATHS,
             "/health": {"get": _READY},
             "/health/ready": {"get": _READY},
             "/health/live": {"get": _LIVE},

@@ -21,7 +21,9 @@ from model.errors import ModelError
 from serving import access, logs
 from serving.app import create_app
 from serving.clients import MAX_WAITS
+from serving.data_directory import DataDirectory
 from serving.inference.jobs import Jobs
+from serving.results.archive import ResultsArchive
 from serving.service import Service
 from serving.settings import Platform, ServeSettings
 from serving.worker import Worker
@@ -48,7 +50,9 @@ class Server(BaseApplication):  # type: ignore[misc]
         self._options, self._tls = settings.model_options(), access.tls_files(settings)
         self.service = Service(settings, platform)
         host, port = platform.address(settings)
-        self._jobs = Jobs(self.service)
+        self._directory = DataDirectory(settings.data_folder)
+        self._results = ResultsArchive(self.service, self._directory)
+        self._jobs = Jobs(self.service, self._directory, self._results)
         self._bind = f"[{host}]:{port}" if ":" in host and not host.startswith("[") else f"{host}:{port}"
         self._url = f"{'https' if self._tls else 'http'}://{self._bind}"
         self._loaded = multiprocessing.RawValue("b", False)  # shared between the worker and gunicorn's master
@@ -80,7 +84,7 @@ class Server(BaseApplication):  # type: ignore[misc]
             self.cfg.set(name, value)
 
     def load(self) -> flask.Flask:
-        return create_app(self.service, self._jobs)
+        return create_app(self.service, self._jobs, self._results)
 
     def drain(self) -> None:
         """Called by the worker's signal handler, which must not wait."""
@@ -90,7 +94,7 @@ class Server(BaseApplication):  # type: ignore[misc]
     def _start(self, _worker: Any) -> None:
         log.info("Listening on %s; loading the model", self._url)
         self.service.clients.watch()
-        self._jobs.open()
+        self._directory.open(self._results.open, self._jobs.open)
         threading.Thread(target=self._keep_model, name="model", daemon=True).start()
 
     def _keep_model(self) -> None:

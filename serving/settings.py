@@ -136,6 +136,14 @@ class ServeSettings(Limits, ModelSettings):
     )
     job_retry_seconds: float = Field(300, ge=0, description="How long a job waits for an archive that is down.")
     job_status_hours: float = Field(168, ge=24, description="How long a job's status is kept after it ends.")
+    application_timeout: float = Field(3600, gt=0, description="Seconds that a job waits for the next Application.")
+    public_url: str | None = Field(
+        None,
+        pattern=r"^https?://[!$-.0->@-~]+(/[!$->@-~]*)?$",
+        description="Where others reach this service. Default: as each request names it.",
+    )
+    results_days: float = Field(30, ge=0, description="How long jobs' results are kept under /results.")
+    results_bytes: int = Field(20_000_000_000, ge=0, description="Disk for those results; the oldest go first.")
     spool_bytes: int = Field(50_000_000_000, ge=1, description="Disk for one slide fetched over DIMSE.")
     ae_title: str = Field("PATHEMBED", pattern=r"^[ -\[\]-~]{1,16}$", description="Our Application Entity title.")
     known_ae: list[str] | None = Field(

@@ -34,6 +34,7 @@ class Visit:
     held: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)  # until the reply is sent
     route: str = "unknown"  # the name of what answered. A path may hold identifiers
     status: int = 500
+    only_studies: list[str] | None = None  # of the results, for a caller with a job's key in place of the token
     facts: dict[str, Any] = field(default_factory=dict)  # for its log line
 
     @property

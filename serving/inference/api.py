@@ -5,7 +5,7 @@ from serving.api_terms import TEXT, WHOLE, Schema, body, list_of, one_of, parame
 _OBJECT: Schema = {"type": "object"}
 _ENDPOINT = record(
     {
-        "interface": one_of("DICOMweb", "DIMSE", "FHIR"),
+        "interface": one_of("DICOMweb", "DIMSE", "FHIR", "Application"),
         "connectionDetails": record(
             {},
             {"uri": TEXT, "authType": one_of("None", "Basic", "Bearer"), "authID": TEXT}
@@ -56,6 +56,15 @@ PATHS = {
             "requestBody": body(_REQUEST, _EXAMPLE),
             "responses": {"200": reply("The job is on disk.", record({"status": TEXT, "transactionId": TEXT}))}
             | refusals(408, 409, 413, 415, 422, 429, 503, as_problems=True),
+        }
+    },
+    "/inference/done/{key}": {
+        "post": {
+            "summary": "The response URI that the next Application is given. Its key stands in for the token",
+            "parameters": [parameter("key")],
+            "requestBody": body(record({"status": WHOLE}, {"transactionID": TEXT, "message": TEXT}), {"status": 200}),
+            "responses": {"200": reply("It is recorded.", _OBJECT)}
+            | refusals(404, 408, 413, 415, 422, 429, 503, as_problems=True),
         }
     },
     "/inference/status/{transactionId}": {

@@ -11,12 +11,8 @@ class InvalidRequestError(Exception):
         self.field, self.problem = field, problem
 
 
-class DuplicateJobError(Exception):
-    pass
-
-
-class UnavailableError(Exception):
-    """No job can be accepted now."""
+class LoopError(Exception):
+    """Applications keep handing the same work round."""
 
 
 class NotFoundError(Exception):
@@ -25,6 +21,7 @@ class NotFoundError(Exception):
 
 _CODES: dict[type[Exception], int] = {  # from PS3.18 table 8.5-1
     NotFoundError: 404,
+    LoopError: 409,
     dicom.SeriesPathError: 404,
     dicom.InstanceNotFoundError: 404,
     dicom.StoreCredentialsError: 401,

@@ -10,11 +10,13 @@ from dicom_io.http import Connection
 from dicom_io.session import new_session
 from dicom_io.spool import StoragePort
 from dicom_io.web import DicomWeb
-from serving.inference.archives import Archive, DimseArchive, WebArchive
+from serving.inference.applications import Application
+from serving.inference.archives import Archive, WebArchive
+from serving.inference.dimse_archive import DimseArchive
 from serving.inference.fhir import FhirServer
 from serving.inference.queue import Job
 from serving.inference.records import Endpoint
-from serving.inference.request import Rules
+from serving.inference.rules import Rules
 from serving.settings import ServeSettings
 
 
@@ -43,23 +45,20 @@ class Links(contextlib.ExitStack):
         if endpoint.interface == "DICOMweb":
             web = self._writer if for_output else self._reader
             return WebArchive(web, _root(endpoint), self._secrets.get(endpoint.credential))
-        settings, peer, rules = (
-            self._around.settings,
-            Peer(endpoint.title, endpoint.host, endpoint.port),
-            self._around.rules,
-        )
-        if rules.other.hosts and peer != rules.known_peers.get(
-            peer.title
-        ):  # the list may have changed since it was accepted
-            rules.other.hosts.require(peer.host, peer.port)
+        settings, peer = self._around.settings, Peer(endpoint.title, endpoint.host, endpoint.port)
+        self._around.rules.require_allowed(peer)  # the list may have changed since the job was accepted
         dimse = Dimse(settings.ae_title, peer, settings.store_timeout)
         return DimseArchive(dimse, self._around.storage_port, self.spool_folder, settings.spool_bytes)
 
     def fhir(self, endpoint: Endpoint) -> FhirServer:
+        return FhirServer(self._connection(endpoint), endpoint.uri)
+
+    def application(self, endpoint: Endpoint) -> Application:
+        return Application(self._connection(endpoint), endpoint.uri)
+
+    def _connection(self, endpoint: Endpoint) -> Connection:
         authorization = self._secrets.get(endpoint.credential)
-        return FhirServer(
-            Connection(self._session, self._around.rules.other, _root(endpoint), authorization), endpoint.uri
-        )
+        return Connection(self._session, self._around.rules.other, _root(endpoint), authorization)
 
 
 def _root(endpoint: Endpoint) -> Address:

@@ -1,7 +1,6 @@
 """Jobs on disk: a row each, and a folder for its secrets and its work."""
 
 import json
-import os
 import shutil
 import sqlite3
 import time
@@ -9,8 +8,10 @@ import uuid
 from dataclasses import dataclass
 from pathlib import Path
 
-from serving.database import Database
-from serving.inference.errors import DuplicateJobError, UnavailableError
+from werkzeug.exceptions import Conflict
+
+from serving.data_directory import unavailable
+from serving.database import Database, flush_to_disk
 from serving.inference.records import RESPONSE_URI, JobRequest, Ledger
 
 _SECRETS = "secrets.json"
@@ -55,15 +56,11 @@ class JobQueue:
             with self._database.transaction() as sql:
                 self._forget_old(sql)
                 if sql.execute("SELECT 1 FROM jobs WHERE transaction_id = ?", [request.transaction_id]).fetchone():
-                    raise DuplicateJobError(
-                        "A job with this transactionId exists. Ask for its status, or use a new one."
-                    )
+                    raise Conflict("A job with this transactionId exists. Ask for its status, or use a new one.")
                 if sql.execute("SELECT count(*) FROM jobs WHERE ended IS NULL").fetchone()[0] >= self._max_jobs:
-                    raise UnavailableError(
-                        f"The queue is full, with {self._max_jobs} jobs (--max-jobs). Try again later."
-                    )
+                    raise unavailable(f"The queue is full, with {self._max_jobs} jobs (--max-jobs). Try again later.")
                 if shutil.disk_usage(self._folder).free < _LEAST_FREE_BYTES:
-                    raise UnavailableError("The service's disk is full. Try again when its operator has made room.")
+                    raise unavailable("The service's disk is full. Try again when its operator has made room.")
                 folder.mkdir(mode=0o700)
                 _write_secrets(folder, secrets)
                 added = sql.execute(
@@ -80,7 +77,7 @@ class JobQueue:
         except (OSError, sqlite3.OperationalError) as error:
             shutil.rmtree(folder, ignore_errors=True)
             cause = error.strerror if isinstance(error, OSError) else error
-            raise UnavailableError(f"The job could not be written to the service's disk: {cause}.") from error
+            raise unavailable(f"The job could not be written to the service's disk: {cause}.") from error
 
     def find(self, transaction_id: str) -> Job | None:
         return self._one(
@@ -88,9 +85,28 @@ class JobQueue:
         )
 
     def start_next(self) -> Job | None:
-        if job := self._one("ended IS NULL AND due <= ? ORDER BY priority DESC, number", time.time()):
+        if job := self._one("ended IS NULL AND NOT awaits AND due <= ? ORDER BY priority DESC, number", time.time()):
             self._update(job, "state = 'InProcess', starts = starts + 1")
         return job
+
+    def numbered(self, number: int) -> Job | None:
+        return self._one("number = ?", number)
+
+    def await_applications(self, job: Job, verdict: tuple[int, str]) -> None:
+        job.ledger.verdict, message = verdict, "Waiting for the next Application."
+        self._update(job, "awaits = 1, due = 0, ledger = ?, message = ?", job.ledger.model_dump_json(), message)
+
+    def next_to_follow(self) -> Job | None:
+        """One whose Applications have all ended comes first, and at once."""
+        is_open = (
+            "EXISTS (SELECT 1 FROM handovers WHERE job = number AND status_url NOT NULL AND handovers.code IS NULL)"
+        )
+        return self._one(
+            f"ended IS NULL AND awaits AND (due <= ? OR NOT {is_open}) ORDER BY {is_open}, due", time.time()
+        )
+
+    def follow_later(self, job: Job, seconds: float) -> None:
+        self._update(job, "due = ?", time.time() + seconds)
 
     def next_to_call_back(self) -> Job | None:
         return self._one("ended IS NOT NULL AND must_call_back AND due <= ? ORDER BY due", time.time())
@@ -160,18 +176,9 @@ def _write_secrets(folder: Path, secrets: dict[str, str]) -> None:
     partial = folder / f"{_SECRETS}.partial"
     partial.touch(mode=0o600)
     partial.write_text(json.dumps(secrets))
-    _sync(partial)
+    flush_to_disk(partial)
     partial.replace(folder / _SECRETS)
-    _sync(folder)
-    _sync(folder.parent)
-
-
-def _sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+    flush_to_disk(folder, folder.parent)
 
 
 def _erase(job: Job, keep_response_uri: bool) -> None:

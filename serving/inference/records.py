@@ -4,13 +4,15 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
 
+Interface = Literal["DICOMweb", "DIMSE", "FHIR", "Application"]
+
 
 class Record(BaseModel):
     model_config = ConfigDict(frozen=True)
 
 
 class Endpoint(Record):
-    interface: Literal["DICOMweb", "DIMSE", "FHIR"]
+    interface: Interface
     uri: str = ""
     title: str = ""
     host: str = ""
@@ -55,6 +57,7 @@ class JobRequest(Record):
     inputs: list[Endpoint]
     outputs: list[Endpoint]
     parameters: Parameters
+    own_url: str = ""  # where other Applications reach this service
 
 
 class SlideTask(BaseModel):
@@ -73,6 +76,7 @@ class Ledger(BaseModel):
     slides: list[SlideTask] | None = None
     stored: dict[str, list[str]] = {}  # for each thing at each output: its three UIDs, or its FHIR type and id
     failures: dict[str, tuple[int, str]] = {}  # by selector, or by output and slide
+    verdict: tuple[int, str] | None = None  # on its own work, while it waits for other Applications
     warnings: list[str] = []
 
 

@@ -1,16 +1,14 @@
-"""POST /inference and its status, with errors as RFC 7807 problems."""
+"""POST /inference, its status, and the response URI that we give to other Applications."""
 
-import http
-from typing import Any
 from urllib.parse import quote
 
 import flask
-from werkzeug.exceptions import HTTPException, NotFound
+from werkzeug.exceptions import BadRequest, NotFound
 from werkzeug.routing import BaseConverter
 
-from serving.bodies import json_response, printable, read_json, with_headers_of
+from serving.bodies import json_response, printable, problem_response, read_json
 from serving.inference.completion import resources_of
-from serving.inference.errors import DuplicateJobError, InvalidRequestError, UnavailableError
+from serving.inference.errors import InvalidRequestError
 from serving.inference.jobs import Jobs
 from serving.service import Service
 
@@ -27,8 +25,9 @@ def blueprint(service: Service, jobs: Jobs) -> flask.Blueprint:
 
     @routes.post("/inference", strict_slashes=False)
     def submit() -> flask.Response:
-        transaction_id = jobs.submit(read_json(service, _MAX_BODY_BYTES))
-        url = f"{flask.request.url_root}inference/status/{quote(transaction_id, safe='')}"
+        own_url = (service.settings.public_url or flask.request.url_root).rstrip("/")
+        transaction_id = jobs.submit(read_json(service, _MAX_BODY_BYTES), own_url)
+        url = f"{own_url}/inference/status/{quote(transaction_id, safe='')}"
         return json_response({"status": url, "transactionId": transaction_id})
 
     @routes.get("/inference/status/<text:transaction_id>")
@@ -45,32 +44,19 @@ def blueprint(service: Service, jobs: Jobs) -> flask.Blueprint:
         document = {"details": job.state, "status": job.state, "transactionId": job.transaction_id}
         return json_response(document | {name: value for name, value in extras.items() if value})
 
+    @routes.post("/inference/done/<key>")
+    def done(key: str) -> flask.Response:
+        jobs.take_call_back(key, read_json(service, _MAX_BODY_BYTES))
+        return json_response({})
+
     @routes.errorhandler(InvalidRequestError)
     def invalid(error: InvalidRequestError) -> flask.Response:
-        return _problem(
-            422, str(error), {"invalid-params": [{"name": printable(error.field), "reason": printable(error.problem)}]}
-        )
+        parameters = [{"name": printable(error.field), "reason": printable(error.problem)}]
+        return problem_response(422, str(error), {"invalid-params": parameters})
 
-    @routes.errorhandler(DuplicateJobError)
-    def duplicate(error: DuplicateJobError) -> flask.Response:
-        return _problem(409, str(error))
-
-    @routes.errorhandler(UnavailableError)
-    def unavailable(error: UnavailableError) -> flask.Response:
-        response = _problem(503, str(error))
-        response.headers["Retry-After"] = "60"
-        return response
-
-    @routes.errorhandler(HTTPException)
-    def other(error: HTTPException) -> flask.Response:
-        status = 422 if error.code == 400 else error.code or 500
-        return with_headers_of(error, _problem(status, error.description or error.name))
+    @routes.errorhandler(BadRequest)
+    def unreadable(error: BadRequest) -> flask.Response:
+        """The draft has no 400."""
+        return problem_response(422, error.description or error.name)
 
     return routes
-
-
-def _problem(status: int, detail: str, more: dict[str, Any] | None = None) -> flask.Response:
-    """The draft's examples say `details` where the RFC says `detail`."""
-    text, title = printable(detail), http.HTTPStatus(status).phrase
-    document = {"type": "about:blank", "title": title, "status": status, "detail": text, "details": text}
-    return json_response(document | (more or {}), status, "application/problem+json")

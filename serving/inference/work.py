@@ -7,15 +7,14 @@ import shutil
 import time
 from collections.abc import Callable, Iterator
 
-from dicom_io.files import read_instance
 from model.batcher import Caller
 from model.encoder import Encoder
 from model.errors import AbandonedError, EngineFaultError
 from pathology.slides.options import SlideOptions
 from pathology.slides.run import Embedded, SlideInput, embed_input
 from pathology.slides.slide import digest
+from serving.inference.delivery import Delivery
 from serving.inference.errors import INTERNAL, NotFoundError, code_of, may_pass
-from serving.inference.fhir_results import store_features
 from serving.inference.finding import Finder, from_first, merged
 from serving.inference.links import Links
 from serving.inference.queue import Job, JobQueue
@@ -28,12 +27,20 @@ Report = Callable[[dict[str, object]], None]
 
 class Work:
     def __init__(
-        self, job: Job, queue: JobQueue, links: Links, encoder: Encoder, caller: Caller, patience: float, report: Report
+        self,
+        job: Job,
+        queue: JobQueue,
+        links: Links,
+        delivery: Delivery,
+        encoder: Encoder,
+        caller: Caller,
+        patience: float,
+        report: Report,
     ) -> None:
         assert job.request
         self._job, self._request, self._ledger = job, job.request, job.ledger
         self._queue, self._links, self._encoder, self._patience, self._report = queue, links, encoder, patience, report
-        self._caller, self._out_of_patience = caller, False
+        self._delivery, self._caller, self._out_of_patience = delivery, caller, False
         self.waiting_for: Exception | None = None  # set if the job is to be taken up again
 
     def run(self) -> None:
@@ -46,14 +53,20 @@ class Work:
                 with self._failing_alone(functools.partial(setattr, slide, "failure")):
                     self._embed(number, slide)
         self._report({"stage": "storing"})
-        for index, output in enumerate(self._request.outputs):
-            for number, slide in enumerate(slides):
-                if slide.features and (place := f"{index}/{number}") not in self._ledger.failures:
-                    waited_for = self.waiting_for
-                    with self._failing_alone(functools.partial(self._ledger.failures.__setitem__, place)):
-                        self._store(place, slide, output)
-                    if self.waiting_for is not waited_for:
-                        break  # this output is down
+        embedded = {number: slide for number, slide in enumerate(slides) if slide.features}
+        for number, slide in embedded.items():
+            self._attempt(f"archive/{number}", functools.partial(self._delivery.keep, slide))
+        outputs = list(enumerate(self._request.outputs))
+        for index, output in (each for each in outputs if each[1].interface != "Application"):
+            for number, slide in embedded.items():
+                place = f"{index}/{number}"
+                if not self._attempt(place, functools.partial(self._delivery.store, place, slide, output)):
+                    break
+        # Last, so that the next Application finds everything in its place.
+        kept = [slide for number, slide in embedded.items() if f"archive/{number}" not in self._ledger.failures]
+        for index, output in outputs if kept and not self.waiting_for else ():
+            if output.interface == "Application":
+                self._attempt(str(index), functools.partial(self._delivery.hand_over, index, kept))
 
     def verdict(self) -> tuple[int, str]:
         slides = self._ledger.slides or []
@@ -66,6 +79,14 @@ class Work:
             return 404, "No slide was found: what was selected holds no microscopy image of tissue."
         warnings = [*self._ledger.warnings, *(warning for each in slides for warning in each.warnings)]
         return 200, " ".join(dict.fromkeys([f"Embedded {len(slides)} slide{'s' * (len(slides) != 1)}.", *warnings]))
+
+    def _attempt(self, place: str, step: Callable[[], None]) -> bool:
+        """False if its endpoint is down, and the job will come back to it."""
+        waited_for = self.waiting_for
+        if place not in self._ledger.failures:
+            with self._failing_alone(functools.partial(self._ledger.failures.__setitem__, place)):
+                step()
+        return self.waiting_for is waited_for
 
     @contextlib.contextmanager
     def _failing_alone(self, fail: Callable[[tuple[int, str]], object]) -> Iterator[None]:
@@ -145,26 +166,3 @@ class Work:
         slide.features = next(each for each in files if each.endswith(".h5"))
         self._queue.record(self._job)
         shutil.rmtree(self._links.spool_folder, ignore_errors=True)
-
-    def _store(self, place: str, slide: SlideTask, output: Endpoint) -> None:
-        stored = self._ledger.stored
-
-        def once(kind: str, make: Callable[[], str]) -> str:
-            if f"{place}/{kind}" not in stored:
-                stored[f"{place}/{kind}"] = [kind, make()]
-                self._queue.record(self._job)
-            return stored[f"{place}/{kind}"][1]
-
-        if output.interface == "FHIR":
-            store_features(self._links.fhir(output), slide, self._job.folder, once)
-            return
-        for index, name in enumerate(slide.annotations):
-            if f"{place}/{index}" not in stored:
-                self._links.archive(output, for_output=True).store(self._job.folder / name)
-                header = read_instance(self._job.folder / name)
-                stored[f"{place}/{index}"] = [
-                    header.text("StudyInstanceUID"),
-                    header.text("SeriesInstanceUID"),
-                    header.uid,
-                ]
-                self._queue.record(self._job)

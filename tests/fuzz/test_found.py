@@ -19,7 +19,8 @@ from dicom_io.pyramid import pyramid_of
 from pathology.errors import ImageError
 from pathology.image_files import decode_image
 from serving.inference.errors import InvalidRequestError
-from serving.inference.request import Rules, parse_request
+from serving.inference.request import parse_request
+from serving.inference.rules import Rules
 from serving.predict.request import count_patches
 from tests.fuzz.mutations import nested
 from tests.fuzz.rounds import bounded_memory

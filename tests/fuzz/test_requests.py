@@ -12,7 +12,8 @@ from pathology.cloud_storage import ObjectPath
 from pathology.errors import ImageError, ObjectPathError
 from serving.inference.errors import InvalidRequestError
 from serving.inference.records import JobRequest
-from serving.inference.request import Rules, parse_request
+from serving.inference.request import parse_request
+from serving.inference.rules import Rules
 from serving.predict.codes import CODES
 from serving.predict.request import count_patches, decode_base64, parse_instance
 from serving.predict.task import Task

@@ -39,7 +39,12 @@ def guarded(model_flags):
 
 def test_every_route_but_health_needs_the_token(guarded):
     paths = requests.get(f"{guarded.url}/openapi.json", headers=BEARER, timeout=60).json()["paths"]
-    routes = [(method, re.sub(r"\{\w+\}", "1", path)) for path, methods in paths.items() for method in methods]
+    routes = [
+        (method, re.sub(r"\{\w+\}", "1", path))
+        for path, methods in paths.items()
+        for method in methods
+        if method != "parameters"
+    ]
     others = [("get", "/"), ("get", "/absent"), ("post", "/both"), ("post", "/health"), ("post", "/v1/x:predict")]
     for method, path in [*routes, *others]:
         reply = requests.request(method, guarded.url + path, json={"instances": []}, timeout=60)
@@ -62,7 +67,7 @@ def test_a_wrong_token(guarded, header):
 @pytest.mark.parametrize("data", [b"secret", b"secret\r\n", "secret\n".encode("utf-16"), b"\xef\xbb\xbfBearer secret"])
 def test_a_token_file_as_people_save_it(tmp_path, data):
     (tmp_path / "token").write_bytes(data)
-    assert Token.read(ServeSettings(token_file=tmp_path / "token"), {}).admits("bearer  secret")
+    assert Token.read(ServeSettings(token_file=tmp_path / "token"), {}).admits("secret")
 
 
 @pytest.mark.parametrize("text", ["", " \n", "two words"])

@@ -11,9 +11,9 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from werkzeug.exceptions import ServiceUnavailable
 
 from serving.database import Database, NewerSchemaError
-from serving.inference.errors import UnavailableError
 from serving.inference.queue import JobQueue
 from serving.inference.request import parse_request
 from tests.serving.inference.test_requests import OPEN, PACS
@@ -138,7 +138,7 @@ def test_status_expires_only_after_its_time(queue, monkeypatch):
 
 def test_a_full_disk_refuses_the_job_and_keeps_nothing_of_it(queue, monkeypatch, tmp_path):
     monkeypatch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=1000))
-    with pytest.raises(UnavailableError, match="disk is full"):
+    with pytest.raises(ServiceUnavailable, match="disk is full"):
         queue.add(*parse_request(job(by_accession("A"), PACS), OPEN))
     assert (queue.start_next(), list((tmp_path / "jobs").iterdir())) == (None, [])
 

@@ -1,0 +1,65 @@
+"""A job's results on their way out: to our own archive, to stores, and to the next Application, each once."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from dicom_io.files import read_instance
+from pathology.slides.slide import digest
+from serving.inference.applications import onward_request
+from serving.inference.fhir_results import store_features
+from serving.inference.handovers import Handovers
+from serving.inference.links import Links
+from serving.inference.queue import Job, JobQueue
+from serving.inference.records import Endpoint, SlideTask
+from serving.results.holdings import Holdings
+
+
+class Delivery:
+    def __init__(
+        self, job: Job, queue: JobQueue, links: Links, holdings: Holdings, handovers: Handovers, needs_token: bool
+    ) -> None:
+        self._job, self._queue, self._links, self._holdings = job, queue, links, holdings
+        self._handovers, self._needs_token = handovers, needs_token
+
+    def keep(self, slide: SlideTask) -> None:
+        self._holdings.keep(self._files(slide), self._job.number)
+
+    def store(self, place: str, slide: SlideTask, output: Endpoint) -> None:
+        stored = self._job.ledger.stored
+
+        def once(kind: str, make: Callable[[], str]) -> str:
+            if f"{place}/{kind}" not in stored:
+                stored[f"{place}/{kind}"] = [kind, make()]
+                self._queue.record(self._job)
+            return stored[f"{place}/{kind}"][1]
+
+        if output.interface == "FHIR":
+            store_features(self._links.fhir(output), slide, self._job.folder, once)
+            return
+        for index, file in enumerate(self._files(slide)):
+            if f"{place}/{index}" not in stored:
+                self._links.archive(output, for_output=True).store(file)
+                stored[f"{place}/{index}"] = _uids(file)
+                self._queue.record(self._job)
+
+    def hand_over(self, index: int, slides: list[SlideTask]) -> None:
+        job, request = self._job, self._job.request
+        assert request
+        output, results = request.outputs[index], [_uids(file) for each in slides for file in self._files(each)]
+        subject = digest(
+            output.uri, sorted(each.target.model_dump_json() for each in slides), request.parameters.model_dump()
+        )
+        handover = self._handovers.begin(job, index, subject)
+        if not handover.status_url:
+            status_url = self._links.application(output).post(onward_request(job, index, results, self._needs_token))
+            self._handovers.accept(job, index, status_url)
+        job.ledger.stored |= {f"{index}/{uids[2]}": uids for uids in results}
+        self._queue.record(job)
+
+    def _files(self, slide: SlideTask) -> list[Path]:
+        return [self._job.folder / name for name in slide.annotations]
+
+
+def _uids(file: Path) -> list[str]:
+    header = read_instance(file)
+    return [header.text("StudyInstanceUID"), header.text("SeriesInstanceUID"), header.uid]

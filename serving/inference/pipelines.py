@@ -1,0 +1,79 @@
+"""Jobs whose own work is done, and that wait for the Applications that they handed their results to."""
+
+import hmac
+import re
+import time
+from collections.abc import Callable
+from typing import Any
+
+from werkzeug.exceptions import NotFound
+
+from serving.inference.applications import READING, call_back_key, outcome_of_call_back, transaction_id
+from serving.inference.handovers import Handover, Handovers, key_for
+from serving.inference.links import Links, Surroundings
+from serving.inference.queue import Job, JobQueue
+
+_LONGEST_PAUSE = 30
+
+
+class Pipelines:
+    def __init__(
+        self, queue: JobQueue, handovers: Handovers, surroundings: Surroundings, end: Callable[[Job, int, str], None]
+    ) -> None:
+        self._queue, self._handovers, self._surroundings, self._end = queue, handovers, surroundings, end
+
+    def follow_next(self) -> bool:
+        """Ends a job whose Applications have ended, or asks for their status. Whether any job was due."""
+        if not (job := self._queue.next_to_follow()):
+            return False
+        for each in self._open(job):
+            self._ask(job, each)
+        if still_open := self._open(job):
+            waited = time.time() - max(each.began for each in still_open)
+            self._queue.follow_later(job, min(max(1, waited / 4), _LONGEST_PAUSE))
+            return True
+        assert job.ledger.verdict
+        outcomes = [job.ledger.verdict, *((each.code, each.message) for each in self._handovers.of(job) if each.code)]
+        failures = [each for each in outcomes if each[0] != 200] or outcomes[:1]
+        self._end(job, failures[0][0], " ".join(dict.fromkeys(message for _, message in failures)))
+        return True
+
+    def take_call_back(self, key: str, document: Any) -> None:
+        job, handover = self._called_back(key)
+        if job.request:  # else it has ended, and this comes late or again
+            uri, expected = job.request.outputs[handover.output].uri, transaction_id(job, handover.output)
+            self._handovers.settle(job, handover.output, *outcome_of_call_back(document, uri, expected))
+
+    def is_call_back_key(self, key: str) -> bool:
+        try:
+            return bool(self._called_back(key))
+        except NotFound:
+            return False
+
+    def job_readable_with(self, key: str) -> Job | None:
+        job = self._job_of(key)
+        return job if job and job.request and hmac.compare_digest(key, key_for(job, READING)) else None
+
+    def _called_back(self, key: str) -> tuple[Job, Handover]:
+        job = self._job_of(key)
+        for each in self._handovers.of(job) if job else ():
+            if job and hmac.compare_digest(key, call_back_key(job, each.output)):
+                return job, each
+        raise NotFound("No job has this response URI.")
+
+    def _job_of(self, key: str) -> Job | None:
+        match = re.fullmatch(r"([0-9]{1,18})-[0-9a-f]{32}", key)
+        return self._queue.numbered(int(match[1])) if match else None
+
+    def _open(self, job: Job) -> list[Handover]:
+        return [each for each in self._handovers.of(job) if each.status_url and each.code is None]
+
+    def _ask(self, job: Job, handover: Handover) -> None:
+        assert job.request and handover.status_url
+        endpoint, limit = job.request.outputs[handover.output], self._surroundings.settings.application_timeout
+        with Links(job, self._surroundings) as links:
+            outcome = links.application(endpoint).outcome_at(handover.status_url)
+        if not outcome and time.time() - handover.began > limit:
+            outcome = 503, f"The Application at {endpoint.uri} did not end within {limit:g} s (--application-timeout)."
+        if outcome:
+            self._handovers.settle(job, handover.output, *outcome)

@@ -1,0 +1,89 @@
+"""WADO-RS replies (PS3.18 section 10.4), made one instance at a time."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from http import HTTPStatus
+from urllib.parse import quote
+
+import flask
+import orjson
+import pydicom
+from werkzeug.exceptions import NotFound, RequestedRangeNotSatisfiable
+
+from dicom_io.documents import binary_values, to_document
+from serving.capacity import Budget
+from serving.clients import PIECE_BYTES
+from serving.results import media
+from serving.results.holdings import Held
+from serving.results.keys import Level
+
+_COPIES_IN_PARSING = 4
+
+
+@dataclass(frozen=True)
+class Retrieval:
+    found: list[Held]
+    root: str  # the archive's URL
+    memory: Budget
+    has_left: Callable[[], bool]
+
+    def instances(self, is_one: bool) -> flask.Response:
+        if not media.wants_multipart(media.DICOM, is_one):
+            return flask.Response(_read(self.found[0]), content_type=media.DICOM)
+        return media.multipart(
+            media.DICOM, (({"Content-Location": self._url(each)}, _read(each)) for each in self.found)
+        )
+
+    def metadata(self) -> flask.Response:
+        media.require_json()
+
+        def body() -> Iterator[bytes]:
+            for index, each in enumerate(self.found):
+                with self._parsed(each) as dataset:
+                    document = to_document(dataset, f"{self._url(each)}/bulkdata/".__add__)
+                    document["00083002"] = {"vr": "UI", "Value": [dataset.file_meta.TransferSyntaxUID]}
+                yield (b"," if index else b"[") + orjson.dumps(document, option=orjson.OPT_SORT_KEYS)
+            yield b"]"
+
+        return flask.Response(body(), content_type=media.DICOM_JSON)
+
+    def all_bulk_data(self) -> flask.Response:
+        media.wants_multipart(media.OCTETS, False)
+
+        def parts() -> Iterator[media.Part]:
+            for each in self.found:
+                with self._parsed(each) as dataset:
+                    for place, value in binary_values(dataset):
+                        yield {"Content-Location": f"{self._url(each)}/bulkdata/{place}"}, [value]
+
+        return media.multipart(media.OCTETS, parts())
+
+    def bulk_value(self, place: str) -> flask.Response:
+        is_multipart = media.wants_multipart(media.OCTETS, True)
+        with self._parsed(self.found[0]) as dataset:
+            if not (value := dict(binary_values(dataset, place.upper())).get(place.upper())):
+                raise NotFound("The instance has no binary value there. Take the URI from its metadata.")
+        headers, status = {}, HTTPStatus.OK
+        if asked := flask.request.range:
+            if not (span := asked.range_for_length(len(value))):
+                raise RequestedRangeNotSatisfiable(len(value))
+            headers["Content-Range"] = f"bytes {span[0]}-{span[1] - 1}/{len(value)}"
+            value, status = value[span[0] : span[1]], HTTPStatus.PARTIAL_CONTENT
+        if is_multipart:
+            return media.multipart(media.OCTETS, [(headers, [value])], status)
+        return flask.Response(value, status, headers, content_type=media.OCTETS)
+
+    @contextlib.contextmanager
+    def _parsed(self, held: Held) -> Iterator[pydicom.FileDataset]:
+        with self.memory.claim(_COPIES_IN_PARSING * held.file.stat().st_size, self.has_left):
+            yield pydicom.dcmread(held.file)
+
+    def _url(self, held: Held) -> str:
+        return self.root + "".join(f"/{level.table}/{quote(held.uids[level], safe='')}" for level in Level)
+
+
+def _read(held: Held) -> Iterator[bytes]:
+    with held.file.open("rb") as file:
+        while piece := file.read(PIECE_BYTES):
+            yield piece

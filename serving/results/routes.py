@@ -1,0 +1,75 @@
+"""QIDO-RS and WADO-RS under /results."""
+
+import functools
+
+import flask
+from werkzeug.exceptions import NotFound
+
+from serving.bodies import json_response
+from serving.results import media
+from serving.results.archive import ResultsArchive
+from serving.results.index import key_of
+from serving.results.keys import Level, name_of
+from serving.results.links import archive_url, warn_of_more
+from serving.results.query import parse_query
+from serving.results.retrieve import Retrieval
+from serving.results.search import search
+from serving.service import Service
+from serving.visits import current_visit
+
+STUDY = "/studies/<study>"
+SERIES = f"{STUDY}/series/<series>"
+INSTANCE = f"{SERIES}/instances/<instance>"
+SEARCHES = {
+    "/studies": Level.Study,
+    "/series": Level.Series,
+    "/instances": Level.Instance,
+    f"{STUDY}/series": Level.Series,
+    f"{STUDY}/instances": Level.Instance,
+    f"{SERIES}/instances": Level.Instance,
+}
+
+
+def blueprint(service: Service, archive: ResultsArchive) -> flask.Blueprint:
+    routes = flask.Blueprint("results", __name__)
+
+    def find(level: Level, study: str | None = None, series: str | None = None) -> flask.Response:
+        media.require_json()
+        tags = {each["path"]: each for each in archive.opened.tags.all()}
+        query = parse_query(level, flask.request.args.items(multi=True), tags)
+        for owner, uids in ((Level.Study, study and [study]), (Level.Series, series and [series])):
+            if uids:
+                query.restrict(owner, uids)
+        if (readable := current_visit().only_studies) is not None:
+            query.restrict(Level.Study, readable)
+        with archive.opened.database.transaction() as sql:
+            found, has_more = search(sql, query, map(key_of, tags.values()), archive_url(service.settings))
+        response = json_response(found, media_type=media.DICOM_JSON) if found else flask.Response(status=204)
+        if erroneous := [name_of(key.path) for key in query.keys if key.path in tags and tags[key.path]["errors"]]:
+            response.headers["erroneous-dicom-attributes"] = ",".join(erroneous)
+        return warn_of_more(response) if has_more else response
+
+    def retrieval(study: str, series: str | None = None, instance: str | None = None) -> Retrieval:
+        visit, found = current_visit(), archive.opened.holdings.find(study, series, instance)
+        is_readable = visit.only_studies is None or study in visit.only_studies
+        if not (found and is_readable and all(each.file.exists() for each in found)):
+            raise NotFound("There is no such result. It may have passed --results-days or --results-bytes.")
+        return Retrieval(found, archive_url(service.settings), service.capacity.pixels, visit.client.has_left)
+
+    def instances(**uids: str) -> flask.Response:
+        return retrieval(**uids).instances(is_one="instance" in uids)
+
+    def metadata(**uids: str) -> flask.Response:
+        return retrieval(**uids).metadata()
+
+    def bulk_data(place: str = "", **uids: str) -> flask.Response:
+        return retrieval(**uids).bulk_value(place) if place else retrieval(**uids).all_bulk_data()
+
+    views = {level: functools.partial(find, level) for level in Level}
+    for path, level in SEARCHES.items():
+        routes.add_url_rule(path, f"search_{level.table}", views[level], strict_slashes=False)
+    for path in (STUDY, SERIES, INSTANCE):
+        for ending, view in (("", instances), ("/metadata", metadata), ("/bulkdata", bulk_data)):
+            routes.add_url_rule(path + ending, view_func=view)
+    routes.add_url_rule(f"{INSTANCE}/bulkdata/<path:place>", view_func=bulk_data)
+    return routes
