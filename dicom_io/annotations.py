@@ -3,11 +3,15 @@
 import copy
 import hashlib
 import importlib.metadata
+from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
+import pydicom
 from numpy.typing import NDArray
 from pydicom.dataset import Dataset
+from pydicom.uid import UID
 
 from dicom_io.instance import Instance
 from dicom_io.json_model import is_plain
@@ -93,6 +97,15 @@ def annotation_instance(
     block.add_new(0x04, "LO", provenance.precision)
     block.add_new(0x05, "LO", provenance.icc)
     block.add_new(0x06, "UL", FORMAT_VERSION)
+    return instance
+
+
+def with_new_uids(file: Path, series_uid: str, new_uid: Callable[[], str]) -> Dataset:
+    """An instance that we wrote, with UIDs from another source in place of the derived ones."""
+    instance = pydicom.dcmread(file)
+    instance.SeriesInstanceUID = series_uid
+    instance.SOPInstanceUID = instance.file_meta.MediaStorageSOPInstanceUID = UID(new_uid())
+    instance.AnnotationGroupSequence[0].AnnotationGroupUID = new_uid()
     return instance
 
 

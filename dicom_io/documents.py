@@ -6,10 +6,9 @@ from typing import Any
 
 from pydicom.dataelem import DataElement
 from pydicom.dataset import Dataset
+from pydicom.valuerep import BYTES_VR
 
 Document = dict[str, Any]
-
-_BINARY = ("OB", "OD", "OF", "OL", "OV", "OW", "UN")
 
 
 def to_document(dataset: Dataset, link: Callable[[str], str] | None = None, place: str = "") -> Document:
@@ -23,7 +22,7 @@ def to_document(dataset: Dataset, link: Callable[[str], str] | None = None, plac
         if element.VR == "SQ":
             items = [to_document(item, link, f"{place}{name}/{index}/") for index, item in enumerate(element.value)]
             attribute.update(Value=items)
-        elif element.VR in _BINARY:
+        elif element.VR in BYTES_VR:
             attribute.update({"BulkDataURI": link(place + name)} if link else {})
         else:
             attribute.update(Value=_values(element))
@@ -40,7 +39,7 @@ def binary_values(dataset: Dataset, wanted: str = "", place: str = "") -> Iterat
             for index, item in enumerate(element.value):
                 if not wanted or wanted.startswith(f"{here}/{index}/"):
                     yield from binary_values(item, wanted, f"{here}/{index}/")
-        elif element.VR in _BINARY and element.value and wanted in ("", here):
+        elif element.VR in BYTES_VR and element.value and wanted in ("", here):
             yield here, element.value
 
 

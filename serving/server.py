@@ -6,10 +6,9 @@ import itertools
 import logging
 import multiprocessing
 import os
-import sys
 import threading
 import time
-from typing import Any, NoReturn
+from typing import Any
 
 import flask
 from gunicorn.app.base import BaseApplication
@@ -20,6 +19,7 @@ from model.encoder import Encoder, load_encoder
 from model.errors import ModelError
 from serving import access, logs
 from serving.app import create_app
+from serving.background import exit_at_once
 from serving.clients import MAX_WAITS
 from serving.data_directory import DataDirectory
 from serving.inference.jobs import Jobs
@@ -77,7 +77,7 @@ class Server(BaseApplication):  # type: ignore[misc]
             "proc_name": "pathembed",
             "control_socket_disable": True,
             "post_worker_init": self._start,
-            "worker_exit": lambda _arbiter, worker: worker.pid == os.getpid() and _exit(0),
+            "worker_exit": lambda _arbiter, worker: worker.pid == os.getpid() and exit_at_once(0),
             "child_exit": self._halt_unless_loaded,
             **self._tls,
         }.items():
@@ -102,7 +102,7 @@ class Server(BaseApplication):  # type: ignore[misc]
             encoder = load_encoder(self._options)
         except Exception as error:
             log.error("%s", error, exc_info=not isinstance(error, ModelError))
-            _exit(1)
+            exit_at_once(1)
         gc.collect()
         gc.freeze()  # or each full collection would stop every thread to walk through TensorFlow's objects
         encoder.batcher.observer = self.service.metrics.observe_batch
@@ -112,7 +112,7 @@ class Server(BaseApplication):  # type: ignore[misc]
         log.error("%s Restarting.", self._tend_until_fault(encoder))
         self.service.visits.close()
         self.service.visits.wait_for_accepted(_LAST_WORDS_SECONDS)
-        _exit(1)
+        exit_at_once(1)
 
     def _tend_until_fault(self, encoder: Encoder) -> str:
         limit, batcher = self.service.settings.engine_timeout, encoder.batcher
@@ -137,16 +137,10 @@ class Server(BaseApplication):  # type: ignore[misc]
                 log.warning("Requests that are still unfinished are given up (--drain-seconds)")
                 self.service.has_given_up = True
                 visits.wait_for_accepted(_LAST_WORDS_SECONDS)
-            _exit(0)
+            exit_at_once(0)
 
     def _halt_unless_loaded(self, arbiter: Any, _worker: Any) -> None:
         """gunicorn would restart for ever a worker whose model cannot load."""
         was_loaded, self._loaded.value = self._loaded.value, False
         if arbiter.LISTENERS and not was_loaded:
             raise HaltServer("the model did not load.", 1)
-
-
-def _exit(status: int) -> NoReturn:
-    """Skips the interpreter's shutdown, which TensorFlow's and OpenVINO's threads can turn into an abort."""
-    sys.stderr.flush()
-    os._exit(status)

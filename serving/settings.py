@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal, cast
 
@@ -63,17 +63,29 @@ class StoreSettings(Settings):
         return StoreAccess(environment.get("PATHEMBED_STORE_TOKEN"), file, self.store_timeout)
 
 
-class EmbedSettings(StoreSettings, ModelSettings):
-    out: Path = Field(description="The folder for feature files and previews.")
-    format: list[str] | None = Field(None, description="h5 (the default), stamp or dicom. Repeatable.")
+class PatchSettings(Settings):
     mpp: float = Field(0.5, description="Microns per pixel of the patches.")
     slide_mpp: float | None = Field(None, description="Microns per pixel of level 0, in place of what each slide says.")
     overlap: int = Field(0, description="Pixels that neighbouring patches share.")
     icc: str = Field("NONE", description="Convert colours to SRGB, ADOBERGB, ROMMRGB or DISPLAYP3.")
+    all: bool = Field(False, description="Embed every patch, without looking for tissue.")
+
+    def slide_options(self) -> SlideOptions:
+        return SlideOptions(self.mpp, self.slide_mpp, self.overlap, self.icc, all_patches=self.all)
+
+
+class HostedSettings(PatchSettings, ModelSettings):
+    host_timeout: float = Field(
+        10, gt=0, le=86_400, description="Seconds for which the host's port may be closed before this process ends."
+    )
+
+
+class EmbedSettings(StoreSettings, ModelSettings, PatchSettings):
+    out: Path = Field(description="The folder for feature files and previews.")
+    format: list[str] | None = Field(None, description="h5 (the default), stamp or dicom. Repeatable.")
     mask: Path | None = Field(
         None, description="Embed these regions instead of the tissue found: an image or QuPath GeoJSON."
     )
-    all: bool = Field(False, description="Embed every patch, without looking for tissue.")
     scheduler: str | None = Field(None, description="The address of a Dask scheduler to run the slides on.")
     shard: str | None = Field(None, description="I/N: take every Nth slide, as task I of an array of N.")
 
@@ -83,7 +95,7 @@ class EmbedSettings(StoreSettings, ModelSettings):
             tuple(word.strip().lower() for each in self.format or ["h5"] for word in each.split(",")),
         )
         mask = self.mask and self.mask.expanduser().absolute()
-        return SlideOptions(self.mpp, self.slide_mpp, self.overlap, self.icc, mask, self.all, formats)
+        return replace(super().slide_options(), mask=mask, formats=formats)
 
 
 class Limits(Settings):

@@ -7,7 +7,7 @@ import numpy as np
 
 from serving.cli.flags import flag_of
 from serving.predict.codes import CODES
-from serving.settings import EmbedSettings, ServeSettings
+from serving.settings import EmbedSettings, HostedSettings, ServeSettings
 from tests.support.dicom import TISSUE
 from tests.support.slides import write_tiff
 
@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[1]
 
 
 def test_every_flag_and_error_code_is_listed():
-    flags = {flag_of(name) for kind in (ServeSettings, EmbedSettings) for name in kind.model_fields}
+    flags = {flag_of(name) for kind in (ServeSettings, EmbedSettings, HostedSettings) for name in kind.model_fields}
     assert flags <= set(re.findall(r"--[a-z-]+", (ROOT / "docs/settings.md").read_text()))
     assert set(CODES.values()) <= set(re.findall(r"[A-Z_]+_ERROR", (ROOT / "docs/predict.md").read_text()))
 

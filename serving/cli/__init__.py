@@ -12,7 +12,15 @@ from model.errors import ModelError
 from pathology.errors import PathologyError
 from serving import logs
 from serving.cli.flags import with_flags
-from serving.settings import EmbedSettings, ModelSettings, Platform, ServeSettings, SettingsError, StoreSettings
+from serving.settings import (
+    EmbedSettings,
+    HostedSettings,
+    ModelSettings,
+    Platform,
+    ServeSettings,
+    SettingsError,
+    StoreSettings,
+)
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -77,6 +85,23 @@ def check(
     from serving.cli.check import run_check
 
     run_check(settings, slide, as_json)
+
+
+@app.command()
+@with_flags
+def hosted(
+    settings: HostedSettings,
+    host_url: Annotated[
+        str, typer.Option("--hostURL", envvar="PATHEMBED_HOST_URL", help="Where the Hosting System answers.")
+    ],
+    application_url: Annotated[
+        str, typer.Option("--applicationURL", envvar="PATHEMBED_APPLICATION_URL", help="Where to answer it.")
+    ],
+) -> None:
+    """Run as a DICOM PS3.19 Hosted Application. A Hosting System starts this."""
+    from serving.hosted.process import run_hosted
+
+    run_hosted(settings, host_url, application_url)
 
 
 def main() -> None:

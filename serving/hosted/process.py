@@ -1,0 +1,132 @@
+"""`pathembed hosted`, from its launch to its exit."""
+
+import contextlib
+import dataclasses
+import logging
+import signal
+import socket
+import threading
+import time
+from typing import NoReturn
+from urllib.parse import unquote
+
+from werkzeug import Request, Response
+from werkzeug.serving import WSGIRequestHandler, make_server
+
+from dicom_io.address import Address
+from model.encoder import load_encoder
+from model.errors import ModelError
+from pathology import colour
+from serving.background import exit_at_once
+from serving.hosted import soap
+from serving.hosted.application import Application
+from serving.hosted.host import Host, HostError, Status
+from serving.settings import HostedSettings, SettingsError
+
+log = logging.getLogger(__name__)
+
+_SECONDS_BETWEEN_LOOKS = 2
+_LAST_REPLY_SECONDS = 2
+
+
+class _Handler(WSGIRequestHandler):
+    timeout = 30
+
+    def log(self, *_: object) -> None:
+        pass
+
+
+def run_hosted(settings: HostedSettings, host_url: str, application_url: str) -> NoReturn:
+    host_address, own = _address("--hostURL", host_url), _address("--applicationURL", application_url)
+    options = dataclasses.replace(settings.slide_options(), formats=("h5", "dicom"))
+    colour.parse_target(options.icc)
+    host, gone = Host(host_address, settings.host_timeout), f"The host at {host_address} is not there (--host-timeout)."
+    listener = _listen(own)  # calls wait in its queue until the model has loaded
+    if not host.is_there():
+        raise SettingsError(gone)
+    try:
+        application = Application(host, load_encoder(settings.model_options()), options)
+    except (ModelError, SettingsError) as error:
+        with contextlib.suppress(HostError):
+            host.notify_status(Status.TASK_FAILED, str(error))
+        raise
+
+    def watch_host() -> None:
+        while host.is_there():
+            time.sleep(_SECONDS_BETWEEN_LOOKS)
+        application.endings.put(gone)
+
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: application.endings.put("Stopped by a signal."))
+    application.lifecycle.announce()
+    has_said_exit = _serve(application, own, listener)
+    threading.Thread(target=watch_host, name="watch-host", daemon=True).start()
+    if problem := application.endings.get():
+        log.error("%s", problem)
+    else:
+        has_said_exit.wait(_LAST_REPLY_SECONDS)
+        application.lifecycle.flush()
+    application.erase()
+    exit_at_once(1 if problem else 0)
+
+
+def _address(flag: str, url: str) -> Address:
+    try:
+        return Address.parse(url)
+    except ValueError as error:
+        raise SettingsError(f"{flag} cannot be used: {error}.") from error
+
+
+def _listen(own: Address) -> socket.socket:
+    if not own.origin.startswith("http:"):
+        raise SettingsError("--applicationURL must start with http://. TLS is not offered here.")
+    name, port = own.host_and_port
+    try:
+        return socket.create_server((name.strip("[]"), port), family=socket.AF_INET6 if ":" in name else socket.AF_INET)
+    except OSError as error:
+        raise SettingsError(f"--applicationURL cannot be listened on: {error.strerror}.") from error
+
+
+def _serve(application: Application, own: Address, listener: socket.socket) -> threading.Event:
+    """One host calls, and the process ends when it says, so gunicorn's supervision would only be in the way.
+
+    The event is set once a reply has been sent in the state EXIT.
+    """
+    has_said_exit = threading.Event()
+
+    @Request.application
+    def answer(request: Request) -> Response:
+        if request.path.strip("/") != unquote(own.path).strip("/"):
+            return _fault(soap.Fault(f"The application is at {own}."), 404)
+        if request.method != "POST":
+            return _fault(soap.Fault("Send SOAP calls by POST."), 405)
+        try:
+            response = Response(application.answer(_body(request)), content_type=soap.MEDIA_TYPE)
+        except soap.Fault as fault:
+            return _fault(fault)
+        except Exception:
+            log.exception("A call failed through a fault of pathembed")
+            return _fault(soap.Fault("pathembed failed; its standard error has the cause.", "Server"))
+        if application.lifecycle.state == "EXIT":
+            response.call_on_close(has_said_exit.set)
+        return response
+
+    name, port, *_ = listener.getsockname()
+    server = make_server(name, port, answer, threaded=True, request_handler=_Handler, fd=listener.fileno())
+    threading.Thread(target=server.serve_forever, name="soap", daemon=True).start()
+    return has_said_exit
+
+
+def _body(request: Request) -> bytes:
+    """Up to just over the limit."""
+    data = bytearray()
+    try:
+        while len(data) <= soap.MAX_BYTES and (piece := request.stream.read(1 << 16)):
+            data += piece
+    except Exception as error:  # werkzeug's and the socket's errors have no common base
+        raise soap.Fault("The message was cut off.") from error
+    return bytes(data)
+
+
+def _fault(fault: soap.Fault, status: int = 500) -> Response:
+    return Response(soap.write_fault(fault), status, content_type=soap.MEDIA_TYPE)
