@@ -5,7 +5,8 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from serving.settings import Platform, SettingsError
+from serving.settings import SettingsError
+from serving.vertex import Platform
 
 _SET_FOR_VERTEX = ("PATHEMBED_HOST", "PATHEMBED_PORT", "PATHEMBED_MODEL")
 _DONE_BY_VERTEX = ("PATHEMBED_TOKEN", "PATHEMBED_TOKEN_FILE", "PATHEMBED_TLS_CERT", "PATHEMBED_TLS_KEY")

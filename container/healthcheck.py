@@ -2,18 +2,13 @@
 
 import http.client
 import os
-import ssl
 import sys
 
 
 def main() -> None:
-    port = int(os.environ.get("PATHEMBED_PORT") or os.environ.get("AIP_HTTP_PORT") or 8080)
-    connection = http.client.HTTPConnection("127.0.0.1", port, timeout=8)
-    if os.environ.get("PATHEMBED_TLS_CERT"):
-        # The certificate names the service, not loopback, and nothing secret is sent.
-        context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-        context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
-        connection = http.client.HTTPSConnection("127.0.0.1", port, timeout=8, context=context)
+    stated = (os.environ.get(name, "").strip() for name in ("PATHEMBED_PORT", "AIP_HTTP_PORT"))
+    port = int(next(filter(str.isdecimal, stated), 8080))
+    connection = http.client.HTTPConnection("127.0.0.1", port, timeout=8)  # health is plain HTTP on a TLS port too
     try:
         connection.request("GET", "/health")
         status = connection.getresponse().status

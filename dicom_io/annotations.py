@@ -14,7 +14,7 @@ from pydicom.dataset import Dataset
 from pydicom.uid import UID
 
 from dicom_io.instance import Instance
-from dicom_io.json_model import is_plain
+from dicom_io.json_reader import is_plain
 
 PRIVATE_GROUP, PRIVATE_CREATOR = 0x0073, "PATHEMBED"
 FORMAT_VERSION = 1

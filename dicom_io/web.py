@@ -17,7 +17,7 @@ from dicom_io.errors import RefusedError, SeriesPathError, StoreError
 from dicom_io.files import read_instance
 from dicom_io.http import Connection, StorePolicy
 from dicom_io.instance import Instance, may_be_microscopy, values_of
-from dicom_io.json_model import to_dataset
+from dicom_io.json_reader import to_dataset
 from dicom_io.session import new_session
 from dicom_io.web_series import WebSeries, cached_bytes, fetch_documents
 

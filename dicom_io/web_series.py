@@ -21,7 +21,7 @@ from dicom_io.frames import Frame, depends_on_stored_form, is_native_422, needs_
 from dicom_io.header import PER_FRAME_GROUPS, PIXEL_GROUP, read_streamed_header
 from dicom_io.http import METADATA_LIMIT, Connection, Reply
 from dicom_io.instance import Instance
-from dicom_io.json_model import BulkData
+from dicom_io.json_reader import BulkData
 from dicom_io.multipart import Part, split_parts, stream_first_part
 from dicom_io.positions import Positions, positions_in_dataset, positions_in_json
 from dicom_io.series import Series

@@ -51,6 +51,7 @@ def embed_slide(
     all_patches: bool = False,
     formats: Sequence[Format] = (),
     token: str | None = None,
+    store_timeout: float = StoreAccess.timeout,
 ) -> SlideFeatures:
     """Embeds one slide as `pathembed embed` does, whose flags the arguments follow.
 
@@ -60,7 +61,10 @@ def embed_slide(
     wanted: tuple[Format, ...] = ("h5", *([formats] if isinstance(formats, str) else formats))
     options = SlideOptions(mpp, slide_mpp, overlap, icc, Path(mask) if mask else None, all_patches, wanted)
     try:
-        with Opener(StoreAccess(token)) as opener, tempfile.TemporaryDirectory(prefix="pathembed-") as scratch:
+        with (
+            Opener(StoreAccess(token, timeout=store_timeout)) as opener,
+            tempfile.TemporaryDirectory(prefix="pathembed-") as scratch,
+        ):
             folder = Path(scratch if out is None else out)
             references = find_slides([os.fspath(slide)], opener, folder)
             if len(references) != 1:

@@ -12,7 +12,8 @@ from collections.abc import Mapping
 from werkzeug import Request
 
 from pathology.text import read_text
-from serving.settings import Platform, ServeSettings, SettingsError
+from serving.settings import ServeSettings, SettingsError
+from serving.vertex import Platform
 
 
 class Token:

@@ -13,7 +13,7 @@ from serving.predict import routes as predict
 from serving.results import routes as results
 from serving.results import tag_routes
 from serving.results.archive import ResultsArchive
-from serving.results.links import ROOTS
+from serving.results.urls import ROOTS
 from serving.service import Service
 from serving.visits import current_visit
 

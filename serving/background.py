@@ -1,12 +1,9 @@
-"""Threads that work beside requests, and ending a process that has them."""
+"""Work that goes on beside requests."""
 
 import logging
-import os
-import sys
 import threading
 import time
 from collections.abc import Callable
-from typing import NoReturn
 
 log = logging.getLogger(__name__)
 
@@ -25,9 +22,3 @@ def repeat(step: Callable[[], bool], name: str, wake: threading.Event, idle_seco
                 time.sleep(10)
 
     threading.Thread(target=loop, name=name, daemon=True).start()
-
-
-def exit_at_once(status: int) -> NoReturn:
-    """Skips the interpreter's shutdown, which TensorFlow's and OpenVINO's threads can turn into an abort."""
-    sys.stderr.flush()
-    os._exit(status)

@@ -7,7 +7,7 @@ from typing import Literal
 
 import flask
 
-from serving.settings import Platform
+from serving.vertex import Platform
 
 State = Literal["NOT_READY", "READY", "STOPPING", "ENGINE_FAILED"]
 

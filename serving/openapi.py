@@ -6,12 +6,12 @@ import importlib.metadata
 import flask
 from pydantic.json_schema import models_json_schema
 
-from serving.api_terms import TEXT, WHOLE, Schema, body, list_of, named, one_of, record, refusals, reply
 from serving.bodies import json_response
-from serving.inference import api as inference
+from serving.inference import openapi as inference
+from serving.openapi_terms import TEXT, WHOLE, Schema, body, list_of, named, one_of, record, refusals, reply
 from serving.predict.reply import PredictReply, Refusal
 from serving.predict.request import PredictInstance
-from serving.results import api as results
+from serving.results import openapi as results
 from serving.service import Service
 
 _EXAMPLE = {"image_file_uri": "gs://bucket/tissue.png", "patch_coordinates": [{"x_origin": 0, "y_origin": 0}]}

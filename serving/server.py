@@ -19,13 +19,14 @@ from model.encoder import Encoder, load_encoder
 from model.errors import ModelError
 from serving import access, logs
 from serving.app import create_app
-from serving.background import exit_at_once
 from serving.clients import MAX_WAITS
 from serving.data_directory import DataDirectory
+from serving.exiting import exit_at_once
 from serving.inference.jobs import Jobs
 from serving.results.archive import ResultsArchive
 from serving.service import Service
-from serving.settings import Platform, ServeSettings
+from serving.settings import ServeSettings
+from serving.vertex import Platform
 from serving.worker import Worker
 
 log = logging.getLogger(__name__)

@@ -1,5 +1,6 @@
 """The state that routes share: the encoder, once it has loaded, the means of reaching stores, and the load."""
 
+import flask
 from werkzeug.exceptions import ServiceUnavailable
 
 from dicom_io.address import Address
@@ -14,7 +15,8 @@ from serving.capacity import Capacity
 from serving.clients import Clients
 from serving.health import State
 from serving.metrics import Metrics
-from serving.settings import Platform, ServeSettings, SettingsError
+from serving.settings import ServeSettings, SettingsError
+from serving.vertex import Platform
 from serving.visits import Visits
 
 _UNAVAILABLE: dict[State, str] = {
@@ -48,6 +50,11 @@ class Service:
         if self.encoder and self.encoder.batcher.fault:
             return "ENGINE_FAILED"
         return "STOPPING" if self.visits.is_closed else "READY" if self.encoder else "NOT_READY"
+
+    @property
+    def url(self) -> str:
+        """Where the current request's client reaches this service."""
+        return (self.settings.public_url or flask.request.url_root).rstrip("/")
 
     def unavailable(self) -> ServiceUnavailable:
         loading = "The model is still loading. Try again when /health answers 200."

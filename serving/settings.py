@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal, cast
 
@@ -51,12 +51,15 @@ class ModelSettings(Settings):
         return ModelOptions(model or DEFAULT_MODEL, self.engine, self.precision, patches, self.cache_dir)
 
 
-class StoreSettings(Settings):
+class StoreTimeout(Settings):
+    store_timeout: float = Field(30, gt=0, le=86_400, description="Seconds for one whole reply from a store.")
+
+
+class StoreSettings(StoreTimeout):
     store_token_file: Path | None = Field(
         None,
         description="A file with a bearer token for DICOMweb, read again for each slide. Or set PATHEMBED_STORE_TOKEN.",
     )
-    store_timeout: float = Field(120, gt=0, description="Seconds for one whole reply from a store.")
 
     def store_access(self, environment: Mapping[str, str] = os.environ) -> StoreAccess:
         file = self.store_token_file and self.store_token_file.expanduser().absolute()
@@ -71,7 +74,9 @@ class PatchSettings(Settings):
     all: bool = Field(False, description="Embed every patch, without looking for tissue.")
 
     def slide_options(self) -> SlideOptions:
-        return SlideOptions(self.mpp, self.slide_mpp, self.overlap, self.icc, all_patches=self.all)
+        from pathology.colour import parse_target
+
+        return SlideOptions(self.mpp, self.slide_mpp, self.overlap, parse_target(self.icc), all_patches=self.all)
 
 
 class HostedSettings(PatchSettings, ModelSettings):
@@ -98,7 +103,7 @@ class EmbedSettings(StoreSettings, ModelSettings, PatchSettings):
         return replace(super().slide_options(), mask=mask, formats=formats)
 
 
-class Limits(Settings):
+class Limits(StoreTimeout):
     max_body_bytes: int = Field(256_000_000, ge=1, description="Size of a request's body, or of a Cloud Storage image.")
     max_json_depth: int = Field(64, ge=1, le=500, description="Nesting of a body's JSON.")
     max_json_values: int = Field(1_000_000, ge=1, description="Values in a body's JSON.")
@@ -114,7 +119,6 @@ class Limits(Settings):
     max_metadata_bytes: int = Field(
         256_000_000, ge=1, description="Size of a store's metadata, header or search reply."
     )
-    store_timeout: float = Field(30, gt=0, le=86_400, description="Seconds for one whole reply from a store.")
     request_timeout: float = Field(1800, gt=0, description="Seconds for one request.")
     max_requests: int = Field(128, ge=1, description="Requests in the queue; more get 429.")
     max_queued_patches: int = Field(20_000, ge=1, description="Patches in the queue; more get 429.")
@@ -171,37 +175,6 @@ class ServeSettings(Limits, ModelSettings):
         return Path(os.path.expanduser(self.data_dir or default)).absolute()  # noqa: PTH111  (never raises)
 
 
-@dataclass(frozen=True)
-class Platform:
-    """What Vertex AI, or the operator of Google's container, says through variables of their own."""
-
-    on_vertex: bool = False
-    port: int | None = None
-    predict_route: str | None = None
-    health_route: str | None = None
-    approved_buckets: list[str] | None = None
-    approved_stores: list[str] | None = None
-
-    @classmethod
-    def read(cls, environment: Mapping[str, str] = os.environ) -> "Platform":
-        port = environment.get("AIP_HTTP_PORT", "").strip()
-        if port and not (port.isdecimal() and 0 < int(port) < 65536):
-            raise SettingsError(f"AIP_HTTP_PORT is {port!r}, which is not a port number.")
-        return cls(
-            on_vertex=bool(environment.get("AIP_MODE")),
-            port=int(port) if port else None,
-            predict_route=_route(environment.get("AIP_PREDICT_ROUTE", "")),
-            health_route=_route(environment.get("AIP_HEALTH_ROUTE", "")),
-            approved_buckets=parse_list("APPROVED_GCS_SOURCE_LIST", environment.get("APPROVED_GCS_SOURCE_LIST")),
-            approved_stores=parse_list(
-                "APPROVED_DICOM_STORE_SOURCE_LIST", environment.get("APPROVED_DICOM_STORE_SOURCE_LIST")
-            ),
-        )
-
-    def address(self, settings: ServeSettings) -> tuple[str, int]:
-        return settings.host or ("0.0.0.0" if self.port else "127.0.0.1"), settings.port or self.port or 8080
-
-
 def parse_list(name: str, text: str | None) -> list[str] | None:
     """One value or a JSON list; None if blank."""
     if not (text := (text or "").strip()):
@@ -216,7 +189,3 @@ def parse_list(name: str, text: str | None) -> list[str] | None:
     if not isinstance(values, list) or not all(isinstance(each, str) for each in values):
         raise SettingsError(f'{name} must be one value or a JSON list of strings, such as ["first", "second"].')
     return values
-
-
-def _route(text: str) -> str | None:
-    return f"/{text.strip().lstrip('/')}" if text.strip() else None

@@ -41,4 +41,4 @@ class SlideOptions:
 class StoreAccess:
     token: str | None = field(default=None, repr=False)
     token_file: Path | None = None  # read again for each slide, since tokens expire
-    timeout: float = 120
+    timeout: float = 30

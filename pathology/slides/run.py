@@ -37,6 +37,14 @@ class Embedded:
     warnings: list[str]
     skipped: bool
 
+    @property
+    def annotations(self) -> list[Path]:
+        return [each for each in self.files if each.suffix == ".dcm"]
+
+    @property
+    def features(self) -> Path:
+        return next(each for each in self.files if each.suffix == ".h5")
+
 
 @dataclass(frozen=True)
 class SlideInput:

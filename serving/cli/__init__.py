@@ -1,6 +1,7 @@
 """The `pathembed` command. Commands import their work when they run, so that --help is instant."""
 
 import importlib.metadata
+import os
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -54,7 +55,7 @@ def demo(
     settings: ModelSettings,
     image: Annotated[Path | None, typer.Argument(help="An image of your own, in place of the drawn one.")] = None,
 ) -> None:
-    """Start the server, embed one image through it, and then embed that image as a whole slide."""
+    """Embed one image, through the server and as a slide."""
     from serving.cli.demo import run_demo
 
     run_demo(settings, image)
@@ -81,7 +82,7 @@ def check(
     slide: Annotated[str, typer.Argument(help="A DICOM series: its DICOMweb URL, its folder or its file.")],
     as_json: Annotated[bool, typer.Option("--json", envvar="PATHEMBED_JSON", help="Print JSON.")] = False,
 ) -> None:
-    """Show a DICOM series' levels, and which requirements of :predict it meets."""
+    """Check a DICOM series against the requirements of :predict."""
     from serving.cli.check import run_check
 
     run_check(settings, slide, as_json)
@@ -105,6 +106,8 @@ def hosted(
 
 
 def main() -> None:
+    if os.environ.get("PATHEMBED_PORT", "").startswith("tcp://"):  # from Kubernetes, for a Service of our name
+        del os.environ["PATHEMBED_PORT"]
     try:
         app(prog_name="pathembed")
     except (SettingsError, ModelError, PathologyError, DicomError) as error:

@@ -8,7 +8,6 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
-from pathology import colour
 from pathology.slides.cohort import Cohort, Outcome, shard_of
 from pathology.slides.inputs import find_slides
 from pathology.slides.opening import Opener
@@ -47,7 +46,6 @@ def _shard(text: str | None) -> tuple[int, int]:
 
 def _cohort(settings: EmbedSettings) -> Cohort:
     model, options = settings.model_options(), settings.slide_options()
-    colour.parse_target(options.icc)
     if Path(model.model).exists():
         model = dataclasses.replace(model, model=str(Path(model.model).absolute()))
     try:

@@ -41,7 +41,9 @@ def with_flags(command: Callable[..., None]) -> Callable[..., None]:
                 field.annotation, typer.Option(flag_of(name), envvar=variable_of(name), help=field.description)
             ],
         )
-        for name, field in sorted(kind.model_fields.items(), key=lambda item: item[0] not in kind.__annotations__)
+        for name, field in sorted(
+            kind.model_fields.items(), key=lambda item: (item[0] != "model", item[0] not in kind.__annotations__)
+        )
     ]
 
     @functools.wraps(command)

@@ -16,8 +16,7 @@ from werkzeug.serving import WSGIRequestHandler, make_server
 from dicom_io.address import Address
 from model.encoder import load_encoder
 from model.errors import ModelError
-from pathology import colour
-from serving.background import exit_at_once
+from serving.exiting import exit_at_once
 from serving.hosted import soap
 from serving.hosted.application import Application
 from serving.hosted.host import Host, HostError, Status
@@ -39,7 +38,6 @@ class _Handler(WSGIRequestHandler):
 def run_hosted(settings: HostedSettings, host_url: str, application_url: str) -> NoReturn:
     host_address, own = _address("--hostURL", host_url), _address("--applicationURL", application_url)
     options = dataclasses.replace(settings.slide_options(), formats=("h5", "dicom"))
-    colour.parse_target(options.icc)
     host, gone = Host(host_address, settings.host_timeout), f"The host at {host_address} is not there (--host-timeout)."
     listener = _listen(own)  # calls wait in its queue until the model has loaded
     if not host.is_there():

@@ -147,12 +147,11 @@ class Task:
 
     def _with_hosts_uids(self, embedded: Embedded, folder: Path) -> Result:
         series, annotations = self._new_uid(), []
-        for path in (each for each in embedded.files if each.suffix == ".dcm"):
+        for path in embedded.annotations:
             instance = with_new_uids(path, series, self._new_uid)
             annotations.append(folder / f"{instance.SOPInstanceUID}.dcm")
             instance.save_as(annotations[-1], enforce_file_format=True)
-        features = next(each for each in embedded.files if each.suffix == ".h5")
-        return Result(annotations, features.rename(folder / f"{series}.h5"))
+        return Result(annotations, embedded.features.rename(folder / f"{series}.h5"))
 
     def _new_uid(self) -> str:
         if (uid := self._call(self._host.generate_uid)) in self._uids:

@@ -8,7 +8,7 @@ import uuid
 from dataclasses import dataclass
 from pathlib import Path
 
-from werkzeug.exceptions import Conflict
+from werkzeug.exceptions import Conflict, TooManyRequests
 
 from serving.data_directory import unavailable
 from serving.database import Database, flush_to_disk
@@ -58,7 +58,9 @@ class JobQueue:
                 if sql.execute("SELECT 1 FROM jobs WHERE transaction_id = ?", [request.transaction_id]).fetchone():
                     raise Conflict("A job with this transactionId exists. Ask for its status, or use a new one.")
                 if sql.execute("SELECT count(*) FROM jobs WHERE ended IS NULL").fetchone()[0] >= self._max_jobs:
-                    raise unavailable(f"The queue is full, with {self._max_jobs} jobs (--max-jobs). Try again later.")
+                    raise TooManyRequests(
+                        f"The queue is full, with {self._max_jobs} jobs (--max-jobs). Try again later.", retry_after=60
+                    )
                 if shutil.disk_usage(self._folder).free < _LEAST_FREE_BYTES:
                     raise unavailable("The service's disk is full. Try again when its operator has made room.")
                 folder.mkdir(mode=0o700)

@@ -25,9 +25,8 @@ def blueprint(service: Service, jobs: Jobs) -> flask.Blueprint:
 
     @routes.post("/inference", strict_slashes=False)
     def submit() -> flask.Response:
-        own_url = (service.settings.public_url or flask.request.url_root).rstrip("/")
-        transaction_id = jobs.submit(read_json(service, _MAX_BODY_BYTES), own_url)
-        url = f"{own_url}/inference/status/{quote(transaction_id, safe='')}"
+        transaction_id = jobs.submit(read_json(service, _MAX_BODY_BYTES), service.url)
+        url = f"{service.url}/inference/status/{quote(transaction_id, safe='')}"
         return json_response({"status": url, "transactionId": transaction_id})
 
     @routes.get("/inference/status/<text:transaction_id>")

@@ -161,8 +161,7 @@ class Work:
             if not may_pass(error) and not isinstance(error, AbandonedError | EngineFaultError):
                 shutil.rmtree(self._links.spool_folder, ignore_errors=True)
             raise
-        files = [str(each.relative_to(self._job.folder)) for each in done.files]
-        slide.annotations, slide.warnings = [each for each in files if each.endswith(".dcm")], done.warnings
-        slide.features = next(each for each in files if each.endswith(".h5"))
+        slide.annotations = [str(each.relative_to(self._job.folder)) for each in done.annotations]
+        slide.features, slide.warnings = str(done.features.relative_to(self._job.folder)), done.warnings
         self._queue.record(self._job)
         shutil.rmtree(self._links.spool_folder, ignore_errors=True)

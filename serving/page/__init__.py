@@ -38,7 +38,7 @@ def blueprint(service: Service) -> flask.Blueprint:
             model=model,
             is_default=model and model.model == DEFAULT_MODEL,
             has_token=bool(service.token),
-            url=shlex.quote(f"{(service.settings.public_url or flask.request.url_root).rstrip('/')}/predict"),
+            url=shlex.quote(f"{service.url}/predict"),
         )
 
     @routes.errorhandler(Unauthorized)

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pydicom
 
-from dicom_io.documents import Document, to_document
+from dicom_io.json_writer import Document, to_document
 from serving.database import Database, flush_to_disk
 from serving.results.index import Entry, key_of, packed
 from serving.results.keys import UID_PATHS, Level, parse_path

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import orjson
 
-from dicom_io.documents import Document
+from dicom_io.json_writer import Document
 from serving.results.keys import STANDARD, WORDS, Key, Level
 from serving.results.values import InvalidValueError, Value
 

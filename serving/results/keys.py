@@ -8,7 +8,7 @@ from typing import Any
 from pydicom import datadict
 from werkzeug.exceptions import BadRequest
 
-from dicom_io.documents import Document
+from dicom_io.json_writer import Document
 from serving.results.values import InvalidValueError, Value, comparable, require_valid_text, words_of
 
 WORDS = "~"  # after a name's path: where its single words are indexed

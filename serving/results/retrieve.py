@@ -11,7 +11,7 @@ import orjson
 import pydicom
 from werkzeug.exceptions import NotFound, RequestedRangeNotSatisfiable
 
-from dicom_io.documents import binary_values, to_document
+from dicom_io.json_writer import binary_values, to_document
 from serving.capacity import Budget
 from serving.clients import PIECE_BYTES
 from serving.results import media

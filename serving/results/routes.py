@@ -10,10 +10,10 @@ from serving.results import media
 from serving.results.archive import ResultsArchive
 from serving.results.index import key_of
 from serving.results.keys import Level, name_of
-from serving.results.links import archive_url, warn_of_more
 from serving.results.query import parse_query
 from serving.results.retrieve import Retrieval
 from serving.results.search import search
+from serving.results.urls import archive_url, warn_of_more
 from serving.service import Service
 from serving.visits import current_visit
 

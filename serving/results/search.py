@@ -3,7 +3,7 @@
 import sqlite3
 from collections.abc import Iterable
 
-from dicom_io.documents import Document
+from dicom_io.json_writer import Document
 from serving.results.index import unpacked
 from serving.results.keys import STANDARD, UID_PATHS, Key, Level, is_private, parse_path
 from serving.results.query import Condition, Query

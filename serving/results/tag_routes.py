@@ -10,9 +10,9 @@ from werkzeug.exceptions import UnsupportedMediaType
 from serving.bodies import json_response, read_json
 from serving.results.archive import ResultsArchive
 from serving.results.keys import parse_path
-from serving.results.links import archive_url, warn_of_more
 from serving.results.query import MAX_PAGE, parse_paging
 from serving.results.tag_requests import parse_additions, parse_query_status
+from serving.results.urls import archive_url, warn_of_more
 from serving.service import Service
 
 _MAX_BODY_BYTES = 1_000_000

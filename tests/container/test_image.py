@@ -12,7 +12,8 @@ import pytest
 from packaging.requirements import Requirement
 from werkzeug import Response
 
-from serving.settings import Platform, ServeSettings
+from serving.settings import ServeSettings
+from serving.vertex import Platform
 from tests.container import dockerfile
 from tests.container.dockerfile import ROOT
 from tests.support.client import Client, asking, expected, inlined, vectors_in

@@ -13,7 +13,7 @@ from dicom_io.files import FileSeries
 from dicom_io.frames import Frame, decode_frame
 from dicom_io.header import read_streamed_header
 from dicom_io.instance import Instance
-from dicom_io.json_model import is_plain, to_dataset
+from dicom_io.json_reader import is_plain, to_dataset
 from dicom_io.positions import positions_in_dataset, positions_in_json
 from dicom_io.pyramid import pyramid_of
 from pathology.errors import ImageError

@@ -14,7 +14,7 @@ from dicom_io.files import FileSeries
 from dicom_io.frames import Frame, FrameLayout, decode_frame
 from dicom_io.header import PIXEL_GROUP, read_streamed_header
 from dicom_io.instance import Instance
-from dicom_io.json_model import to_dataset
+from dicom_io.json_reader import to_dataset
 from dicom_io.positions import positions_in_dataset, positions_in_json
 from dicom_io.pyramid import pyramid_of
 from dicom_io.report import describe

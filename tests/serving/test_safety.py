@@ -13,7 +13,8 @@ from werkzeug import Response
 
 from serving import logs
 from serving.access import Token, exposure_warning
-from serving.settings import Platform, ServeSettings, SettingsError
+from serving.settings import ServeSettings, SettingsError
+from serving.vertex import Platform
 from tests.support.client import Client, asking, expected, in_store, inlined, saved
 from tests.support.dicom import TISSUE, slide
 from tests.support.jobs import job, web

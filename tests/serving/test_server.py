@@ -12,7 +12,8 @@ import pytest
 import requests
 from werkzeug import Response
 
-from serving.settings import ModelSettings, Platform, ServeSettings, SettingsError
+from serving.settings import ModelSettings, ServeSettings, SettingsError
+from serving.vertex import Platform
 from tests.support.client import Client, asking, expected, head, in_store, inlined, saved, vectors_in
 from tests.support.dicom import TISSUE, slide
 from tests.support.loopback import Loopback
@@ -40,7 +41,7 @@ def test_vertex_variables_and_allow_lists(sampler, bucket, archive):
         "APPROVED_GCS_SOURCE_LIST": '["gs://slides/open"]',
         "APPROVED_DICOM_STORE_SOURCE_LIST": f"{archive.url}/web",
     }
-    others = {"AIP_STORAGE_URI": sampler, "PATHEMBED_PORT": "", "STORAGE_EMULATOR_HOST": bucket.url}
+    others = {"AIP_STORAGE_URI": sampler, "PATHEMBED_PORT": "tcp://127.0.0.1:1", "STORAGE_EMULATOR_HOST": bucket.url}
     with serve(
         "--host", "127.0.0.1", "--precision", "float32", ready=route, port=port, **vertex, **lists, **others
     ) as server:

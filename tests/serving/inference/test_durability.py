@@ -108,7 +108,8 @@ def test_order_a_full_queue_and_predict_while_a_job_runs(model_flags, archive, t
         urls = [submit(server, job(by_accession(name), web(archive.url), **more)) for name, more in priorities.items()]
         assert [status_at(url)["details"] for url in urls] == ["Queued"] * 3
         refusal = post(server, job(by_accession("late"), web(archive.url)))
-        assert (refusal.status_code, "--max-jobs" in refusal.json()["detail"]) == (503, True)
+        assert (refusal.status_code, "--max-jobs" in refusal.json()["detail"]) == (429, True)
+        assert refusal.headers["Retry-After"] == "60"
         assert post(server, job(by_accession("elsewhere"), web("http://127.0.0.1:1"))).status_code == 422
         assert np.array_equal(Client(server.url).pixels(inlined()), expected())
         with serve(*flags, ready="/health/live") as second:

@@ -5,7 +5,7 @@ import uuid
 
 import pytest
 
-from dicom_io.documents import to_document
+from dicom_io.json_writer import to_document
 from serving.results import tags
 from serving.results.holdings import add_series
 from serving.results.keys import Key, Level

@@ -2,7 +2,7 @@
 
 import re
 
-from serving.api_terms import TEXT, WHOLE, Schema, body, list_of, one_of, parameter, record, refusals, reply
+from serving.openapi_terms import TEXT, WHOLE, Schema, body, list_of, one_of, parameter, record, refusals, reply
 from serving.results import media
 from serving.results.keys import Level
 from serving.results.routes import INSTANCE, SEARCHES, SERIES, STUDY

@@ -1,0 +1,40 @@
+"""What Vertex AI, or the operator of Google's container, says through variables of their own."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from serving.settings import ServeSettings, SettingsError, parse_list
+
+
+@dataclass(frozen=True)
+class Platform:
+    on_vertex: bool = False
+    port: int | None = None
+    predict_route: str | None = None
+    health_route: str | None = None
+    approved_buckets: list[str] | None = None
+    approved_stores: list[str] | None = None
+
+    @classmethod
+    def read(cls, environment: Mapping[str, str] = os.environ) -> "Platform":
+        port = environment.get("AIP_HTTP_PORT", "").strip()
+        if port and not (port.isdecimal() and 0 < int(port) < 65536):
+            raise SettingsError(f"AIP_HTTP_PORT is {port!r}, which is not a port number.")
+        return cls(
+            on_vertex=bool(environment.get("AIP_MODE")),
+            port=int(port) if port else None,
+            predict_route=_route(environment.get("AIP_PREDICT_ROUTE", "")),
+            health_route=_route(environment.get("AIP_HEALTH_ROUTE", "")),
+            approved_buckets=parse_list("APPROVED_GCS_SOURCE_LIST", environment.get("APPROVED_GCS_SOURCE_LIST")),
+            approved_stores=parse_list(
+                "APPROVED_DICOM_STORE_SOURCE_LIST", environment.get("APPROVED_DICOM_STORE_SOURCE_LIST")
+            ),
+        )
+
+    def address(self, settings: ServeSettings) -> tuple[str, int]:
+        return settings.host or ("0.0.0.0" if self.port else "127.0.0.1"), settings.port or self.port or 8080
+
+
+def _route(text: str) -> str | None:
+    return f"/{text.strip().lstrip('/')}" if text.strip() else None
