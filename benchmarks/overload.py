@@ -18,9 +18,9 @@ from benchmarks.rig import Rig, Server, added_megabytes
 from benchmarks.store import level_uid, series_url
 
 
-def _png(side: int) -> bytes:
+def _png(side: int, profile: bytes | None = None) -> bytes:
     file = io.BytesIO()
-    Image.new("RGB", (side, side), "pink").save(file, "PNG")
+    Image.new("RGB", (side, side), "pink").save(file, "PNG", icc_profile=profile)
     return file.getvalue()
 
 
@@ -65,6 +65,7 @@ def report(rig: Rig) -> None:
         "900 clients that send a byte a second": ("free", lambda: _dripping),
         "20 bodies of 250 MB": ("free", lambda: _together(20, _inlined(_png(224).ljust(187_000_000, b"\0")))),
         "20 images of 100 megapixels": ("free", lambda: _together(20, _inlined(_png(10_000)))),
+        "60 images with ICC profiles of 30 MB": ("free", lambda: _together(60, _inlined(_png(224, bytes(30_000_000))))),
         "50 bodies of a million values": ("free", lambda: _together(50, orjson.dumps({"a": [{"b": 1}] * 499_000}))),
         "100 requests of 400 DICOM patches": ("free", lambda: _together(100, _body(400, dicom_path=path))),
     }

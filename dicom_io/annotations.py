@@ -1,8 +1,11 @@
 """Embeddings as Microscopy Bulk Simple Annotations: a rectangle for each patch, a measurement for each dimension."""
 
+import contextlib
 import copy
+import datetime
 import hashlib
 import importlib.metadata
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -132,7 +135,25 @@ def _readable(dataset: Dataset, groups: tuple[int, ...] | None = None) -> Datase
         if element.VR == "SQ":
             result.add_new(tag, "SQ", [_readable(item) for item in element.value])
         elif element.VR == "PN":
-            result.add_new(tag, "PN", "" if element.is_empty else str(element.value))
+            names = [] if element.is_empty else element.value if element.VM > 1 else [element.value]
+            result.add_new(tag, "PN", "\\".join(map(str, names)))
+        elif element.VR in ("DA", "TM") and not element.is_empty:
+            moments = map(str, element.value if element.VM > 1 else [element.value])
+            result.add_new(tag, element.VR, "\\".join(_valid_moment(element.VR, each) for each in moments))
         elif is_plain(element) and element.keyword != "SpecificCharacterSet":
             result.add(element)
     return result
+
+
+def _valid_moment(vr: str, text: str) -> str:
+    """In today's form if it is in the old one, with separators; empty if it is no date or time at all."""
+    if vr == "TM":
+        time = re.fullmatch(
+            r"((?:[01]\d|2[0-3])(?:[0-5]\d(?:[0-5]\d(?:\.\d{1,6})?)?)?)((?<=\.\d{6})\d*)?",
+            text.strip().replace(":", ""),
+        )
+        return time[1] if time else ""
+    with contextlib.suppress(ValueError):
+        if date := re.fullmatch(r"(\d{4})[-./]?(\d\d)[-./]?(\d\d)", text.strip()):
+            return datetime.date(*map(int, date.groups())).isoformat().replace("-", "")
+    return ""

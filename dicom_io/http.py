@@ -67,15 +67,21 @@ class Reply:
     def chunks(self, max_bytes: int, setting: str = "") -> Iterator[bytes]:
         """`setting` is the flag that the limit comes from."""
         total = 0
-        while chunk := self._raw.read1(_READ_BYTES, decode_content=True):
+        while chunk := self._read_in_time():
             if (total := total + len(chunk)) > max_bytes:
                 raise ReplyTooLargeError(
                     f"The reply from {_short(self._address)} is over the limit of {max_bytes:,} bytes"
                     + (f" ({setting})." if setting else ".")
                 )
-            if time.monotonic() > self._deadline:
-                raise TimeoutError
             yield chunk
+
+    def _read_in_time(self) -> bytes:
+        if (seconds := self._deadline - time.monotonic()) <= 0:
+            raise TimeoutError
+        if connection := getattr(self._raw.connection, "reply_socket", None):
+            with contextlib.suppress(OSError):  # closed, at the reply's end
+                connection.settimeout(seconds)
+        return bytes(self._raw.read1(_READ_BYTES, decode_content=True) or b"")
 
     def read(self, max_bytes: int, setting: str = "") -> bytes:
         return b"".join(self.chunks(max_bytes, setting))

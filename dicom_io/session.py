@@ -2,6 +2,7 @@
 
 import contextlib
 import http.cookiejar
+import os
 import socket
 import threading
 from typing import Any
@@ -12,8 +13,11 @@ import urllib3
 from dicom_io.forbidden import resolve_permitted
 
 
-def new_session() -> requests.Session:
+def new_session(is_direct: bool = False) -> requests.Session:
+    """`is_direct` is for programs on this machine, in whose calls a proxy has no part."""
     session = requests.Session()
+    if is_direct:
+        session.trust_env, session.verify = False, os.environ.get("REQUESTS_CA_BUNDLE") or True
     session.cookies.set_policy(http.cookiejar.DefaultCookiePolicy(allowed_domains=[]))
     session.auth = lambda request: request  # otherwise ~/.netrc would lend the operator's passwords to callers
     session.get_redirect_target = lambda resp: None  # type: ignore[method-assign]  # `Connection` follows them
@@ -25,6 +29,12 @@ def new_session() -> requests.Session:
 
 
 class _Adapter(requests.adapters.HTTPAdapter):
+    def proxy_manager_for(self, proxy: str, **options: Any) -> Any:
+        manager = super().proxy_manager_for(proxy, **options)
+        if isinstance(manager, urllib3.ProxyManager):
+            manager.pool_classes_by_scheme = self.poolmanager.pool_classes_by_scheme
+        return manager
+
     def send(self, request: requests.PreparedRequest, *arguments: Any, **options: Any) -> requests.Response:
         """A proxy resolves the name itself. All that we can do is to see what it gives here."""
         if requests.utils.select_proxy(request.url or "", options.get("proxies")):
@@ -48,7 +58,8 @@ class _Plain(urllib3.connection.HTTPConnection):
 
     def getresponse(self) -> Any:
         """The time-out bounds all the headers, not each read, so that a server cannot drip them for ever."""
-        connection, expired = self.sock, threading.Event()
+        connection = self.reply_socket = self.sock  # which `sock` forgets if the server will close it
+        expired = threading.Event()
 
         def cut_off() -> None:
             expired.set()

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import io
 import re
+import tempfile
 import threading
 from collections.abc import Sequence
 from typing import Any
@@ -33,7 +34,7 @@ _ANOTHER_FORM_MAY_WORK = {400, 406, 415, 500, 501}
 _PARSED_BYTES = 30_000  # what one instance's dataset weighs, apart from binary values
 _FRAME_LIMIT = "--max-frame-bytes"
 _SMALL_DOCUMENT_BYTES = 2_000_000
-_LARGE_DOCUMENTS = threading.Semaphore(2)  # parsed, one weighs ten times its text
+_LARGE_DOCUMENTS = threading.Lock()  # they wait on disk: parsed, one weighs ten times its text
 
 
 class WebSeries(Series):
@@ -168,14 +169,13 @@ def fetch_documents(connection: Connection, url: str) -> list[dict[str, Any]]:
     """The datasets of a metadata or search reply, in the DICOM JSON model."""
 
     def read(reply: Reply) -> Any:
-        body = bytearray()
-        with contextlib.ExitStack() as turn:
+        with tempfile.SpooledTemporaryFile(_SMALL_DOCUMENT_BYTES) as body:
             for chunk in reply.chunks(connection.policy.max_metadata_bytes, METADATA_LIMIT):
-                if len(body) <= _SMALL_DOCUMENT_BYTES < len(body) + len(chunk):
-                    turn.enter_context(_LARGE_DOCUMENTS)
-                body += chunk
-            # Some stores pass on text in the instance's own character set, which no attribute that we rely on uses.
-            return orjson.loads(body.decode("utf-8-sig", "replace") or "[]")
+                body.write(chunk)
+            with _LARGE_DOCUMENTS if body.tell() > _SMALL_DOCUMENT_BYTES else contextlib.nullcontext():
+                body.seek(0)
+                # Some stores pass on text in the instance's own character set, which nothing that we rely on uses.
+                return orjson.loads(body.read().decode("utf-8-sig", "replace") or "[]")
 
     with contextlib.suppress(orjson.JSONDecodeError):
         documents = connection.get(url, "application/dicom+json", read)

@@ -119,8 +119,9 @@ class Batcher:
     def _result(self, chunk: _Entry, caller: Caller) -> Vectors:
         while not chunk.done.wait(_POLL_SECONDS):
             self._stop_if_pointless(caller)
+        if self.fault:
+            raise EngineFaultError(self.fault)
         if chunk.error:
-            self._stop_if_pointless(caller)
             raise ModelError(f"The engine failed: {chunk.error}") from chunk.error
         if not np.isfinite(chunk.vectors).all():
             raise ModelError("The model gave values that are not finite.")
@@ -184,6 +185,8 @@ class Batcher:
         try:
             batch = [patch for chunk, span in shares for patch in chunk.patches[span]]
             vectors = self._engine.encode(batch[0][None] if len(batch) == 1 else np.stack(batch), alone)
+            if not np.isfinite(vectors).all():
+                self._probe(batch[0])
             for chunk, span in shares:
                 chunk.vectors[span], vectors = vectors[: span.stop - span.start], vectors[span.stop - span.start :]
         except Exception as error:  # whatever it is, the callers must hear of it and the lane must live
@@ -194,6 +197,7 @@ class Batcher:
     def _probe(self, like: np.ndarray) -> None:
         """Tells an engine that failed on one batch from one that fails on all."""
         try:
-            self._engine.encode(np.full_like(like, 200)[None])
+            if not np.isfinite(self._engine.encode(np.full_like(like, 200)[None])).all():
+                self.fault = "The engine gives values that are not finite for every patch."
         except Exception as error:
             self.fault = f"The engine fails on every patch: {error}"

@@ -7,6 +7,7 @@ the missing part of a short PNG or a damaged JPEG, turns white to black in 16-bi
 
 import contextlib
 import io
+import threading
 import warnings
 from collections.abc import Iterator
 
@@ -24,6 +25,7 @@ IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp", ".j
 
 _FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "WEBP", "JPEG2000", "GIF")
 _GREY_MODES = ("1", "L", "LA")
+_MEASURING = threading.Semaphore(2)  # opening a PNG unpacks its profile and its texts
 
 # Scanners' profiles reach 12 MB, and Pillow refuses a PNG whose profile unpacks to more than 1 MB.
 PngImagePlugin.MAX_TEXT_CHUNK = max(PngImagePlugin.MAX_TEXT_CHUNK, 64 << 20)
@@ -42,10 +44,12 @@ def decode_image(data: bytes, max_pixels: int = DEFAULT_MAX_PIXELS) -> Picture:
         return Picture(pixels, None if is_grey else _profile(image))
 
 
-def count_pixels(data: bytes, max_pixels: int) -> int:
-    """From the header alone."""
-    with _opened(data, max_pixels) as image:
-        return image.width * image.height
+def measure_image(data: bytes, max_pixels: int) -> tuple[int, int]:
+    """From the header alone: its pixels, and about the most bytes that decoding it takes."""
+    with _MEASURING, _opened(data, max_pixels) as image:
+        is_heavy = image.format in ("JPEG2000", "WEBP") or _depth(image, data) > 8
+        attached = sum(len(each) for each in image.info.values() if isinstance(each, bytes | str))
+        return image.width * image.height, image.width * image.height * (20 if is_heavy else 11) + 3 * attached
 
 
 @contextlib.contextmanager

@@ -75,6 +75,8 @@ def _pieces(request: flask.Request, visit: Visit, service: Service) -> Iterator[
         except Exception:  # gunicorn's errors for malformed chunks and trailers have no common base
             piece = None
         client.expect_nothing()
+        if service.has_given_up:
+            raise service.unavailable()
         if client.cut == "crowded":
             raise overloaded("Too many clients are sending at once.")
         if client.cut or visit.seconds_left < 0:
@@ -85,6 +87,7 @@ def _pieces(request: flask.Request, visit: Visit, service: Service) -> Iterator[
         if piece is None or (not piece and received < (request.content_length or 0)):
             raise BadRequest("The body was cut off, or its chunks are malformed.")
         if not piece:
+            visit.has_read_body = True
             return
         received += len(piece)
         yield piece

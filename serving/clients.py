@@ -16,13 +16,14 @@ MAX_WAITS = 256
 PIECE_BYTES = 1 << 18
 _CHECK_SECONDS = 0.1
 
-Cut = Literal["slow", "crowded"]
+Cut = Literal["slow", "crowded", "stopping"]
 
 
 class Client:
     def __init__(self, clients: "Clients", find_socket: Callable[[], socket.socket]) -> None:
         self._clients, self._socket = clients, find_socket  # TLS replaces a connection's socket
         self.cut: Cut | None = None
+        self.close_after_reply: Callable[[], None] = lambda: None  # and say so in the reply
 
     def expect_to_send(self, seconds: float) -> None:
         """Past the deadline, reading from it ends. It can still be told why."""
@@ -75,6 +76,11 @@ class Clients:
     def end(self, client: Client) -> None:
         with self._lock:
             self._waits.pop(client, None)
+
+    def stop_listening(self) -> None:
+        with self._lock:
+            for client in [each for each, (_, how) in self._waits.items() if how == socket.SHUT_RD]:
+                self._cut_off(client, "stopping")
 
     def _cut_off(self, client: Client, why: Cut) -> None:
         client.cut = why

@@ -65,9 +65,7 @@ _STEPS = (
     CREATE TABLE tag_values (                     -- of the standard keys and the extended query tags
         path TEXT NOT NULL,
         value NOT NULL,                           -- as serving/results/values.py makes it
-        owner INTEGER NOT NULL,                   -- a study, series or instance
-        level INTEGER NOT NULL,                   -- which of the three
-        source INTEGER NOT NULL,                  -- the instance that it was read from
+        owner INTEGER NOT NULL,                   -- an instance; for the two levels above, a series
         PRIMARY KEY (path, value, owner)
     ) WITHOUT ROWID;
     CREATE INDEX values_by_owner ON tag_values (owner, path);

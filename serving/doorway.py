@@ -18,18 +18,29 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Collection
+from http import HTTPStatus
 from typing import Any, get_args
 
 from serving.health import LIVE_PATH, State, health_answer
 
 _STATES: tuple[State, ...] = get_args(State)
 _REQUEST = re.compile(
-    rb"GET ([!-~]+) (HTTP/1\.[01])\r\n(?:(?!content-length|transfer-encoding)[^\r\n]+\r\n)*\r\n", re.I
+    rb"(GET|HEAD) ([!-~]+) HTTP/1\.[01]\r\n(?:(?!content-length: *[1-9]|transfer-encoding)[^\r\n]+\r\n)*\r\n", re.I
 )
+_MOST_HEAD_BYTES = 8192
 _TICK_SECONDS = 0.05
 _SILENT_WORKER_SECONDS = 30
 _FIRST_WORDS_SECONDS = 1  # a connection that is silent for longer is the worker's to wait for
 _MOST_HELD = 4096
+
+
+def raw_reply(status: HTTPStatus, body: bytes) -> bytes:
+    """JSON, as the last thing said on a connection."""
+    head = (
+        f"HTTP/1.1 {status.value} {status.phrase}\r\nDate: {email.utils.formatdate(usegmt=True)}\r\n"
+        f"Content-Type: application/json\r\nContent-Length: {len(body)}\r\nConnection: close\r\n\r\n"
+    )
+    return head.encode() + body
 
 
 class Doorway:
@@ -93,9 +104,9 @@ class _Keeper:
             for key, _ in self._selector.select(0.005 if self._for_worker else _FIRST_WORDS_SECONDS):
                 if key.data is self._channel:  # the worker never writes, so it has ended
                     return
-                self._accept() if key.data is self._listener else self._direct(key.data)
+                self._accept() if key.data is self._listener else self._direct(key.data, may_wait=True)
             while self._silent and next(iter(self._silent.values())) < time.monotonic():
-                self._direct(next(iter(self._silent)))
+                self._direct(next(iter(self._silent)), may_wait=False)
             self._hand_over()
 
     def _accept(self) -> None:
@@ -108,29 +119,31 @@ class _Keeper:
         self._silent[connection] = time.monotonic() + _FIRST_WORDS_SECONDS
         self._selector.register(connection, selectors.EVENT_READ, connection)
 
-    def _direct(self, connection: socket.socket) -> None:
+    def _direct(self, connection: socket.socket, may_wait: bool) -> None:
+        head = b""
+        with contextlib.suppress(OSError):
+            head = connection.recv(_MOST_HEAD_BYTES, socket.MSG_PEEK)
+            has_grown = connection.getsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT) <= len(head) < _MOST_HEAD_BYTES
+            is_partial = may_wait and has_grown and head.startswith((b"G", b"H")) and b"\r\n\r\n" not in head
+            # Bytes that were only looked at would keep it readable.
+            connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, len(head) + 1 if is_partial else 1)
+            if is_partial:
+                return
         self._selector.unregister(connection)
         del self._silent[connection]
-        with contextlib.suppress(OSError):
-            if self._answered(connection):
-                connection.close()
-                return
-        if len(self._for_worker) < _MOST_HELD:
-            self._for_worker.append(connection)
-        else:
+        if self._answered(connection, head) or len(self._for_worker) >= _MOST_HELD:
             connection.close()
+        else:
+            self._for_worker.append(connection)
 
-    def _answered(self, connection: socket.socket) -> bool:
-        request = _REQUEST.fullmatch(connection.recv(8192, socket.MSG_PEEK))
-        if not request or (path := request[1].decode().partition("?")[0]) not in (LIVE_PATH, *self._ready_paths):
+    def _answered(self, connection: socket.socket, head: bytes) -> bool:
+        request = _REQUEST.fullmatch(head)
+        if not request or (path := request[2].decode().partition("?")[0]) not in (LIVE_PATH, *self._ready_paths):
             return False
         status, body = health_answer("LIVE" if path == LIVE_PATH else self._state())
-        head = (
-            f"{request[2].decode()} {status.value} {status.phrase}\r\nDate: {email.utils.formatdate(usegmt=True)}\r\n"
-            f"Content-Type: application/json\r\nContent-Length: {len(body)}\r\nConnection: close\r\n\r\n"
-        )
-        connection.recv(len(request[0]))
-        connection.send(head.encode() + body)
+        with contextlib.suppress(OSError):
+            connection.recv(len(head))
+            connection.send(raw_reply(status, body).removesuffix(body if request[1] == b"HEAD" else b""))
         return True
 
     def _hand_over(self) -> None:

@@ -7,5 +7,7 @@ from typing import NoReturn
 
 def exit_at_once(status: int) -> NoReturn:
     """Skips the interpreter's shutdown, which TensorFlow's and OpenVINO's threads can turn into an abort."""
-    sys.stderr.flush()
-    os._exit(status)
+    try:
+        sys.stderr.flush()
+    finally:
+        os._exit(status)

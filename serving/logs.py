@@ -14,7 +14,6 @@ from collections.abc import Iterator
 from model.errors import ModelError
 
 _OURS = ("serving", "pathology", "dicom_io", "model", "pathembed")
-_GUNICORN_QUOTES = ("Invalid request", "Error handling request")  # these go on to quote what the client sent
 _request: contextvars.ContextVar[dict[str, str] | None] = contextvars.ContextVar("request", default=None)
 
 
@@ -29,7 +28,6 @@ def configure(form: str = "text") -> None:
         logger = logging.getLogger(name)
         logger.handlers, logger.propagate = [handler], False
         logger.setLevel(logging.INFO if name in _OURS else logging.WARNING)
-    logging.getLogger("gunicorn.error").addFilter(_without_quotes)
 
 
 @contextlib.contextmanager
@@ -63,13 +61,6 @@ class _Json(logging.Formatter):
         time = datetime.datetime.fromtimestamp(record.created, datetime.UTC).isoformat(timespec="milliseconds")
         line = {"severity": record.levelname, "time": time, "message": record.getMessage() + _stack(record)}
         return json.dumps(line | (_request.get() or {}) | getattr(record, "fields", {}))
-
-
-def _without_quotes(record: logging.LogRecord) -> bool:
-    for start in _GUNICORN_QUOTES:
-        if str(record.msg).startswith(start):
-            record.msg, record.args = start, ()
-    return True
 
 
 def _stack(record: logging.LogRecord) -> str:

@@ -12,6 +12,7 @@ from typing import Any
 
 import flask
 from gunicorn.app.base import BaseApplication
+from gunicorn.arbiter import Arbiter
 from gunicorn.errors import HaltServer
 from gunicorn.glogging import Logger
 
@@ -43,6 +44,17 @@ class _OurLogs(Logger):  # type: ignore[misc]
         self.error_log.handlers = handlers
 
 
+class _Master(Arbiter):  # type: ignore[misc]
+    """gunicorn's signals for reloading and scaling would start a second worker beside the one that has the data."""
+
+    handle_hup = Arbiter.handle_term
+
+    def handle_usr2(self) -> None:
+        pass
+
+    handle_ttin = handle_ttou = handle_usr2
+
+
 class Server(BaseApplication):  # type: ignore[misc]
     """The port opens before the model loads, since Vertex AI takes a closed port for a dead container."""
 
@@ -67,7 +79,9 @@ class Server(BaseApplication):  # type: ignore[misc]
         threads = settings.max_requests + MAX_WAITS + _THREADS_FOR_QUICK_REQUESTS  # started as they are needed
         for name, value in {
             "bind": self._bind,
+            "workers": 1,  # whatever WEB_CONCURRENCY says
             "worker_class": Worker,
+            "forwarder_headers": "",
             "threads": threads,
             "worker_connections": threads + _IDLE_CONNECTIONS,
             "timeout": 120,  # of the worker's heartbeat, not of a request
@@ -86,6 +100,9 @@ class Server(BaseApplication):  # type: ignore[misc]
 
     def load(self) -> flask.Flask:
         return create_app(self.service, self._jobs, self._results)
+
+    def run(self) -> None:
+        _Master(self).run()
 
     def drain(self) -> None:
         """Called by the worker's signal handler, which must not wait."""
@@ -137,6 +154,7 @@ class Server(BaseApplication):  # type: ignore[misc]
             if not visits.wait_for_accepted(deadline - time.monotonic()):
                 log.warning("Requests that are still unfinished are given up (--drain-seconds)")
                 self.service.has_given_up = True
+                self.service.clients.stop_listening()
                 visits.wait_for_accepted(_LAST_WORDS_SECONDS)
             exit_at_once(0)
 

@@ -109,7 +109,7 @@ class Limits(StoreTimeout):
     max_json_values: int = Field(1_000_000, ge=1, description="Values in a body's JSON.")
     max_instances: int = Field(10_000, ge=1, description="Instances in one request.")
     max_patches: int = Field(4000, ge=1, description="Patches in one request.")
-    max_image_pixels: int = Field(100_000_000, ge=1, description="Pixels in one image or DICOM frame.")
+    max_image_pixels: int = Field(100_000_000, ge=1, le=178_000_000, description="Pixels in one image or DICOM frame.")
     max_resized_side: int = Field(10_000, ge=1, description="Width or height of an image after resizing.")
     max_request_pixels: int = Field(
         10_000_000_000, ge=1, description="Pixels in a request's images, stored and resized."

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import re
+import socket
 import threading
 import time
 import uuid
@@ -34,6 +35,7 @@ class Visit:
     held: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)  # until the reply is sent
     route: str = "unknown"  # the name of what answered. A path may hold identifiers
     status: int = 500
+    has_read_body: bool = False
     only_studies: list[str] | None = None  # of the results, for a caller with a job's key in place of the token
     facts: dict[str, Any] = field(default_factory=dict)  # for its log line
 
@@ -70,6 +72,9 @@ class Visits:
             visit = current_visit()
             visit.route, visit.status = flask.request.endpoint or visit.route, response.status_code
             response.headers.update({"X-Request-Id": visit.id, "X-Content-Type-Options": "nosniff"})
+            has_body = flask.request.content_length or "Transfer-Encoding" in flask.request.headers
+            if visit.is_late or (has_body and not visit.has_read_body):
+                visit.client.close_after_reply()
             return response
 
         app.wsgi_app = lambda environ, start: self._serve(inner, environ, start)  # type: ignore[method-assign,assignment]
@@ -78,7 +83,9 @@ class Visits:
         with self._visit(environ) as visit:
             reply = app(environ, start)
             visit.held.callback(getattr(reply, "close", int))
-            for piece in _in_pieces(reply):
+            for index, piece in enumerate(_in_pieces(reply)):
+                if index and visit.seconds_left < 0:  # a slow reader would keep its place in the queue
+                    visit.client.shut(socket.SHUT_RDWR)
                 visit.client.expect_to_read(self._limits.client_patience)
                 yield piece
             visit.client.expect_to_read(self._limits.client_patience)  # a reply without a body is sent after this

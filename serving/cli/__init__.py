@@ -13,15 +13,8 @@ from model.errors import ModelError
 from pathology.errors import PathologyError
 from serving import logs
 from serving.cli.flags import with_flags
-from serving.settings import (
-    EmbedSettings,
-    HostedSettings,
-    ModelSettings,
-    Platform,
-    ServeSettings,
-    SettingsError,
-    StoreSettings,
-)
+from serving.settings import EmbedSettings, HostedSettings, ModelSettings, ServeSettings, SettingsError, StoreSettings
+from serving.vertex import Platform
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 

@@ -20,6 +20,7 @@ import orjson
 import requests
 from PIL import Image
 
+from dicom_io.session import new_session
 from model.drawn_tissue import draw_slide
 from model.engine import PATCH_SIZE
 from model.errors import ModelError
@@ -39,12 +40,10 @@ def run_demo(settings: ModelSettings, image: Path | None) -> None:
     width, height = decode_image(data).size
     body = orjson.dumps({"instances": [_instance(data, width, height)]})
     flags = as_flags(settings)
-    with requests.Session() as session:
-        session.trust_env = False  # a proxy has no part in a call to this machine
-        with _server(flags, session) as url:
-            start = time.perf_counter()
-            reply = session.post(f"{url}/predict", data=body, timeout=600).json()
-            seconds = time.perf_counter() - start
+    with new_session(is_direct=True) as session, _server(flags, session) as url:
+        start = time.perf_counter()
+        reply = session.post(f"{url}/predict", data=body, timeout=600).json()
+        seconds = time.perf_counter() - start
     prediction = reply["predictions"][0] if "predictions" in reply else reply
     if "error" in prediction:
         raise ImageError(prediction["error"]["description"])

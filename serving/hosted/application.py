@@ -70,16 +70,20 @@ class Application:
         return self.lifecycle.request(State[asked])
 
     def _notify_data_available(self, call: Node) -> bool:
-        descriptors, is_last, task = call.descendants("ObjectDescriptor"), call["lastData"].as_boolean(), self._task
-        if not all(each["DescriptorUuid"].text for each in descriptors if each.children):
+        descriptors = [each for each in call.descendants("ObjectDescriptor") if each.children]
+        if not all(each["DescriptorUuid"].text for each in descriptors):
             raise Fault("An ObjectDescriptor has no DescriptorUuid.")
-        is_open = self.lifecycle.state in (State.INPROGRESS, State.SUSPENDED)
-        return bool(task and is_open and task.take((each for each in descriptors if each.children), is_last))
+        is_last = bool(call["lastData"].text) and call["lastData"].as_boolean()
+        with self.lifecycle.held() as state:
+            return bool(
+                self._task and state in (State.INPROGRESS, State.SUSPENDED) and self._task.take(descriptors, is_last)
+            )
 
     def _offers(self) -> Offers:
-        if not (task := self._task) or self.lifecycle.state == State.CANCELED:
-            raise Fault(f"There is no data in the state {self.lifecycle.state}.")
-        return task.offers
+        with self.lifecycle.held() as state:
+            if not self._task or state == State.CANCELED:
+                raise Fault(f"There is no data in the state {state}.")
+            return self._task.offers
 
     def _get_data(self, call: Node) -> Content:
         offers, acceptable = self._offers(), call["acceptableTransferSyntaxes"].texts
@@ -95,7 +99,7 @@ class Application:
         return [
             {"Model": as_uuid(name), "Result": render(xpath.query(offers.model(name), path)), "XPath": path}
             for name in call["models"].texts
-            for path in call["xPaths"].texts
+            for path in (each.text for each in call["xPaths"].children)
         ]
 
     def _release_models(self, call: Node) -> None:

@@ -2,6 +2,7 @@
 
 import contextlib
 import enum
+import ipaddress
 import re
 import socket
 import time
@@ -49,19 +50,29 @@ class Locator:
 
 class Host:
     def __init__(self, address: Address, patience: float) -> None:
-        self._address, self._patience, self._session = address, patience, new_session()
-        self._session.trust_env = False
+        self._address, self._patience, self._session = address, patience, new_session(is_direct=True)
+        self._open_calls: set[object] = set()
 
     def is_there(self) -> bool:
-        """Whether its port takes a connection within our patience. The interface has no call without an effect."""
-        (host, port), deadline = self._address.host_and_port, time.monotonic() + self._patience
+        """Whether its port is open within our patience. The interface has no call without an effect.
+
+        A host with one thread accepts nothing while it works, so it is not asked during a call of ours.
+        """
+        deadline = time.monotonic() + self._patience
         while time.monotonic() < deadline:
             with contextlib.suppress(OSError):
-                for each in resolve_permitted(host, port):
-                    with contextlib.suppress(OSError), socket.create_connection((each, port), self._patience):
-                        return True
+                host, port = self._address.host_and_port
+                if self._open_calls or any(self._listens(each, port) for each in resolve_permitted(host, port)):
+                    return True
             time.sleep(0.2)
         return False
+
+    def _listens(self, address: str, port: int) -> bool:
+        try:
+            socket.create_connection((address, port), self._patience).close()
+        except OSError as error:  # on this machine, a closed port refuses; only a busy one is silent
+            return isinstance(error, TimeoutError) and ipaddress.ip_address(address).is_loopback
+        return True
 
     def notify_state_changed(self, state: str) -> None:
         self._call("NotifyStateChanged", {"state": state})
@@ -111,6 +122,7 @@ class Host:
         headers = {"Content-Type": soap.MEDIA_TYPE, "SOAPAction": f'"{_ACTIONS}/{method}"', "Connection": "close"}
         headers |= {"Authorization": login} if (login := self._address.basic_authorization) else {}
         message, seconds = soap.write_message(soap.HOST, method, content), max(seconds, 6 * self._patience)
+        self._open_calls.add(call := object())
         try:
             with self._session.post(self._address.url, message, headers=headers, timeout=seconds, stream=True) as reply:
                 data = reply.raw.read(soap.MAX_BYTES + 1, decode_content=True)
@@ -118,6 +130,8 @@ class Host:
             raise SilentHostError(f"The host did not answer {method} within {seconds:g} s.") from error
         except (OSError, urllib3.exceptions.HTTPError) as error:
             raise HostError(f"The connection to the host failed during {method}.") from error
+        finally:
+            self._open_calls.discard(call)
         try:
             # CommonTK answers a call that returns nothing with no message at all.
             answer = soap.read_message(data or soap.write_message(soap.HOST, f"{method}Response", {}))

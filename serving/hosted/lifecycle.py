@@ -4,13 +4,15 @@ import contextlib
 import logging
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent import futures
 from enum import StrEnum
 
 from model.errors import AbandonedError
 from serving.hosted.host import Host, HostError, SilentHostError, Status
 
 log = logging.getLogger(__name__)
+
+_SECONDS_CANCELED = 5
 
 
 class State(StrEnum):
@@ -43,11 +45,11 @@ class Lifecycle:
         self, host: Host, on_change: Callable[[State, State], None], on_silence: Callable[[str], None]
     ) -> None:
         self._host, self._on_change, self._on_silence = host, on_change, on_silence
-        self._changed, self._outbox = threading.Condition(), ThreadPoolExecutor(1, "notify")
+        self._changed, self._outbox = threading.Condition(), futures.ThreadPoolExecutor(1, "notify")
         self._requested: State | None = None
         self._is_calling = False
         self.state, self.task_number = State.IDLE, 0
-        self._last: Future[None] = self._outbox.submit(lambda: None)
+        self._last: futures.Future[None] = self._outbox.submit(lambda: None)
 
     def announce(self) -> None:
         self._send(self._host.notify_state_changed, self.state)
@@ -59,6 +61,12 @@ class Lifecycle:
             self._requested = state  # in place of any earlier one
             self._meet_request()
             return True
+
+    @contextlib.contextmanager
+    def held(self) -> Iterator[State]:
+        """The state, which does not change meanwhile, and with all that its `on_change` did."""
+        with self._changed:
+            yield self.state
 
     def is_running(self, task: int) -> bool:
         return task == self.task_number and self.state == State.INPROGRESS
@@ -76,11 +84,14 @@ class Lifecycle:
     @contextlib.contextmanager
     def calling_host(self, task: int) -> Iterator[None]:
         """The state stays INPROGRESS meanwhile, and the host has been told so."""
-        with self._changed:
-            self.await_running(task)
-            self._is_calling = True
-        try:
+        while True:
             self.flush()
+            with self._changed:
+                self.await_running(task)
+                if self._last.done():
+                    self._is_calling = True
+                    break
+        try:
             yield
         finally:
             with self._changed:
@@ -99,8 +110,8 @@ class Lifecycle:
                 self._move(State.CANCELED)
 
     def become_idle(self) -> None:
-        """After CANCELED, once the task has let go of everything and the host has heard."""
-        self.flush()
+        """After CANCELED, once the task has let go of everything and the host has heard, or is slow to say so."""
+        futures.wait([self._last], _SECONDS_CANCELED)
         with self._changed:
             self._move(State.IDLE)
 

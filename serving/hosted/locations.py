@@ -3,11 +3,10 @@
 import contextlib
 import re
 import shutil
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from urllib.parse import unquote, urlsplit
+from urllib.parse import unquote, urljoin, urlsplit
 
 from dicom_io.address import Address
 from dicom_io.errors import StoreError
@@ -39,18 +38,26 @@ def fetch(locator: Locator, copy: Path, check: Callable[[], None]) -> Path:
         return _copy(iter(lambda: file.read(_PIECE_BYTES), b""), 0, locator.length, copy, check)
 
 
-def place(files: Sequence[Path], ask: Callable[[], str]) -> list[Placed]:
-    """Writes files where `ask` says.
+def require_usable(location: str) -> str:
+    _path_of(location)
+    return location
+
+
+def place(files: Sequence[Path], first: str, ask: Callable[[], str], check: Callable[[], None]) -> list[Placed]:
+    """Writes files at the location `first`, and where `ask` says. `check` may raise to stop it.
 
     The standard does not say whether a location is a folder or one stream that is written once. A folder takes all
-    the files. Otherwise each asks for its own, and those that are given the same one are written end to end.
+    the files. Otherwise each asks for its own, and those that are given the same one are written end to end. A query
+    does not tell locations apart: it may be a fresh token for the same one.
     """
-    first, streams = ask(), defaultdict(list)
+    streams: dict[object, tuple[str, list[Path]]] = {}
     for index, file in enumerate(files):
         location = first if not index or _is_folder(first) else ask()
-        streams[_within(location, file.name) if _is_folder(location) else location].append(file)
+        uri = _within(location, file.name) if _is_folder(location) else location
+        streams.setdefault(_path_of(uri) or uri.partition("?")[0], (uri, []))[1].append(file)
     placed = {}
-    for uri, members in streams.items():
+    for uri, members in streams.values():
+        check()
         offset, written_to = 0, _write(uri, members)
         for file in members:
             placed[file] = Placed(written_to, offset, file.stat().st_size)
@@ -64,13 +71,10 @@ def _path_of(uri: str) -> Path | None:
         return None
     if uri.startswith("/"):
         return Path(uri)
-    if not (match := re.fullmatch(r"(?is)file:(?://(?:localhost)?)?/+(.*)", uri)) or re.match(
-        r"(?i)file://(?!localhost/)[^/]", uri
-    ):
-        raise HostError(
-            f"The host gave the location {uri.partition('?')[0][-200:]!r}, which is neither a local file: nor http:."
-        )
-    escaped, plain = Path("/", unquote(match[1], errors="surrogateescape")), Path("/", match[1])
+    if not (match := re.fullmatch(r"(?is)file:(?://(?:localhost|127\.0\.0\.1)?(?=/)|(?!//))/+(.*)", uri)):
+        shown = uri.partition("?")[0][-200:]
+        raise HostError(f"The host gave the location {shown!r}, which is neither a local file: nor http:.")
+    escaped, plain = Path("/", unquote(match[1].partition("?")[0], errors="surrogateescape")), Path("/", match[1])
     return plain if plain.exists() and not escaped.exists() else escaped
 
 
@@ -87,7 +91,7 @@ def _within(folder: str, name: str) -> str:
 
 def _connection(uri: str, held: contextlib.ExitStack) -> Connection:
     try:
-        return Connection(held.enter_context(new_session()), _POLICY, Address.parse(uri), None)
+        return Connection(held.enter_context(new_session(is_direct=True)), _POLICY, Address.parse(uri), None)
     except ValueError as error:
         raise HostError(f"The host gave a URL that cannot be used: {error}.") from error
 
@@ -133,7 +137,7 @@ def _write(uri: str, files: Sequence[Path]) -> str:
         except StoreError as error:
             if error.status not in (405, 501):
                 raise
-            send("POST", uri, headers, body, lambda reply: None)
+            return urljoin(uri, send("POST", uri, headers, body, lambda reply: reply.headers.get("Location", "")))
     return uri
 
 

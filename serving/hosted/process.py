@@ -3,8 +3,10 @@
 import contextlib
 import dataclasses
 import logging
+import os
 import signal
 import socket
+import stat
 import threading
 import time
 from typing import NoReturn
@@ -20,6 +22,7 @@ from serving.exiting import exit_at_once
 from serving.hosted import soap
 from serving.hosted.application import Application
 from serving.hosted.host import Host, HostError, Status
+from serving.hosted.scratch import erase_abandoned
 from serving.settings import HostedSettings, SettingsError
 
 log = logging.getLogger(__name__)
@@ -39,6 +42,8 @@ def run_hosted(settings: HostedSettings, host_url: str, application_url: str) ->
     host_address, own = _address("--hostURL", host_url), _address("--applicationURL", application_url)
     options = dataclasses.replace(settings.slide_options(), formats=("h5", "dicom"))
     host, gone = Host(host_address, settings.host_timeout), f"The host at {host_address} is not there (--host-timeout)."
+    _close_inherited_sockets()
+    erase_abandoned()
     listener = _listen(own)  # calls wait in its queue until the model has loaded
     if not host.is_there():
         raise SettingsError(gone)
@@ -54,7 +59,7 @@ def run_hosted(settings: HostedSettings, host_url: str, application_url: str) ->
             time.sleep(_SECONDS_BETWEEN_LOOKS)
         application.endings.put(gone)
 
-    for number in (signal.SIGTERM, signal.SIGINT):
+    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         signal.signal(number, lambda *_: application.endings.put("Stopped by a signal."))
     application.lifecycle.announce()
     has_said_exit = _serve(application, own, listener)
@@ -73,6 +78,14 @@ def _address(flag: str, url: str) -> Address:
         return Address.parse(url)
     except ValueError as error:
         raise SettingsError(f"{flag} cannot be used: {error}.") from error
+
+
+def _close_inherited_sockets() -> None:
+    """A host that forks and executes us may pass on its own port, which would then never close."""
+    for descriptor in range(3, 4096):
+        with contextlib.suppress(OSError):
+            if os.get_inheritable(descriptor) and stat.S_ISSOCK(os.fstat(descriptor).st_mode):
+                os.close(descriptor)
 
 
 def _listen(own: Address) -> socket.socket:

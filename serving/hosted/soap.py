@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 from xml.etree import ElementTree
+from xml.parsers import expat
 
 from lxml import etree
 
@@ -60,10 +61,8 @@ class Node:
         return self.text.lower() in ("true", "1")
 
 
-class _WithoutDoctype(ElementTree.TreeBuilder):
-    def doctype(self, *_: object) -> None:
-        """Called as a DTD begins, so no entity is ever declared."""
-        raise Fault("A SOAP message must have no DTD.")
+def _refuse_doctype(*_: object) -> None:
+    raise Fault("A SOAP message must have no DTD.")
 
 
 def read_message(data: bytes) -> Node:
@@ -71,8 +70,11 @@ def read_message(data: bytes) -> Node:
     if len(data) > MAX_BYTES:
         raise Fault(f"The message is over the limit of {MAX_BYTES:,} bytes.")
     try:
-        envelope = Node(ElementTree.fromstring(data, ElementTree.XMLParser(target=_WithoutDoctype())))
-    except (ElementTree.ParseError, ValueError, LookupError) as error:
+        # A first pass, which stops where a DTD begins. ElementTree would go on, and expand its entities.
+        (scanner := expat.ParserCreate()).StartDoctypeDeclHandler = _refuse_doctype
+        scanner.Parse(data, True)
+        envelope = Node(ElementTree.fromstring(data))
+    except (expat.ExpatError, ElementTree.ParseError, ValueError, LookupError) as error:
         raise Fault(f"The message is not well-formed XML: {error}.") from error
     if envelope.element.tag != f"{{{ENVELOPE}}}Envelope":
         raise Fault(

@@ -3,8 +3,6 @@
 import contextlib
 import functools
 import logging
-import shutil
-import tempfile
 import threading
 import time
 from collections import defaultdict
@@ -30,12 +28,14 @@ from serving.hosted import locations
 from serving.hosted.host import Host, HostError, Locator, Status
 from serving.hosted.lifecycle import Lifecycle
 from serving.hosted.offers import Offers, Result
+from serving.hosted.scratch import Scratch
 from serving.hosted.soap import Node
 
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
+_OUR_FAULT = "pathembed failed; its standard error has the cause."
 _SECONDS_BETWEEN_REPORTS = 1
 _SECONDS_TO_STOP = 5  # a read that has stalled is left behind
 
@@ -46,7 +46,7 @@ class Task:
         self._number, self.offers = lifecycle.task_number, Offers()
         self._wanted: dict[str, None] = {}
         self._has_all, self._locators, self._uids = threading.Event(), list[Locator](), set[str]()
-        self._folder: Path | None = None
+        self._scratch: Scratch | None = None
         self._thread = threading.Thread(target=self._run, name="task", daemon=True)
         self._thread.start()
 
@@ -66,19 +66,22 @@ class Task:
         self.erase()
 
     def erase(self) -> None:
-        if self._folder:
-            shutil.rmtree(self._folder, ignore_errors=True)
+        if self._scratch:
+            self._scratch.erase()
 
     def _run(self) -> None:
         try:
             while not self._has_all.wait(0.1):
                 self._lifecycle.await_running(self._number)
-            self._folder = folder = Path(tempfile.mkdtemp(prefix="pathembed-hosted-"))
-            embedded = self._embed_all(list(_slides_in(self._fetch_all(folder))), folder)
+            self._scratch = Scratch()
+            slides = list(_slides_in(self._fetch_all(folder := self._scratch.folder)))
+            ask = functools.partial(self._call, self._host.get_output_location)
+            location = locations.require_usable(ask())  # before the work that would be lost
+            embedded = self._embed_all(slides, folder)
             self._release()
             results = [self._with_hosts_uids(each, folder) for each in embedded]
             files = [file for each in results for file in each.files]
-            places = locations.place(files, functools.partial(self._call, self._host.get_output_location))
+            places = locations.place(files, location, ask, lambda: self._lifecycle.await_running(self._number))
             self._call(functools.partial(self._host.notify_data_available, self.offers.add(results, places)))
             self._lifecycle.complete(self._number)
         except AbandonedError:
@@ -87,7 +90,7 @@ class Task:
             self._lifecycle.fail(self._number, str(error))
         except Exception:
             log.exception("The task failed through a fault of pathembed")
-            self._lifecycle.fail(self._number, "pathembed failed; its standard error has the cause.")
+            self._lifecycle.fail(self._number, _OUR_FAULT)
 
     def _call(self, method: Callable[[], T]) -> T:
         with self._lifecycle.calling_host(self._number):
@@ -120,8 +123,12 @@ class Task:
             name = f"Slide {number} of {len(slides)}"
             try:
                 embedded.append(self._embed(slide, folder / f"slide-{number}", name))
-            except (DicomError, PathologyError) as error:
-                problems.append(f"{name}, {slide.name}: {error}")
+            except (AbandonedError, ModelError, OSError):
+                raise
+            except Exception as error:
+                if not (is_known := isinstance(error, DicomError | PathologyError)):
+                    log.exception("A slide failed through a fault of pathembed")
+                problems.append(f"{name}, {slide.name}: {error if is_known else _OUR_FAULT}")
                 self._lifecycle.report(self._number, Status.SLIDE_FAILED, problems[-1])
                 continue
             for warning in embedded[-1].warnings:
@@ -167,10 +174,11 @@ class Task:
 
 
 def _may_be_slide(descriptor: Node) -> bool:
-    if descriptor["MimeType"].text.lower().partition(";")[0] not in ("application/dicom", ""):
-        return False
-    stated = descriptor["ClassUID"].text
-    return stated in MICROSCOPY_CLASSES if stated else descriptor["Modality"].text.upper() in MICROSCOPY_MODALITIES
+    """The class decides, if it is given."""
+    if stated := descriptor["ClassUID"].text:
+        return stated in MICROSCOPY_CLASSES
+    is_dicom_type = descriptor["MimeType"].text.lower().partition(";")[0] in ("application/dicom", "")
+    return is_dicom_type and descriptor["Modality"].text.upper() in MICROSCOPY_MODALITIES
 
 
 def _slides_in(paths: list[Path]) -> Iterator[SlideInput]:

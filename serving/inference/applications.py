@@ -33,15 +33,15 @@ def call_back_key(job: Job, output: int) -> str:
 
 
 def onward_request(job: Job, output: int, results: list[list[str]], needs_token: bool) -> dict[str, Any]:
-    """`results` has each instance's three UIDs. FHIR endpoints go without their credentials, which are the caller's."""
+    """`results` has each instance's three UIDs. Endpoints go without their credentials, which are the caller's."""
     request = job.request
     assert request
 
-    def fhir_of(endpoints: list[Endpoint]) -> list[dict[str, Any]]:
+    def passed_on(endpoints: list[Endpoint], *interfaces: str) -> list[dict[str, Any]]:
         return [
-            {"interface": "FHIR", "connectionDetails": {"uri": each.uri}}
+            {"interface": each.interface, "connectionDetails": _details(each)}
             for each in endpoints
-            if each.interface == "FHIR"
+            if each.interface in interfaces
         ]
 
     archive = {"uri": f"{request.own_url}/results"}
@@ -53,9 +53,20 @@ def onward_request(job: Job, output: int, results: list[list[str]], needs_token:
         ),
         "priority": request.priority,
         "inputMetadata": dicom_resources(results),
-        "inputResources": [{"interface": "Application", "connectionDetails": archive}, *fhir_of(request.inputs)],
-        "outputEndpoints": fhir_of(request.outputs),
+        "inputResources": [
+            {"interface": "Application", "connectionDetails": archive},
+            *passed_on(request.inputs, "FHIR"),
+        ],
+        "outputEndpoints": passed_on(request.outputs, "FHIR") or passed_on(request.outputs, "DICOMweb", "DIMSE"),
     }
+
+
+def _details(endpoint: Endpoint) -> dict[str, object]:
+    return (
+        {"uri": endpoint.uri}
+        if endpoint.uri
+        else {"aet": endpoint.title, "hostname": endpoint.host, "port": endpoint.port}
+    )
 
 
 @dataclass(frozen=True)
@@ -63,39 +74,45 @@ class Application:
     connection: Connection
     uri: str
 
-    def post(self, request: dict[str, Any]) -> str:
-        """Gives the URL of its status. A 409 means that it has the request already, from before a restart."""
+    def post(self, request: dict[str, Any], is_repeat: bool) -> str:
+        """Gives the URL of its status. A 409 may mean that it has the request from an earlier try."""
         headers, answer = {"Content-Type": "application/json", "Accept": "application/json"}, {}
+        usual = f"{self.uri}/status/{request['transactionId']}"
         try:
             answer = self.connection.send("POST", self.uri, headers, orjson.dumps(request), _document)
         except StoreError as error:
-            if error.status != 409:
+            if error.status != 409 or not (is_repeat or self._status_at(usual)):
                 raise
         if isinstance(stated := answer.get("status"), str) and re.match(r"https?://|/", stated):
             with contextlib.suppress(ValueError):
                 return urljoin(self.uri, stated)
-        return f"{self.uri}/status/{request['transactionId']}"
+        return usual
 
     def outcome_at(self, status_url: str) -> Outcome | None:
         """None while it runs, and if it does not say: an Application need only call back."""
-        try:
-            status = self.connection.get(status_url, "application/json", _document)
-        except DicomError:
-            return None
+        status = self._status_at(status_url)
         monai = status["dicom"] if isinstance(status.get("dicom"), dict) else {}
         stated = [holder.get(name) for holder in (status, monai) for name in ("details", "detail", "status", "state")]
         words = {each.strip().lower() for each in stated if isinstance(each, str)}
-        if words & set(_FAILED):
+        codes = [each for each in (status.get("status"), status.get("code")) if isinstance(each, int)]
+        if words & set(_FAILED) or max(codes, default=0) >= 400:
             return failure(self.uri, "by its status", status.get("reason") or status.get("message"))
         return (200, "") if "completed" in words else None
 
+    def _status_at(self, url: str) -> dict[str, Any]:
+        try:
+            return self.connection.get(url, "application/json", _document)
+        except DicomError:
+            return {}
 
-def outcome_of_call_back(document: Any, uri: str, expected_id: str) -> Outcome:
+
+def outcome_of_call_back(document: Any, uri: str, expected_id: str) -> Outcome | None:
+    """None for 202, which says only that it has accepted the work."""
     body = Field(document)
     if body["transactionId"] and body["transactionId"].text() != expected_id:
         raise body["transactionId"].wrong("It is not that of the request which this response URI came with.")
     if 200 <= (code := body["status"].whole(200, 599)) < 300:
-        return 200, ""
+        return None if code == 202 else (200, "")
     return failure(uri, f"with status {code}", body["message"].value)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from pathlib import Path
 
+from dicom_io.errors import StoreError
 from dicom_io.files import read_instance
 from pathology.slides.slide import digest
 from serving.inference.applications import onward_request
@@ -49,12 +50,20 @@ class Delivery:
         subject = digest(
             output.uri, sorted(each.target.model_dump_json() for each in slides), request.parameters.model_dump()
         )
-        handover = self._handovers.begin(job, index, subject)
-        if not handover.status_url:
-            status_url = self._links.application(output).post(onward_request(job, index, results, self._needs_token))
-            self._handovers.accept(job, index, status_url)
+        is_repeat = self._handovers.begin(job, index, subject)
+        if self._handovers.one(job, index).status_url:
+            return
+        try:
+            status_url = self._links.application(output).post(
+                onward_request(job, index, results, self._needs_token), is_repeat
+            )
+        except StoreError:
+            if self._handovers.one(job, index).code is None:
+                raise
+            status_url = output.uri  # its reply was lost, but it has called back
         job.ledger.stored |= {f"{index}/{uids[2]}": uids for uids in results}
         self._queue.record(job)
+        self._handovers.accept(job, index, status_url)
 
     def _files(self, slide: SlideTask) -> list[Path]:
         return [self._job.folder / name for name in slide.annotations]

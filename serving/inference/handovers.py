@@ -31,10 +31,10 @@ class Handovers:
     def __init__(self, database: Database) -> None:
         self._database = database
 
-    def begin(self, job: Job, output: int, subject: str) -> Handover:
+    def begin(self, job: Job, output: int, subject: str) -> bool:
         """Before the request is sent, since the call-back may come before its reply. `subject` is what goes where.
 
-        Another Application passes on nothing of ours by which a loop could be known, so it is known by repetition.
+        Gives whether it was begun before. A loop is known by repetition: other Applications pass on nothing of ours.
         """
         with self._database.transaction() as sql:
             sql.execute("DELETE FROM handovers WHERE job NOT IN (SELECT number FROM jobs)")
@@ -52,6 +52,9 @@ class Handovers:
                 )
             values = [job.number, output, subject, time.time()]
             sql.execute("INSERT OR IGNORE INTO handovers (job, output, subject, began) VALUES (?, ?, ?, ?)", values)
+        return not is_new
+
+    def one(self, job: Job, output: int) -> Handover:
         return next(each for each in self.of(job) if each.output == output)
 
     def accept(self, job: Job, output: int, status_url: str) -> None:

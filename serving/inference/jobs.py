@@ -70,7 +70,8 @@ class Jobs:
         pipelines = Pipelines(queue, handovers, surroundings, self._end)
         self._opened = _Opened(queue, handovers, pipelines, surroundings)
         repeat(self._call_next_back, "call-backs", self._has_ended)
-        repeat(pipelines.follow_next, "pipelines", self._was_called_back)
+        repeat(pipelines.ask_next, "statuses", threading.Event())
+        repeat(pipelines.end_next, "pipelines", self._was_called_back)
 
     def run_with(self, encoder: Encoder) -> None:
         def step() -> bool:

@@ -1,7 +1,7 @@
 """Turns a job's endpoints into connections, with its credentials and within the service's rules."""
 
 import contextlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 from dicom_io.address import Address
@@ -53,12 +53,12 @@ class Links(contextlib.ExitStack):
     def fhir(self, endpoint: Endpoint) -> FhirServer:
         return FhirServer(self._connection(endpoint), endpoint.uri)
 
-    def application(self, endpoint: Endpoint) -> Application:
-        return Application(self._connection(endpoint), endpoint.uri)
+    def application(self, endpoint: Endpoint, timeout: float | None = None) -> Application:
+        return Application(self._connection(endpoint, timeout), endpoint.uri)
 
-    def _connection(self, endpoint: Endpoint) -> Connection:
-        authorization = self._secrets.get(endpoint.credential)
-        return Connection(self._session, self._around.rules.other, _root(endpoint), authorization)
+    def _connection(self, endpoint: Endpoint, timeout: float | None = None) -> Connection:
+        policy = replace(self._around.rules.other, timeout=timeout or self._around.rules.other.timeout)
+        return Connection(self._session, policy, _root(endpoint), self._secrets.get(endpoint.credential))
 
 
 def _root(endpoint: Endpoint) -> Address:

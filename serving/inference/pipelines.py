@@ -14,6 +14,7 @@ from serving.inference.links import Links, Surroundings
 from serving.inference.queue import Job, JobQueue
 
 _LONGEST_PAUSE = 30
+_STATUS_SECONDS = 5
 
 
 class Pipelines:
@@ -22,16 +23,21 @@ class Pipelines:
     ) -> None:
         self._queue, self._handovers, self._surroundings, self._end = queue, handovers, surroundings, end
 
-    def follow_next(self) -> bool:
-        """Ends a job whose Applications have ended, or asks for their status. Whether any job was due."""
-        if not (job := self._queue.next_to_follow()):
+    def ask_next(self) -> bool:
+        """Asks a job's Applications for their status. Whether any job was due."""
+        if not (job := self._queue.next_to_ask_about()):
             return False
-        for each in self._open(job):
+        still_open = [each for each in self._handovers.of(job) if each.status_url and each.code is None]
+        for each in still_open:
             self._ask(job, each)
-        if still_open := self._open(job):
-            waited = time.time() - max(each.began for each in still_open)
-            self._queue.follow_later(job, min(max(1, waited / 4), _LONGEST_PAUSE))
-            return True
+        waited = time.time() - max((each.began for each in still_open), default=0)
+        self._queue.ask_later(job, min(max(1, waited / 4), _LONGEST_PAUSE))
+        return True
+
+    def end_next(self) -> bool:
+        """Ends a job whose Applications have all ended. Whether there was one."""
+        if not (job := self._queue.next_with_all_answers()):
+            return False
         assert job.ledger.verdict
         outcomes = [job.ledger.verdict, *((each.code, each.message) for each in self._handovers.of(job) if each.code)]
         failures = [each for each in outcomes if each[0] != 200] or outcomes[:1]
@@ -42,7 +48,8 @@ class Pipelines:
         job, handover = self._called_back(key)
         if job.request:  # else it has ended, and this comes late or again
             uri, expected = job.request.outputs[handover.output].uri, transaction_id(job, handover.output)
-            self._handovers.settle(job, handover.output, *outcome_of_call_back(document, uri, expected))
+            if outcome := outcome_of_call_back(document, uri, expected):
+                self._handovers.settle(job, handover.output, *outcome)
 
     def is_call_back_key(self, key: str) -> bool:
         try:
@@ -65,14 +72,11 @@ class Pipelines:
         match = re.fullmatch(r"([0-9]{1,18})-[0-9a-f]{32}", key)
         return self._queue.numbered(int(match[1])) if match else None
 
-    def _open(self, job: Job) -> list[Handover]:
-        return [each for each in self._handovers.of(job) if each.status_url and each.code is None]
-
     def _ask(self, job: Job, handover: Handover) -> None:
         assert job.request and handover.status_url
         endpoint, limit = job.request.outputs[handover.output], self._surroundings.settings.application_timeout
         with Links(job, self._surroundings) as links:
-            outcome = links.application(endpoint).outcome_at(handover.status_url)
+            outcome = links.application(endpoint, _STATUS_SECONDS).outcome_at(handover.status_url)
         if not outcome and time.time() - handover.began > limit:
             outcome = 503, f"The Application at {endpoint.uri} did not end within {limit:g} s (--application-timeout)."
         if outcome:

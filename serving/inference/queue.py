@@ -16,6 +16,7 @@ from serving.inference.records import RESPONSE_URI, JobRequest, Ledger
 
 _SECRETS = "secrets.json"
 _LEAST_FREE_BYTES = 200_000_000
+_HAS_OPEN_HANDOVER = "EXISTS (SELECT 1 FROM handovers h WHERE job = number AND status_url NOT NULL AND h.code IS NULL)"
 
 
 @dataclass
@@ -98,17 +99,14 @@ class JobQueue:
         job.ledger.verdict, message = verdict, "Waiting for the next Application."
         self._update(job, "awaits = 1, due = 0, ledger = ?, message = ?", job.ledger.model_dump_json(), message)
 
-    def next_to_follow(self) -> Job | None:
-        """One whose Applications have all ended comes first, and at once."""
-        is_open = (
-            "EXISTS (SELECT 1 FROM handovers WHERE job = number AND status_url NOT NULL AND handovers.code IS NULL)"
-        )
-        return self._one(
-            f"ended IS NULL AND awaits AND (due <= ? OR NOT {is_open}) ORDER BY {is_open}, due", time.time()
-        )
+    def next_to_ask_about(self) -> Job | None:
+        return self._one(f"ended IS NULL AND awaits AND due <= ? AND {_HAS_OPEN_HANDOVER} ORDER BY due", time.time())
 
-    def follow_later(self, job: Job, seconds: float) -> None:
-        self._update(job, "due = ?", time.time() + seconds)
+    def ask_later(self, job: Job, seconds: float) -> None:
+        self._update(job, "due = CASE WHEN ended IS NULL THEN ? ELSE due END", time.time() + seconds)
+
+    def next_with_all_answers(self) -> Job | None:
+        return self._one(f"ended IS NULL AND awaits AND NOT {_HAS_OPEN_HANDOVER}")
 
     def next_to_call_back(self) -> Job | None:
         return self._one("ended IS NOT NULL AND must_call_back AND due <= ? ORDER BY due", time.time())

@@ -62,11 +62,17 @@ class Work:
                 place = f"{index}/{number}"
                 if not self._attempt(place, functools.partial(self._delivery.store, place, slide, output)):
                     break
-        # Last, so that the next Application finds everything in its place.
-        kept = [slide for number, slide in embedded.items() if f"archive/{number}" not in self._ledger.failures]
-        for index, output in outputs if kept and not self.waiting_for else ():
-            if output.interface == "Application":
-                self._attempt(str(index), functools.partial(self._delivery.hand_over, index, kept))
+        if self.waiting_for or not slides:
+            return
+        # Last, so that the next Application finds everything in its place. It would take a part of a case for all.
+        is_whole = len(embedded) == len(slides) and not any(
+            each.startswith(("selector", "archive")) for each in self._ledger.failures
+        )
+        for index, output in (each for each in outputs if each[1].interface == "Application"):
+            if is_whole:
+                self._attempt(str(index), functools.partial(self._delivery.hand_over, index, slides))
+            else:
+                self._ledger.warnings.append(f"Nothing was handed to {output.uri}.")
 
     def verdict(self) -> tuple[int, str]:
         slides = self._ledger.slides or []
@@ -74,7 +80,9 @@ class Work:
             (each.failure[0], f"Series {each.target.series}: {each.failure[1]}") for each in slides if each.failure
         ]
         if failures := [*self._ledger.failures.values(), *failures]:
-            return failures[0][0], " ".join(dict.fromkeys(message for _, message in failures))
+            return failures[0][0], " ".join(
+                dict.fromkeys([*(message for _, message in failures), *self._ledger.warnings])
+            )
         if not slides:
             return 404, "No slide was found: what was selected holds no microscopy image of tissue."
         warnings = [*self._ledger.warnings, *(warning for each in slides for warning in each.warnings)]

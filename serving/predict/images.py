@@ -7,15 +7,13 @@ from dicom_io.http import bearer
 from model.engine import PATCH_SIZE
 from pathology.cloud_storage import ObjectPath
 from pathology.errors import ImageError
-from pathology.image_files import count_pixels, decode_image
+from pathology.image_files import decode_image, measure_image
 from pathology.patches import bytes_in_flight, embed_patches, embed_pixels
 from pathology.picture import Picture
 from pathology.source import Pixels, Size
 from serving.predict.codes import ClientStateError
 from serving.predict.request import decode_base64
 from serving.predict.task import Task
-
-_BYTES_TO_DECODE_A_PIXEL = 11  # Pillow's own four, an array's three, and four for a change of mode
 
 
 def embed_image(task: Task) -> None:
@@ -51,17 +49,17 @@ def _file(task: Task, held: contextlib.ExitStack) -> bytes:
 def _decode(task: Task, data: bytes, size: Size | None, held: contextlib.ExitStack) -> Picture:
     """The memory that the picture takes is claimed first, and stays claimed in `held`."""
     call, limits = task.call, task.call.service.settings
-    stored, resized = count_pixels(data, limits.max_image_pixels), size[0] * size[1] if size else 0
+    (stored, decoding), resized = measure_image(data, limits.max_image_pixels), size[0] * size[1] if size else 0
     if size and max(size) > limits.max_resized_side:
         resized = 0  # it is refused below, unless it is the image's own size
     call.decoded_pixels.spend(stored + resized)
     patches = bytes_in_flight(len(task.instance.patch_coordinates))
-    needed = max(_BYTES_TO_DECODE_A_PIXEL * stored, 3 * (stored + resized) + patches)
+    needed = decoding + 3 * resized + patches
     lower = held.enter_context(call.holding(call.service.capacity.pixels, needed))
     with call.service.metrics.timed("decode"):
         picture = decode_image(data, limits.max_image_pixels)
         picture = picture.resized(size or picture.size, limits.max_resized_side)
-    lower(picture.pixels.nbytes + patches)
+    lower(picture.pixels.nbytes + len(picture.icc_profile or b"") + patches)
     return picture
 
 

@@ -4,6 +4,7 @@ A series is one slide's vectors, so it is added and removed whole: a part of it 
 """
 
 import hashlib
+import logging
 import shutil
 import sqlite3
 import time
@@ -17,6 +18,8 @@ from dicom_io.json_writer import Document, to_document
 from serving.database import Database, flush_to_disk
 from serving.results.index import Entry, key_of, packed
 from serving.results.keys import UID_PATHS, Level, parse_path
+
+log = logging.getLogger(__name__)
 
 _MODALITY, _MODALITIES_IN_STUDY = parse_path("Modality"), parse_path("ModalitiesInStudy")
 _REMOVED_AT_ONCE = 100
@@ -62,18 +65,20 @@ class Holdings:
             return int(sql.execute("SELECT total(bytes) FROM series").fetchone()[0])
 
     def remove_some(self, max_seconds: float, max_bytes: int) -> bool:
-        """The oldest series that are over either limit, but none whose job is unfinished. Whether there were any."""
-        excess, doomed = self.total_bytes() - max_bytes, []
+        """The oldest series that are over either limit. Whether there were any.
+
+        Those of unfinished jobs stay and do not count, or a waiting pipeline would push out each new result.
+        """
+        removable, doomed = "FROM series WHERE job NOT IN (SELECT number FROM jobs WHERE ended IS NULL)", []
         with self._database.transaction() as sql:
-            oldest = sql.execute(
-                "SELECT * FROM series WHERE job NOT IN (SELECT number FROM jobs WHERE ended IS NULL) "
-                "ORDER BY id LIMIT ?",
-                [_REMOVED_AT_ONCE],
-            )
-            for series in oldest.fetchall():
-                if excess > 0 or series["stored"] <= time.time() - max_seconds:
+            excess = sql.execute(f"SELECT total(bytes) {removable}").fetchone()[0] - max_bytes
+            for series in sql.execute(f"SELECT * {removable} ORDER BY id LIMIT ?", [_REMOVED_AT_ONCE]).fetchall():
+                if (is_old := series["stored"] <= time.time() - max_seconds) or excess > 0:
                     excess -= series["bytes"]
                     doomed.append(series)
+                    log.info(
+                        "A result of job %d is removed (--results-%s)", series["job"], "days" if is_old else "bytes"
+                    )
             for series in doomed:
                 self._remove(sql, series)
         return bool(doomed)
@@ -82,11 +87,13 @@ class Holdings:
         """Files go first: after a crash the rows bring the removal round again, where a file alone would stay."""
         for instance in sql.execute("SELECT id, uid FROM instances WHERE series = ?", [series["id"]]).fetchall():
             self._path(instance["uid"]).unlink(missing_ok=True)
-            sql.execute("DELETE FROM tag_errors WHERE instance = ?", [instance["id"]])
-            _delete(sql, Level.Instance, instance["id"])
-        _delete(sql, Level.Series, series["id"])
-        if not sql.execute("SELECT 1 FROM series WHERE study = ?", [series["study"]]).fetchone():
-            _delete(sql, Level.Study, series["study"])
+            for table, column in (("tag_errors", "instance"), ("tag_values", "owner"), ("instances", "id")):
+                sql.execute(f"DELETE FROM {table} WHERE {column} = ?", [instance["id"]])
+        sql.execute("DELETE FROM series WHERE id = ?", [series["id"]])
+        sql.execute(
+            "DELETE FROM studies WHERE id = :study AND id NOT IN (SELECT study FROM series WHERE study = :study)",
+            dict(series),
+        )
 
     def _place(self, file: Path, uid: str) -> None:
         (path := self._path(uid)).parent.mkdir(mode=0o700, exist_ok=True)
@@ -106,7 +113,7 @@ class Holdings:
 
 
 def add_series(sql: sqlite3.Connection, headers: Sequence[Document], size: int, job: int) -> None:
-    """A study or series has the id of its first instance, so no instance has a lower id than what it is in."""
+    """A series has the id of its first instance, so the two can share the column `owner`."""
     study_uid, series_uid = _uid(headers[0], Level.Study), _uid(headers[0], Level.Series)
     if sql.execute("SELECT 1 FROM series WHERE uid = ?", [series_uid]).fetchone():
         return
@@ -119,18 +126,14 @@ def add_series(sql: sqlite3.Connection, headers: Sequence[Document], size: int, 
         header = header | {_MODALITIES_IN_STUDY: header.get(_MODALITY, {"vr": "CS"})}  # all results have one modality
         row = [number, study, first, _uid(header, Level.Instance), packed(header)]
         sql.execute("INSERT INTO instances VALUES (?, ?, ?, ?, ?)", row)
-        (entry := Entry((study, first, number), header)).index_standard(sql)
+        (entry := Entry(first, number, header)).index_standard(sql)
         entry.index_extended(sql, keys)
-
-
-def _delete(sql: sqlite3.Connection, level: Level, number: int) -> None:
-    sql.execute("DELETE FROM tag_values WHERE owner = ? AND level = ?", [number, level])
-    sql.execute(f"DELETE FROM {level.table} WHERE id = ?", [number])
 
 
 def _header_of(file: Path) -> Document:
     dataset = pydicom.dcmread(file)
     dataset.pop("AnnotationGroupSequence", None)  # the vectors
+    dataset.AvailableTransferSyntaxUID = dataset.file_meta.TransferSyntaxUID
     return to_document(dataset)
 
 

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import orjson
 
 from dicom_io.json_writer import Document
-from serving.results.keys import STANDARD, WORDS, Key, Level
-from serving.results.values import InvalidValueError, Value
+from serving.results.keys import STANDARD, Key, Level
+from serving.results.values import InvalidValueError
 
 
 def packed(header: Document) -> bytes:
@@ -28,30 +28,27 @@ def key_of(tag: sqlite3.Row) -> Key:
 
 @dataclass(frozen=True)
 class Entry:
-    ids: tuple[int, int, int]  # of its study, its series and itself: indexed by Level
+    """A study's values are kept for each of its series: slides of one study can disagree, and go one by one."""
+
+    series: int
+    instance: int
     header: Document
 
     def index_standard(self, sql: sqlite3.Connection) -> None:
         for key in STANDARD.values():
             with contextlib.suppress(InvalidValueError):
-                self._replace(sql, key, key.entries(self.header, strict=False))
+                self._add(sql, key, strict=False)
 
     def index_extended(self, sql: sqlite3.Connection, keys: Iterable[Key]) -> None:
         for key in keys:
             try:
-                self._replace(sql, key, key.entries(self.header, strict=True))
+                self._add(sql, key, strict=True)
             except InvalidValueError as error:
-                values = [key.path, self.ids[Level.Instance], time.time(), str(error)]
+                values = [key.path, self.instance, time.time(), str(error)]
                 sql.execute("INSERT OR IGNORE INTO tag_errors VALUES (?, ?, ?, ?)", values)
                 sql.execute("UPDATE tags SET query_status = 'Disabled' WHERE path = ? AND NOT is_overruled", [key.path])
 
-    def _replace(self, sql: sqlite3.Connection, key: Key, entries: set[tuple[str, Value]]) -> None:
-        """A study or series takes the values of its latest instance that has any."""
-        if not entries:
-            return
-        source, place = self.ids[Level.Instance], [self.ids[key.level], key.path, key.path + WORDS]
-        held = "FROM tag_values WHERE owner = ? AND path IN (?, ?)"
-        if not sql.execute(f"SELECT 1 {held} AND source > ?", [*place, source]).fetchone():
-            sql.execute(f"DELETE {held}", place)
-            rows = [(path, value, self.ids[key.level], key.level, source) for path, value in entries]
-            sql.executemany("INSERT OR IGNORE INTO tag_values VALUES (?, ?, ?, ?, ?)", rows)
+    def _add(self, sql: sqlite3.Connection, key: Key, strict: bool) -> None:
+        owner = self.instance if key.level == Level.Instance else self.series
+        rows = [(path, value, owner) for path, value in key.entries(self.header, strict)]
+        sql.executemany("INSERT OR IGNORE INTO tag_values VALUES (?, ?, ?)", rows)

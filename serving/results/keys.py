@@ -80,7 +80,8 @@ class Key:
         for each in spellings if strict else ():
             require_valid_text(self.vr, str(each))
         if isinstance(value, dict):
-            spellings.append("=".join(value.get(each, "") for each in ("Alphabetic", "Ideographic", "Phonetic")))
+            groups = [value.get(each, "") for each in ("Alphabetic", "Ideographic", "Phonetic")]
+            spellings += ["=".join(groups[:2]), "=".join(groups)]
         entries = {(self.path, comparable(self.vr, each)) for each in spellings if str(each).strip(" \0")}
         words = {(self.path + WORDS, word) for each in spellings if self.vr == "PN" for word in words_of(str(each))}
         return {each for each in entries | words if each[1] != ""}

@@ -2,9 +2,10 @@
 
 import contextlib
 import json
+import os
 import re
 import sqlite3
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 
 from werkzeug.exceptions import BadRequest
@@ -102,14 +103,15 @@ def _conditions(key: Key, texts: list[str], is_fuzzy: bool) -> Iterator[Conditio
         return
     if "\0" in text:
         raise InvalidValueError("It has a null character.")
+    texts = re.split(r"[,\\]", text) if key.vr in ("UI", "CS") else [text]
     if key.vr == "PN" and is_fuzzy and (words := words_of(text)):
-        yield from (_pattern(key.path + WORDS, key.level, f"{each}*") for each in words)
+        yield from (_like_any(key.path + WORDS, key.level, [f"{each}*"]) for each in words)
     elif key.vr in TEXT_LENGTHS and re.search(r"[*?]", text):
-        yield _pattern(key.path, key.level, str(comparable(key.vr, text)))
+        texts += [re.sub(r"(\^\*)+$", "", text)] if key.vr == "PN" else []  # a name is kept without empty components
+        yield _like_any(key.path, key.level, {str(comparable(key.vr, each)) for each in texts})
     elif key.vr in MOMENTS and "-" in text and not _is_valid(key.vr, text):
         yield Condition(key.path, key.level, "value BETWEEN ? AND ?", _range(key.vr, text))
     else:
-        texts = re.split(r"[,\\]", text) if key.vr in ("UI", "CS") else [text]
         yield _any_of(key, [comparable(key.vr, each) for each in texts])
 
 
@@ -118,10 +120,14 @@ def _any_of(key: Key, values: Iterable[Value]) -> Condition:
     return Condition(key.path, key.level, f"value IN ({', '.join('?' * len(values))})", values)
 
 
-def _pattern(path: str, level: Level, pattern: str) -> Condition:
-    start = re.split(r"[*?]", pattern)[0]
-    values = start, start + _HIGHEST, pattern.replace("[", "[[]")
-    return Condition(path, level, "value BETWEEN ? AND ? AND value GLOB ?", values)
+def _like_any(path: str, level: Level, patterns: Collection[str]) -> Condition:
+    if len(patterns) > _MAX_CONDITIONS:
+        raise InvalidValueError(f"It lists more than {_MAX_CONDITIONS} patterns.")
+    start = os.path.commonprefix([re.split(r"[*?]", each)[0] for each in patterns])  # noqa: RUF071
+    values = start, start + _HIGHEST, *(each.replace("[", "[[]") for each in patterns)
+    return Condition(
+        path, level, f"value BETWEEN ? AND ? AND ({' OR '.join(['value GLOB ?'] * len(patterns))})", values
+    )
 
 
 def _is_valid(vr: str, text: str) -> bool:

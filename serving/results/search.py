@@ -13,7 +13,7 @@ _FEW = 2000  # matches that are quicker to sort than to come upon in order
 _ALSO_RETURNED = {  # PS3.18 section 10.6.3.3, beside the keys
     Level.Study: ("SpecificCharacterSet", "TimezoneOffsetFromUTC", "PatientBirthDate", "PatientSex"),
     Level.Series: ("SeriesDescription",),
-    Level.Instance: (),
+    Level.Instance: ("AvailableTransferSyntaxUID",),
 }
 _RETURNED = {
     level: {parse_path(each) for upper in Level if upper <= level for each in _ALSO_RETURNED[upper]}
@@ -44,12 +44,12 @@ def _matches(sql: sqlite3.Connection, query: Query) -> list[int]:
     """The time must not grow with the archive, and SQLite cannot tell a rare value from a common one.
 
     So each condition is counted, as far as `_FEW`. A rare one gives the candidates. If all are common, rows are tried
-    in order from the first that could match, until the page is full.
+    in order from the first that could match, until the page is full. A study is given as its latest matching series.
     """
     tests, values = ["1"], list[Value]()
 
     def add(template: str, condition: Condition) -> None:
-        owner = "t.id" if condition.level == query.level else f"t.{condition.level.name.lower()}"
+        owner = "t.series" if condition.level < query.level == Level.Instance else "t.id"
         tests.append(template.format(owner=owner, where=f"path = ? AND {condition.test}"))
         values.extend([condition.path, *condition.values])
 
@@ -61,8 +61,10 @@ def _matches(sql: sqlite3.Connection, query: Query) -> list[int]:
         add("t.id >= (SELECT min(owner) FROM tag_values WHERE {where})", single)
     for each in counts:
         add("EXISTS (SELECT 1 FROM tag_values INDEXED BY values_by_owner WHERE owner = {owner} AND {where})", each)
-    order = "+t.id" if rarest and counts[rarest] < _FEW else "t.id"  # the plus keeps SQLite from walking in order
-    statement = f"SELECT t.id FROM {query.level.table} t WHERE {' AND '.join(tests)} ORDER BY {order} LIMIT ? OFFSET ?"
+    is_study, table = query.level == Level.Study, max(query.level, Level.Series).table
+    order = "+" * bool(rarest and counts[rarest] < _FEW) + ("t.study" if is_study else "t.id")  # +: sort, do not walk
+    found = f"{'max(t.id)' if is_study else 't.id'} FROM {table} t WHERE {' AND '.join(tests)}"
+    statement = f"SELECT {found} {f'GROUP BY {order}' * is_study} ORDER BY {order} LIMIT ? OFFSET ?"
     return [row[0] for row in sql.execute(statement, [*values, query.limit + 1, query.offset])]
 
 
@@ -72,10 +74,9 @@ def _count(sql: sqlite3.Connection, condition: Condition) -> int:
 
 
 def _describe(sql: sqlite3.Connection, number: int, query: Query, extended: list[Key], root: str) -> Document:
-    """A study or series is described by its latest instance."""
-    level, column = query.level, "id" if query.level == Level.Instance else query.level.name.lower()
-    latest = sql.execute(f"SELECT * FROM instances WHERE {column} = ? ORDER BY id DESC LIMIT 1", [number]).fetchone()
-    header = unpacked(latest["header"])
+    """A series has the number of its first instance, which describes it."""
+    level, row = query.level, sql.execute("SELECT * FROM instances WHERE id = ?", [number]).fetchone()
+    header = unpacked(row["header"])
     names = _RETURNED[level] | {key.place_in(header) for key in query.keys}
     if query.included:
         indexed = {key.place_in(header) for key in extended if key.level <= level}
@@ -89,7 +90,7 @@ def _describe(sql: sqlite3.Connection, number: int, query: Query, extended: list
     }
     for keyword, owner, table in (each for each in _COUNTS if each[1] <= level):
         column = owner.name.lower()
-        (count,) = sql.execute(f"SELECT count(*) FROM {table} WHERE {column} = ?", [latest[column]]).fetchone()
+        (count,) = sql.execute(f"SELECT count(*) FROM {table} WHERE {column} = ?", [row[column]]).fetchone()
         document[parse_path(keyword)] = {"vr": "IS", "Value": [count]}
     return dict(sorted(document.items()))
 

@@ -55,6 +55,8 @@ def _key(fields: dict[str, str]) -> Key:
     level = Level[_choice(f"The level of {name}", fields.get("level", ""), list(Level.__members__))]
     if is_private(path):
         return Key(path, _private_vr(path, fields.get("vr", ""), creator), level, creator)
+    if path < "0008" or re.fullmatch(r"NumberOf\w+Related\w+|InstanceAvailability|RetrieveURL", name):
+        raise BadRequest(f"{name} is not an attribute of an instance's dataset, so it cannot be indexed.")
     if creator:
         raise BadRequest(f"{name} is not private. Leave out privateCreator.")
     try:

@@ -135,7 +135,7 @@ def _advance(sql: sqlite3.Connection, operation: sqlite3.Row) -> None:
         [operation["reached"], operation["last_instance"], _INDEXED_AT_ONCE if keys else 0],
     ).fetchall()
     for row in rows:
-        Entry((row["study"], row["series"], row["id"]), unpacked(row["header"])).index_extended(sql, keys)
+        Entry(row["series"], row["id"], unpacked(row["header"])).index_extended(sql, keys)
     if rows:
         progress = [rows[-1]["id"], len(rows), name]
         sql.execute("UPDATE operations SET status = 'Running', reached = ?, done = done + ? WHERE id = ?", progress)

@@ -33,6 +33,7 @@ _FORMS = {
         "a date and time, YYYYMMDDHHMMSS.FFFFFF or its start, with an optional +HHMM",
     ),
 }
+_STROKED = str.maketrans("øłđħı", "oldhi")  # letters that Unicode does not take apart
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 _EARLIEST, _LATEST = "00000101000000.000000", "99991231235959.999999"
 
@@ -65,11 +66,11 @@ def require_valid_text(vr: str, text: str) -> None:
 def words_of(name: str) -> list[str]:
     """For fuzzy matching: without case or accents."""
     plain = "".join(each for each in unicodedata.normalize("NFKD", name) if not unicodedata.combining(each))
-    return list(dict.fromkeys(re.findall(r"[^\s^=,.-]+", _folded(plain))))
+    return list(dict.fromkeys(re.findall(r"[^\s^=,.-]+", _folded(plain).translate(_STROKED))))
 
 
 def _folded(text: str) -> str:
-    return unicodedata.normalize("NFC", text).lower()
+    return unicodedata.normalize("NFC", text).casefold()
 
 
 def _number(vr: str, text: str) -> int | float:

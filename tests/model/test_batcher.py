@@ -99,10 +99,11 @@ def test_a_failure_reaches_its_caller_and_the_next_is_served(engine, batcher, va
     assert run(batcher, [[7]]) == [[7]]
 
 
-def test_an_engine_that_fails_on_any_patch_is_at_fault_and_no_caller_waits_for_it(engine, batcher):
-    engine.encode = lambda patches, alone=False: 1 / 0
+@pytest.mark.parametrize("result", [lambda: 1 / 0, lambda: np.full((1, 1), np.nan)], ids=["raises", "NaN"])
+def test_an_engine_that_fails_on_any_patch_is_at_fault_and_no_caller_waits_for_it(engine, batcher, result):
+    engine.encode = lambda patches, alone=False: result()
     for _ in range(2):
-        with pytest.raises(EngineFaultError, match="division by zero"):
+        with pytest.raises(EngineFaultError, match="every patch"):
             run(batcher, [[1]])
 
 

@@ -77,6 +77,13 @@ def test_a_client_that_sends_far_too_much_before_reading_still_hears_why(server)
     assert_refused(post(server, bytes(100_000_000)), 413, "--max-body-bytes")
 
 
+def test_a_refusal_that_leaves_the_body_unread_says_that_the_connection_ends(server):
+    with requests.Session() as session:
+        for size, status, connection in [(3_000_001, 413, "close"), (99, 200, "keep-alive")] * 5:
+            reply = session.post(f"{server.url}/predict", data=b'{"instances": []}'.ljust(size), timeout=60)
+            assert (reply.status_code, reply.headers["Connection"]) == (status, connection)
+
+
 def test_compressed_bodies_joined_or_cut_off(server):
     joined = gzip.compress(b'{"instances"') + gzip.compress(b": []}")
     assert post(server, joined, **{"Content-Encoding": "gzip"}).status_code == 200

@@ -97,6 +97,11 @@ def test_health_answers_while_the_worker_cannot_run_at_all(small):
             "READY",
             "LIVE",
         ]
+        assert requests.head(f"{small.url}/health", headers={"Content-Length": "0"}, timeout=20).ok
+        with small.connect(b"GET /hea") as split:
+            assert status_of(f"{small.url}/health") == 200
+            split.sendall(b"lth HTTP/1.1\r\n\r\n")
+            assert read_reply(split)[0] == 200
     finally:
         worker.resume()
 
@@ -165,9 +170,22 @@ def test_sigterm_refuses_new_work_and_finishes_what_was_accepted(model_flags, ar
 
 
 def test_a_request_that_outlasts_the_drain_is_told_so(model_flags, archive, source, pool):
-    with serve(*model_flags, "--drain-seconds", 1) as server, archive.stalled():
+    with serve(*model_flags, "--drain-seconds", 1) as server, archive.stalled(), server.connect(head(9)) as uploading:
         caught = pool.submit(Client(server.url).post, asking(source))
         eventually(lambda: archive.requests)
         server.process.terminate()
         assert_try_again(caught.result(), 503, "stopping")
+        assert read_reply(uploading)[0] == 503
         assert server.process.wait(60) == 0
+
+
+@pytest.mark.parametrize("number", [signal.SIGHUP, signal.SIGKILL])
+def test_the_worker_drains_however_its_master_is_told_to_go(model_flags, archive, source, pool, number):
+    with serve(*model_flags, WEB_CONCURRENCY=2) as server:
+        with archive.stalled():
+            worker, accepted = server.worker, pool.submit(Client(server.url).pixels, source)
+            eventually(lambda: archive.requests)
+            server.process.send_signal(number)
+            eventually(lambda: status_of(f"{server.url}/health") == 503)
+        assert np.array_equal(accepted.result(), expected())
+        eventually(lambda: not worker.is_running() or worker.status() == "zombie")

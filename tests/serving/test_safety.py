@@ -15,7 +15,7 @@ from serving import logs
 from serving.access import Token, exposure_warning
 from serving.settings import ServeSettings, SettingsError
 from serving.vertex import Platform
-from tests.support.client import Client, asking, expected, in_store, inlined, saved
+from tests.support.client import Client, asking, expected, in_store, inlined, read_reply, saved
 from tests.support.dicom import TISSUE, slide
 from tests.support.jobs import job, web
 from tests.support.loopback import self_signed
@@ -135,7 +135,9 @@ def test_tokens_and_patients_stay_out_of_logs_errors_and_metrics(guarded, archiv
     ]
     for malformed in (b"GET /MRN-4711 x y\r\n\r\n", b"GET / HTTP/1.1\r\nAuthorization Bearer wr0ng-t0ken\r\n\r\n"):
         with guarded.connect(malformed) as connection:
-            assert connection.recv(12) == b"HTTP/1.1 400"
+            status, reply = read_reply(connection)
+            assert status == 400
+            said.append(reply["error"]["description"])
     archive.intercept = lambda request: Response(f"{request.url} {request.headers}", 400)
     source = web(archive.url, authType="Bearer", authID="st0re-t0ken")
     patient = {"type": "FHIR", "resources": [{"resourceType": "Patient", "id": "MRN-4711"}]}

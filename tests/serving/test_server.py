@@ -68,6 +68,12 @@ def test_a_caller_who_hangs_up_costs_no_more_reading(server, client, archive):
     assert len(archive.requests) <= 16
 
 
+def test_a_process_ends_though_its_log_cannot_be_written():
+    code = "import sys; from serving.exiting import exit_at_once; sys.stderr.write('.'); exit_at_once(7)"
+    with open("/dev/full", "w") as full:  # noqa: PTH123
+        assert subprocess.run([sys.executable, "-E", "-c", code], stderr=full, check=False).returncode == 7
+
+
 def test_the_address_follows_vertex():
     assert Platform.read({}).address(ServeSettings()) == ("127.0.0.1", 8080)
     assert Platform.read({"AIP_HTTP_PORT": "7080"}).address(ServeSettings()) == ("0.0.0.0", 7080)

@@ -94,7 +94,7 @@ class Host(Loopback):
         """`how` is file, packed (inside a larger file), http, or http-whole (from a server that ignores ranges)."""
         descriptors = ""
         for instance in instances:
-            name, data = str(uuid.uuid4()), file_bytes(instance)
+            name, data = str(uuid.uuid4()), file_bytes(instance) if instance.SOPClassUID else b"%PDF"
             offset = 0 if how == "file" else 1234
             self.blobs[f"/{how}/{name}"] = stored = bytes(offset) + data + b"\xff" * offset
             (path := self.folder / f"in {name}").write_bytes(stored)

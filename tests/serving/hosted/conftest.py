@@ -1,3 +1,5 @@
+import os
+
 import pytest
 
 from tests.support.hosting import Host
@@ -7,7 +9,10 @@ from tests.support.hosting import Host
 def launched(model_flags, tmp_path_factory):
     with Host(tmp_path_factory.mktemp("host")) as host:
         host.scratch = tmp_path_factory.mktemp("scratch")
-        with host.launch(*model_flags, TMPDIR=host.scratch) as host.application:
+        (left_behind := host.scratch / "pathembed-hosted-killed").mkdir()
+        os.utime(left_behind, (0, 0))
+        no_proxy_would_work = {"http_proxy": "http://127.0.0.1:1", "no_proxy": "", "NO_PROXY": ""}
+        with host.launch(*model_flags, TMPDIR=host.scratch, **no_proxy_would_work) as host.application:
             host.expect("IDLE")
             yield host
 

@@ -40,8 +40,8 @@ def test_from_launch_to_exit_the_vectors_equal_those_of_embed(tmp_path):
         go(host, "INPROGRESS")
         assert host.offer(coarser, label, last=False)
         assert host.offer(slide(SOPClassUID=pydicom.uid.CTImageStorage), last=False)
-        assert host.offer(slide(), mime="application/pdf", last=False)
-        assert host.offer(finest, last=False)
+        assert host.offer(slide(SOPClassUID=""), mime="application/pdf", last=False)
+        assert host.offer(finest, mime="application/octet-stream", last=False)
         assert (host.get_state(), "GetData" in dict(host.calls)) == ("INPROGRESS", False)
         assert (host.offer(), host.offer(finest)) == (True, False)
         host.expect("COMPLETED")
@@ -87,6 +87,7 @@ OUTPUTS = {
     "a file each": lambda host, count: f"file:{host.folder}/each-{next(count)}",
     "an http folder": lambda host, count: f"{host.url}/out/?key=a&b",
     "one http stream": lambda host, count: f"{host.url}/out",
+    "one with fresh tokens": lambda host, count: f"{host.url}/out?token={next(count)}",
     "an http stream each": lambda host, count: f"{host.url}/out-{next(count)}",
 }
 
@@ -112,6 +113,15 @@ def test_a_slide_that_fails_is_an_error_and_a_doubt_is_a_warning(host):
     complete(host, photograph(mpp=None), level, slide(beside=level))
     assert kinds(host) == ["INPROGRESS", "ERROR", "WARNING", "COMPLETED"]
     assert len(host.offered_as(DICOM)) == 1
+
+
+@pytest.mark.filterwarnings("ignore:Invalid value", "ignore:The value length")
+def test_untidy_patient_attributes_are_mended_or_left_empty(host):
+    untidy = {"StudyDate": "2020.01.02", "StudyTime": "10:11:12.1234567", "PatientBirthDate": "00000000"}
+    complete(host, slide(**untidy, OtherPatientNames=["X^Y", "Z^W"]))
+    result = pydicom.dcmread(io.BytesIO(*host.take(*host.offered_as(DICOM))))
+    assert [str(result[each].value or "") for each in untidy] == ["20200102", "101112.123456", ""]
+    assert result.OtherPatientNames == ["X^Y", "Z^W"]
 
 
 def fault(method):
@@ -188,6 +198,8 @@ def test_the_native_model(host):
     assert nodes(f"{name}/*/*/text()") == [("Text", "O'<Neil>"), ("Text", "Zoë"), ("Text", "山田")]
     assert nodes('NativeDicomModel/*[@tag="00730003"][@privateCreator="PATHEMBED"]/Value/text()') == [("Text", "0.5")]
     assert nodes('count(//*[@keyword="MeasurementsSequence"]/Item)') == [("Text", "432")]
+    assert nodes("count(NativeDicomModel/*) = count(/*/DicomAttribute) and count(*/*) > 30") == [("Text", "true")]
+    assert (nodes("1 div 0"), nodes("/.")) == ([("Text", "Infinity")], nodes("/"))
     ((kind, whole),) = nodes("/")
     root = ElementTree.fromstring(whole)
     assert (kind, root.tag) == ("Root", "{http://dicom.nema.org/PS3.19/models/NativeDICOM}NativeDicomModel")

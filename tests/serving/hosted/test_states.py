@@ -45,8 +45,14 @@ def test_each_request_in_each_lasting_state(host, state, asked):
 
 def test_each_request_while_canceled(host):
     go(host, "INPROGRESS")
-    with host.holding("NotifyStateChanged") as told:
+    with host.holding("GetData") as asked:
+        host.offer(slide())
+        assert asked.wait(60)
         assert host.set_state("CANCELED")
+        releasing = host.holding("ReleaseData")
+        told = releasing.__enter__()
+    with contextlib.ExitStack() as stack:
+        stack.push(releasing)
         assert told.wait(60)
         assert [each for each in STATES if host.set_state(each)] == [host.get_state()] == ["CANCELED"]
         assert not host.offer(slide())
@@ -91,6 +97,13 @@ def test_a_host_that_calls_from_inside_a_notification(host):
     )
     go(host, "INPROGRESS")
     host.expect("COMPLETED")
+
+
+def test_a_host_that_waits_for_idle_inside_a_notification(host):
+    go(host, "INPROGRESS")
+    host.before = lambda method: not eventually(lambda: host.get_state() == "IDLE")
+    assert host.set_state("CANCELED")
+    host.expect("CANCELED", "IDLE")
 
 
 def test_a_suspension_loses_no_work(model_flags, tmp_path):
@@ -191,7 +204,7 @@ MALFORMED = {
     "unknown method": (envelope("<Reboot/>"), "not a method"),
     "another version": (envelope(CALL.replace("20100825", "20990101")), "not a method"),
     "unknown state": (envelope("<SetState><state>ASLEEP</state></SetState>"), "must be one of"),
-    "no lastData": (envelope("<NotifyDataAvailable/>"), "true or false"),
+    "lastData": (envelope("<NotifyDataAvailable><lastData>soon</lastData></NotifyDataAvailable>"), "true or false"),
     "header": (envelope(CALL, '<s:Header><Security s:mustUnderstand="1"/></s:Header>'), "MustUnderstand"),
     "entity": ('<!DOCTYPE a [<!ENTITY e "EXIT">]>' + envelope("<SetState><state>&e;</state></SetState>"), "no DTD"),
     "outside DTD": ('<!DOCTYPE a SYSTEM "absent.dtd">' + envelope(CALL), "no DTD"),

@@ -147,6 +147,7 @@ def test_a_jobs_result_is_found_by_model_hash_and_container(server, client, pacs
     [
         ({"details": "Completed"}, "Completed", "Embedded 1 slide"),
         ({"details": "Failed", "reason": "no GPU"}, "Failed", "no GPU"),
+        ({"details": "Completed", "status": 500}, "Failed", "by its status"),
         ({"dicom": {"state": "Completed", "status": "Fail"}}, "Failed", "by its status"),
     ],
 )
@@ -167,9 +168,31 @@ def test_a_failure_called_back_before_the_reply_fails_the_job(server, pacs, leve
     assert len(pacs.results_in(level)) == 1
 
 
-def test_an_application_that_refuses(server, pacs, level, following):
-    following.on_job = lambda body: Response(status=422)
-    assert "answered HTTP 422" in run(server, by_uid(level), pacs.web, following.endpoint)["reason"]
+@pytest.mark.parametrize("status", [409, 422])
+def test_an_application_that_refuses(server, pacs, level, following, status):
+    following.on_job = lambda body: Response(status=status)
+    assert f"answered HTTP {status}" in run(server, by_uid(level), pacs.web, following.endpoint, pacs.web)["reason"]
+    assert following.jobs[0]["outputEndpoints"] == [pacs.web]
+
+
+def test_a_call_back_counts_though_the_reply_is_lost(server, pacs, level, following):
+    following.on_job = lambda body: call_back(body) and Response(status=400)
+    assert run(server, by_uid(level), pacs.web, following.endpoint)["details"] == "Completed"
+
+
+def test_a_part_of_a_case_is_not_handed_over(server, pacs, level, following):
+    pacs.add(slide(mpp=None, StudyInstanceUID=level.StudyInstanceUID))
+    status = run(server, by_uid(level, "study"), pacs.web, following.endpoint, pacs.web)
+    assert (status["code"], "Nothing was handed" in status["reason"], following.jobs) == (415, True, [])
+    assert len(pacs.results_in(level)) == 1
+
+
+def test_one_of_two_applications_stays_down(model_flags, pacs, level, following):
+    following.status = {"details": "Completed"}
+    down = {"interface": "Application", "connectionDetails": {"uri": f"http://127.0.0.1:{free_port()}"}}
+    with serve(*model_flags, "--job-retry-seconds", 1) as server:
+        assert run(server, by_uid(level), pacs.web, following.endpoint, down)["code"] == 503
+    assert len(following.jobs) == 1
 
 
 def test_a_crash_before_the_reply_repeats_the_request_and_silence_times_out(

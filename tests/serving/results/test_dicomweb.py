@@ -7,7 +7,10 @@ import pytest
 from dicomweb_client import DICOMwebClient
 
 from dicom_io.multipart import split_parts
-from tests.serving.results.conftest import described
+from serving.results.keys import Level
+from serving.results.query import parse_query
+from serving.results.search import search
+from tests.serving.results.conftest import described, keep, result
 
 ALL = ["1.1.1", "1.1.2", "1.2.1", "2.1.1"]
 INSTANCE = "studies/1/series/1.1/instances/1.1.2"
@@ -32,6 +35,8 @@ INSTANCE = "studies/1/series/1.1/instances/1.1.2"
         ("studies", {"PatientName": "DUPRÉ^anne-marie^"}, ["1"]),
         ("studies", {"PatientName": "山田^太郎"}, ["2"]),
         ("studies", {"PatientName": "*tarou"}, ["2"]),
+        ("studies", {"PatientName": "Yamada^Tarou^*"}, ["2"]),
+        ("studies", {"ModalitiesInStudy": ["S*", "ANN"]}, ["1", "2"]),
         ("studies", {"PatientName": "Dup"}, []),
         ("studies", {"PatientName": "mar dupre", "fuzzymatching": "true"}, ["1"]),
         ("studies", {"PatientName": "arie", "fuzzyMatching": "true"}, []),
@@ -67,6 +72,22 @@ def test_matching(results, path, query, expected):
 )
 def test_a_query_that_cannot_be_answered_is_refused_and_not_widened(results, query, words):
     assert words in results.refusal("studies", **query)
+
+
+def test_slides_of_one_study_that_disagree_are_each_found_by_their_own_values(database, holdings, tmp_path):
+    def found(level, **query):
+        with database.transaction() as sql:
+            documents, _ = search(sql, parse_query(level, query.items(), {}), [], "")
+        return [each["00100020"]["Value"][0] for each in documents]
+
+    keep(holdings, tmp_path, result("1.1.1", PatientID="first", AccessionNumber="A", PatientName="ΚΩΣΤΑΣ^Søren"))
+    keep(holdings, tmp_path, result("1.2.1", PatientID="second", AccessionNumber="B"))
+    for level in Level:
+        assert (found(level, AccessionNumber="A"), found(level, AccessionNumber="B")) == (["first"], ["second"])
+        assert found(level, AccessionNumber="A", PatientID="second") == []
+    assert found(Level.Study, PatientName="ΚΩΣ soren", fuzzymatching="true") == ["first"]
+    holdings.remove_some(60, holdings.total_bytes() - 1)
+    assert (found(Level.Study, AccessionNumber="A"), found(Level.Study)) == ([], ["second"])
 
 
 def test_a_page_says_when_there_is_more(results):

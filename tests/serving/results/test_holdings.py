@@ -34,7 +34,7 @@ def test_age_removes_every_trace_but_nothing_of_an_unfinished_job(database, hold
     keep(holdings, tmp_path, result("2.1.1"))
     now = time.time()
     monkeypatch.setattr(time, "time", lambda: now + DAY - 60)
-    assert not holdings.remove_some(DAY, 10**9)
+    assert not holdings.remove_some(DAY, holdings.total_bytes() - 1)
     monkeypatch.setattr(time, "time", lambda: now + DAY + 60)
     assert (holdings.remove_some(DAY, 10**9), holdings.remove_some(0, 0), kept(holdings)) == (True, False, ["1.1.1"])
     queue.end(queue.start_next(), 200, "")

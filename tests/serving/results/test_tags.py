@@ -78,10 +78,7 @@ def test_only_the_first_of_too_many_values_is_indexed_and_no_empty_one(results):
     results.add(tag("Manufacturer", "Series"), tag("StudyDescription", "Study"))
     assert (results.found("series", Manufacturer="one"), results.found("series", Manufacturer="two")) == (["1.1"], [])
     assert results.found("series", Manufacturer="?*") == ["1.1"]
-    assert results.found("studies", StudyDescription="from 1.*") == results.found(
-        "studies", StudyDescription="from 1.2.1"
-    )
-    assert results.found("studies", StudyDescription="from 1.1.1") == []
+    assert results.found("studies", StudyDescription="from 1.*") == ["1"]
 
 
 def test_errors_disable_a_tag_until_it_is_enabled_and_then_show_in_a_header(results):
@@ -122,6 +119,7 @@ def test_errors_disable_a_tag_until_it_is_enabled_and_then_show_in_a_header(resu
         ([tag("Rows", privateCreator="X")], 400, "not private"),
         ([tag("SpecimenDescriptionSequence")], 400, "has the VR SQ"),
         ([tag("SpecimenDescriptionSequence.SpecimenUID")], 400, "inside a sequence"),
+        ([tag("TransferSyntaxUID")], 400, "not an attribute"),
         ([tag("ImageComments")], 400, "has the VR LT"),
         ([HASH | {"VR": None}], 400, "vr of the private tag"),
         ([HASH | {"PrivateCreator": ""}], 400, "needs a privateCreator"),
@@ -198,13 +196,13 @@ def values_of(database, path):
         return [row[0] for row in sql.execute("SELECT value FROM tag_values WHERE path = ?", [path])]
 
 
-def test_a_result_that_comes_during_an_operation_is_indexed_and_outranks_older_ones(database, holdings, tmp_path):
+def test_a_result_that_comes_during_an_operation_is_indexed_too(database, holdings, tmp_path):
     keep(holdings, tmp_path, result("1.1.1", StudyDescription="old"))
     (store := tags.Tags(database)).add([Key("00081030", "LO", Level.Study)])
     keep(holdings, tmp_path, result("1.2.1", StudyDescription="new"))
     while store.index_some():
         pass
-    assert values_of(database, "00081030") == ["new"]
+    assert values_of(database, "00081030") == ["new", "old"]
     keep(holdings, tmp_path, result("1.3.1", StudyDescription="x" * 65))
     assert (store.get("00081030")["query_status"], store.get("00081030")["errors"]) == ("Disabled", 1)
 
