@@ -25,6 +25,7 @@ _QUERIES = {  # each has as many matches in either archive, or fills its page
     "the model of the latest 30%": "instances?00731002=new&limit=100",
     "a model and a container": "instances?00731002=old&ContainerIdentifier=slide-5555",
     "a week of studies": "studies?StudyDate=20000110-20000116&limit=100",
+    "all studies": "studies?ModalitiesInStudy=ANN&limit=100",
     "a name, fuzzily": "studies?PatientName=family001234&fuzzymatching=true",
     "nothing": "instances?00731002=absent",
     "a name, with a leading wildcard": "studies?PatientName=*001234%5EGiven",
