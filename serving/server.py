@@ -138,7 +138,7 @@ class Server(BaseApplication):  # type: ignore[misc]
         give_back_memory, ticks = getattr(ctypes.CDLL(None), "malloc_trim", int), itertools.count()
         while not batcher.fault:
             time.sleep(0.2)
-            if next(ticks) % 50 == 0:
+            if next(ticks) % 300 == 0:  # once a minute: taking the pages again costs time
                 give_back_memory(0)
             if batcher.busy_seconds > limit:
                 batcher.fault = f"The engine has been stuck on one batch for {limit:g} s (--engine-timeout)."
