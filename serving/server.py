@@ -1,6 +1,5 @@
 """Runs the application under gunicorn: one process that holds the model, and many threads."""
 
-import ctypes
 import gc
 import itertools
 import logging
@@ -18,7 +17,7 @@ from gunicorn.glogging import Logger
 
 from model.encoder import Encoder, load_encoder
 from model.errors import ModelError
-from serving import access, logs
+from serving import access, heap, logs
 from serving.app import create_app
 from serving.clients import MAX_WAITS
 from serving.data_directory import DataDirectory
@@ -59,6 +58,7 @@ class Server(BaseApplication):  # type: ignore[misc]
     """The port opens before the model loads, since Vertex AI takes a closed port for a dead container."""
 
     def __init__(self, settings: ServeSettings, platform: Platform) -> None:
+        heap.limit_arenas()
         logs.configure(settings.log_format)
         self._options, self._tls = settings.model_options(), access.tls_files(settings)
         self.service = Service(settings, platform)
@@ -134,12 +134,11 @@ class Server(BaseApplication):  # type: ignore[misc]
 
     def _tend_until_fault(self, encoder: Encoder) -> str:
         limit, batcher = self.service.settings.engine_timeout, encoder.batcher
-        # glibc keeps what many threads have freed, so that without this the process stays as large as it ever was.
-        give_back_memory, ticks = getattr(ctypes.CDLL(None), "malloc_trim", int), itertools.count()
+        ticks = itertools.count()
         while not batcher.fault:
             time.sleep(0.2)
             if next(ticks) % 300 == 0:  # once a minute: taking the pages again costs time
-                give_back_memory(0)
+                heap.give_back_free_pages()
             if batcher.busy_seconds > limit:
                 batcher.fault = f"The engine has been stuck on one batch for {limit:g} s (--engine-timeout)."
         return batcher.fault
