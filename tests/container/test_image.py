@@ -17,9 +17,9 @@ from serving.vertex import Platform
 from tests.container import dockerfile
 from tests.container.dockerfile import ROOT
 from tests.support.client import Client, asking, expected, inlined, vectors_in
-from tests.support.loopback import Loopback
+from tests.support.loopback import Loopback, self_signed
 from tests.support.networks import as_levels
-from tests.support.processes import free_port, running
+from tests.support.processes import free_port, running, serve
 
 
 def health_check(**variables):
@@ -67,14 +67,16 @@ def test_the_image_listens_on_every_interface_and_leaves_the_port_to_vertex(vari
     assert Platform.read(variables).address(settings) == ("0.0.0.0", port)
 
 
-@pytest.mark.parametrize("tls", [False, True])
 @pytest.mark.parametrize(("status", "exit_code"), [(200, 0), (503, 1)])
-def test_the_health_check_follows_readiness(tmp_path, tls, status, exit_code):
-    server = Loopback(lambda _: Response("{}", status))
-    variables = {"PATHEMBED_TLS_CERT": server.secure(tmp_path)} if tls else {}
-    with server:
-        assert health_check(PATHEMBED_PORT=server.url.rpartition(":")[2], **variables).returncode == exit_code
+def test_the_health_check_follows_readiness(status, exit_code):
+    with Loopback(lambda _: Response("{}", status)) as server:
+        assert health_check(PATHEMBED_PORT=server.url.rpartition(":")[2]).returncode == exit_code
     assert [each.path for each in server.requests] == ["/health"]
+
+
+def test_the_health_check_passes_on_a_server_with_tls_and_a_token(model_flags, tmp_path):
+    with serve(*model_flags, "--tls-cert", self_signed(tmp_path), PATHEMBED_TOKEN="secret") as server:
+        assert health_check(PATHEMBED_PORT=server.url.rpartition(":")[2]).returncode == 0
 
 
 def test_the_image_does_not_run_as_root():
