@@ -58,7 +58,9 @@ class CloudStorage:
         self._approved, self._timeout, self._max_bytes = approved, timeout, max_bytes
         self._adapters = new_session().adapters
 
-    def download(self, path: ObjectPath, authorization: str | None, reserve: Callable[[int], object] = int) -> bytes:
+    def download(
+        self, path: ObjectPath, authorization: str | None, reserve: Callable[[int], object] = lambda size: None
+    ) -> bytes:
         """`reserve` is told the most bytes that will arrive, before they do, and may wait."""
         from google.api_core.exceptions import GoogleAPICallError, GoogleAPIError
         from google.cloud.storage import exceptions, retry

@@ -82,7 +82,7 @@ class Visits:
     def _serve(self, app: WSGIApplication, environ: WSGIEnvironment, start: StartResponse) -> Iterator[bytes]:
         with self._visit(environ) as visit:
             reply = app(environ, start)
-            visit.held.callback(getattr(reply, "close", int))
+            visit.held.callback(getattr(reply, "close", lambda: None))
             for index, piece in enumerate(_in_pieces(reply)):
                 if index and visit.seconds_left < 0:  # a slow reader would keep its place in the queue
                     visit.client.shut(socket.SHUT_RDWR)

@@ -117,7 +117,7 @@ def _serve(application: Application, own: Address, listener: socket.socket) -> t
             return _fault(fault)
         except Exception:
             log.exception("A call failed through a fault of pathembed")
-            return _fault(soap.Fault("pathembed failed; its standard error has the cause.", "Server"))
+            return _fault(soap.Fault(soap.OUR_FAULT, "Server"))
         if application.lifecycle.state == "EXIT":
             response.call_on_close(has_said_exit.set)
         return response

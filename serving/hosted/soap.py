@@ -16,6 +16,7 @@ HOST = "http://dicom.nema.org/PS3.19/HostService-20100825"
 STRING = "{http://schemas.microsoft.com/2003/10/Serialization/Arrays}string"
 MEDIA_TYPE = "text/xml; charset=utf-8"
 MAX_BYTES = 16_000_000
+OUR_FAULT = "pathembed failed; its standard error has the cause."
 
 Content = Mapping[str, Any]  # a child's name, and its text, its Content, or a list of either. None is left out
 

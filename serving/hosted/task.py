@@ -29,13 +29,12 @@ from serving.hosted.host import Host, HostError, Locator, Status
 from serving.hosted.lifecycle import Lifecycle
 from serving.hosted.offers import Offers, Result
 from serving.hosted.scratch import Scratch
-from serving.hosted.soap import Node
+from serving.hosted.soap import OUR_FAULT, Node
 
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
-_OUR_FAULT = "pathembed failed; its standard error has the cause."
 _SECONDS_BETWEEN_REPORTS = 1
 _SECONDS_TO_STOP = 5  # a read that has stalled is left behind
 
@@ -90,7 +89,7 @@ class Task:
             self._lifecycle.fail(self._number, str(error))
         except Exception:
             log.exception("The task failed through a fault of pathembed")
-            self._lifecycle.fail(self._number, _OUR_FAULT)
+            self._lifecycle.fail(self._number, OUR_FAULT)
 
     def _call(self, method: Callable[[], T]) -> T:
         with self._lifecycle.calling_host(self._number):
@@ -128,7 +127,7 @@ class Task:
             except Exception as error:
                 if not (is_known := isinstance(error, DicomError | PathologyError)):
                     log.exception("A slide failed through a fault of pathembed")
-                problems.append(f"{name}, {slide.name}: {error if is_known else _OUR_FAULT}")
+                problems.append(f"{name}, {slide.name}: {error if is_known else OUR_FAULT}")
                 self._lifecycle.report(self._number, Status.SLIDE_FAILED, problems[-1])
                 continue
             for warning in embedded[-1].warnings:

@@ -4,7 +4,6 @@ import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from http import HTTPStatus
-from urllib.parse import quote
 
 import flask
 import orjson
@@ -16,7 +15,7 @@ from serving.capacity import Budget
 from serving.clients import PIECE_BYTES
 from serving.results import media
 from serving.results.holdings import Held
-from serving.results.keys import Level
+from serving.results.urls import resource_url
 
 _COPIES_IN_PARSING = 4
 
@@ -80,7 +79,7 @@ class Retrieval:
             yield pydicom.dcmread(held.file)
 
     def _url(self, held: Held) -> str:
-        return self.root + "".join(f"/{level.table}/{quote(held.uids[level], safe='')}" for level in Level)
+        return resource_url(self.root, held.uids)
 
 
 def _read(held: Held) -> Iterator[bytes]:

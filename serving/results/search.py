@@ -7,6 +7,7 @@ from dicom_io.json_writer import Document
 from serving.results.index import unpacked
 from serving.results.keys import STANDARD, UID_PATHS, Key, Level, is_private, parse_path
 from serving.results.query import Condition, Query
+from serving.results.urls import resource_url
 from serving.results.values import Value
 
 _FEW = 2000  # matches that are quicker to sort than to come upon in order
@@ -83,7 +84,7 @@ def _describe(sql: sqlite3.Connection, number: int, query: Query, extended: list
         asked = header if "all" in query.included else query.included
         names |= {each for each in asked if each in indexed or _belongs(each, level)}
     names |= {f"{each[:4]}00{each[4:6]}" for each in names if each and is_private(each)}  # their creators
-    url = root + "".join(f"/{each.table}/{header[UID_PATHS[each]]['Value'][0]}" for each in Level if each <= level)
+    url = resource_url(root, (header[UID_PATHS[each]]["Value"][0] for each in Level if each <= level))
     document = {name: header[name] for name in names if name in header} | {
         parse_path("RetrieveURL"): {"vr": "UR", "Value": [url]},
         parse_path("InstanceAvailability"): {"vr": "CS", "Value": ["ONLINE"]},

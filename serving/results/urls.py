@@ -1,9 +1,12 @@
 """The archive's address, as the current request's client can use it."""
 
 import re
+from collections.abc import Iterable
+from urllib.parse import quote
 
 import flask
 
+from serving.results.keys import Level
 from serving.settings import ServeSettings
 
 ROOTS = ("/results", "/results/v1", "/results/v1-prerelease")
@@ -20,6 +23,11 @@ def archive_url(settings: ServeSettings) -> str:
     if is_direct and port not in (None, 80, 443) and not re.search(r":\d+$", request.headers.get("Host", ":0")):
         host = f"{host}:{port}"  # dicomweb-client leaves the port out of its Host header
     return f"{request.scheme}://{host}{request.root_path}{root}"
+
+
+def resource_url(root: str, uids: Iterable[str]) -> str:
+    """Of a study, a series or an instance, by its UIDs from the study down."""
+    return root + "".join(f"/{level.table}/{quote(uid, safe='')}" for level, uid in zip(Level, uids, strict=False))
 
 
 def warn_of_more(response: flask.Response) -> flask.Response:
