@@ -45,10 +45,14 @@ def embed_slide(
     precision: Precision = "auto",
     mpp: float = 0.5,
     slide_mpp: float | None = None,
+    default_mpp: float | None = None,
+    plane: int = 0,
     overlap: int = 0,
     icc: str = "NONE",
     mask: str | os.PathLike[str] | None = None,
     all_patches: bool = False,
+    min_tissue: float | None = None,
+    keep_ink: bool = False,
     formats: Sequence[Format] = (),
     token: str | None = None,
     store_timeout: float = StoreAccess.timeout,
@@ -59,7 +63,19 @@ def embed_slide(
     the command does. The model stays loaded for later calls. Raises PathologyError.
     """
     wanted: tuple[Format, ...] = ("h5", *([formats] if isinstance(formats, str) else formats))
-    options = SlideOptions(mpp, slide_mpp, overlap, icc, Path(mask) if mask else None, all_patches, wanted)
+    options = SlideOptions(
+        mpp=mpp,
+        slide_mpp=slide_mpp,
+        default_mpp=default_mpp,
+        plane=plane,
+        overlap=overlap,
+        icc=icc,
+        mask=Path(mask) if mask else None,
+        all_patches=all_patches,
+        min_tissue=min_tissue,
+        keep_ink=keep_ink,
+        formats=wanted,
+    )
     try:
         with (
             Opener(StoreAccess(token, timeout=store_timeout)) as opener,

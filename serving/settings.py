@@ -69,14 +69,20 @@ class StoreSettings(StoreTimeout):
 class PatchSettings(Settings):
     mpp: float = Field(0.5, description="Microns per pixel of the patches.")
     slide_mpp: float | None = Field(None, description="Microns per pixel of level 0, in place of what each slide says.")
+    default_mpp: float | None = Field(None, description="Microns per pixel of level 0, for slides that state none.")
     overlap: int = Field(0, description="Pixels that neighbouring patches share.")
     icc: str = Field("NONE", description="Convert colours to SRGB, ADOBERGB, ROMMRGB or DISPLAYP3.")
     all: bool = Field(False, description="Embed every patch, without looking for tissue.")
+    min_tissue: float | None = Field(
+        None, description="The share of a patch that must be tissue. Default: 0.15, or 0.5 of a mask."
+    )
+    keep_ink: bool = Field(False, description="Keep tissue that lies under pen marks.")
 
     def slide_options(self) -> SlideOptions:
         from pathology.colour import parse_target
 
-        return SlideOptions(self.mpp, self.slide_mpp, self.overlap, parse_target(self.icc), all_patches=self.all)
+        alike = self.model_dump(include=set(PatchSettings.model_fields) - {"icc", "all"})
+        return SlideOptions(**alike, icc=parse_target(self.icc), all_patches=self.all)
 
 
 class HostedSettings(PatchSettings, ModelSettings):
@@ -91,6 +97,7 @@ class EmbedSettings(StoreSettings, ModelSettings, PatchSettings):
     mask: Path | None = Field(
         None, description="Embed these regions instead of the tissue found: an image or QuPath GeoJSON."
     )
+    plane: int = Field(0, description="The focal plane of a z-stack, counted from 0.")
     scheduler: str | None = Field(None, description="The address of a Dask scheduler to run the slides on.")
     shard: str | None = Field(None, description="I/N: take every Nth slide, as task I of an array of N.")
 
@@ -100,7 +107,7 @@ class EmbedSettings(StoreSettings, ModelSettings, PatchSettings):
             tuple(word.strip().lower() for each in self.format or ["h5"] for word in each.split(",")),
         )
         mask = self.mask and self.mask.expanduser().absolute()
-        return replace(super().slide_options(), mask=mask, formats=formats)
+        return replace(super().slide_options(), mask=mask, formats=formats, plane=self.plane)
 
 
 class Limits(StoreTimeout):

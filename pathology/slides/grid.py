@@ -64,14 +64,17 @@ def is_plausible(mpp: tuple[float, float]) -> bool:
 
 
 def _slide_mpp(slide: Slide, options: SlideOptions) -> tuple[float, float]:
-    remedy = "Give its microns per pixel with --slide-mpp."
-    if options.slide_mpp:
-        return options.slide_mpp, options.slide_mpp
+    if given := options.slide_mpp or (not slide.mpp and options.default_mpp):
+        return given, given
     if not slide.mpp:
-        raise SlideError(f"The slide does not state its scale, and a scale is never guessed. {remedy}")
+        raise SlideError(
+            "The slide does not state its scale, and a scale is never guessed. "
+            "Give its microns per pixel with --default-mpp."
+        )
     if not is_plausible(slide.mpp):
         raise SlideError(
-            f"The slide states {slide.mpp[0]:g} x {slide.mpp[1]:g} µm a pixel, which cannot be right. {remedy}"
+            f"The slide states {slide.mpp[0]:g} x {slide.mpp[1]:g} µm a pixel, which cannot be right. "
+            "Give its microns per pixel with --slide-mpp."
         )
     return slide.mpp
 

@@ -24,13 +24,21 @@ class SlideOptions:
     level_uid: str | None = None  # this DICOM level at its own scale, in place of `mpp`
     frames: tuple[tuple[str, int], ...] = ()  # only patches on these: instance UID, and index from 0
     uid_salt: str = ""  # keeps the DICOM results of separate jobs apart
+    default_mpp: float | None = None  # of level 0, for a slide that states none
+    plane: int = 0  # of a z-stack
+    min_tissue: float | None = None  # the share of a patch that must be tissue, or inside the mask
+    keep_ink: bool = False
 
     def __post_init__(self) -> None:
-        for name, value in (("--mpp", self.mpp), ("--slide-mpp", self.slide_mpp)):
+        for name, value in (("--mpp", self.mpp), ("--slide-mpp", self.slide_mpp), ("--default-mpp", self.default_mpp)):
             if value is not None and not 0 < value < math.inf:
                 raise SlideError(f"{name} is {value}. Give microns per pixel, such as 0.5.")
         if self.overlap not in range(_PATCH_SIZE):
             raise SlideError(f"--overlap is {self.overlap}. Give whole pixels, from 0 to {_PATCH_SIZE - 1}.")
+        if self.plane not in range(2**31):
+            raise SlideError(f"--plane is {self.plane}. Give the number of a focal plane, counted from 0.")
+        if self.min_tissue is not None and not 0 <= self.min_tissue <= 1:
+            raise SlideError(f"--min-tissue is {self.min_tissue}. Give a share of a patch, from 0 to 1.")
         if unknown := set(self.formats) - set(get_args(Format)):
             raise SlideError(f"{unknown.pop()!r} is not a format. Choose from {', '.join(get_args(Format))}.")
         if self.mask and self.all_patches:

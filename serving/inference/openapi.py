@@ -22,9 +22,12 @@ _PARAMETERS = record(
     {
         "mpp": {"type": "number"},
         "slideMpp": {"type": "number"},
+        "defaultMpp": {"type": "number"},
         "overlap": WHOLE,
         "icc": TEXT,
         "all": {"type": "boolean"},
+        "minTissue": {"type": "number"},
+        "keepInk": {"type": "boolean"},
     },
 )
 _REQUEST = record(

@@ -48,6 +48,9 @@ class Parameters(Record):
     overlap: int = 0
     icc: str = "NONE"
     all_patches: bool = False
+    default_mpp: float | None = None
+    min_tissue: float | None = None
+    keep_ink: bool = False
 
 
 class JobRequest(Record):

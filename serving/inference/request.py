@@ -26,7 +26,7 @@ _FHIR_TYPES = {
     name.upper(): name for name in ("ImagingStudy", "DiagnosticReport", "Observation", "ServiceRequest", "Patient")
 }
 _HTTP_INTERFACES: dict[str, Interface] = {"DICOMWEB": "DICOMweb", "FHIR": "FHIR", "APPLICATION": "Application"}
-_PARAMETERS = ("mpp", "slideMpp", "overlap", "icc", "all")
+_PARAMETERS = ("mpp", "slideMpp", "defaultMpp", "overlap", "icc", "all", "minTissue", "keepInk")
 
 
 def parse_request(document: Any, rules: Rules, own_url: str = "") -> tuple[JobRequest, dict[str, str]]:
@@ -148,7 +148,7 @@ def _dimse(details: Field, rules: Rules) -> Endpoint:
 
 
 def _parameters(field: Field) -> Parameters:
-    mpp, slide_mpp, overlap, icc, everything = (field[name] for name in _PARAMETERS)
+    mpp, slide_mpp, default_mpp, overlap, icc, everything, min_tissue, keep_ink = (field[name] for name in _PARAMETERS)
     for key in field.value or ():
         if folded(key) not in map(folded, _PARAMETERS):  # ignoring it would change the vectors without a word
             raise InvalidRequestError(f"{field.path}.{key}", f"It is not known. Use {', '.join(_PARAMETERS)}.")
@@ -156,14 +156,19 @@ def _parameters(field: Field) -> Parameters:
         target = colour.parse_target(icc.text() if icc else None)
     except ProfileError as error:
         raise icc.wrong(str(error)) from error
-    if everything and not (
-        isinstance(everything.value, bool | str) and str(everything.value).lower() in ("true", "false")
-    ):
-        raise everything.wrong("It must be true or false.")
     return Parameters(
         mpp=mpp.number(0.01, 1000) if mpp else 0.5,
         slide_mpp=slide_mpp.number(0.01, 1000) if slide_mpp else None,
         overlap=overlap.whole(0, 223) if overlap else 0,
         icc=target,
-        all_patches=str(everything.value).lower() == "true",
+        all_patches=_is_true(everything),
+        default_mpp=default_mpp.number(0.01, 1000) if default_mpp else None,
+        min_tissue=min_tissue.number(0, 1) if min_tissue else None,
+        keep_ink=_is_true(keep_ink),
     )
+
+
+def _is_true(field: Field) -> bool:
+    if field and not (isinstance(field.value, bool | str) and str(field.value).lower() in ("true", "false")):
+        raise field.wrong("It must be true or false.")
+    return str(field.value).lower() == "true"
