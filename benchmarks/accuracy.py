@@ -19,8 +19,8 @@ from model import cpu
 from model.batcher import Caller
 from model.encoder import load_encoder
 from model.options import DEFAULT_MODEL, ModelOptions
-from pathology.image_files import decode_image
 from pathology.patches import embed_pixels
+from pathology.sources.image_files import decode_image
 
 
 def main() -> None:

@@ -29,7 +29,7 @@ from model.options import ModelOptions
 from model.weights import open_weights
 from pathology.patches import in_chunks
 from pathology.source import Window
-from pathology.tiles import FullTiling, read_windows
+from pathology.sources.tiles import FullTiling, read_windows
 from serving.bodies import json_response
 
 _ROUNDS = 9

@@ -40,6 +40,10 @@ class Cache:
                         self._entries[key] = value
         return [values[key] if key in values else sources[key].result()[key] for key in keys]
 
+    def clear(self) -> None:
+        with self._lock:
+            self._entries.clear()
+
     def forget(self, key: Hashable) -> bool:
         """Whether it was held."""
         with self._lock:

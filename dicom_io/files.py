@@ -2,22 +2,20 @@
 
 import contextlib
 import io
-import os
 import struct
 import threading
-from collections.abc import Iterator, Sequence
-from pathlib import Path
-from typing import BinaryIO
+from collections.abc import Hashable, Iterator, Sequence
+from typing import BinaryIO, Literal, Protocol
 
 import numpy as np
 import pydicom
-from pydicom.dataset import FileDataset
+from pydicom.dataset import Dataset, FileDataset
 
 from dicom_io import codecs
 from dicom_io.errors import DicomError
 from dicom_io.frames import Frame
 from dicom_io.header import PER_FRAME_GROUPS
-from dicom_io.instance import Instance
+from dicom_io.instance import Instance, texts_of, values_of
 from dicom_io.positions import Positions, positions_in_dataset
 from dicom_io.series import Series
 
@@ -26,31 +24,48 @@ _ITEM, _END_OF_ITEMS = b"\xfe\xff\x00\xe0", b"\xfe\xff\xdd\xe0"
 _UNDEFINED_LENGTH = 0xFFFFFFFF
 
 
-def is_dicom(path: Path) -> bool:
-    with path.open("rb") as file:
-        start = file.read(132)
+class File(Hashable, Protocol):
+    """A path, or whatever else opens as one does."""
+
+    def open(self, mode: Literal["rb"], buffering: Literal[0]) -> io.RawIOBase: ...
+
+
+def is_dicom(path: File) -> bool:
+    with _File(path) as file:
+        return begins_as_dicom(file.read(132))
+
+
+def begins_as_dicom(start: bytes) -> bool:
     # Some writers leave out the preamble, and begin with the file meta group or the first group of the dataset.
-    return start[128:] == b"DICM" or start.startswith((b"\2\0\0\0UL", b"\2\0\1\0OB", b"\x08\0\5\0", b"\x08\0\x08\0"))
+    return start[128:132] == b"DICM" or start.startswith((b"\2\0\0\0UL", b"\2\0\1\0OB", b"\x08\0\5\0", b"\x08\0\x08\0"))
 
 
-def read_instance(path: Path) -> Instance:
+def read_instance(path: File) -> Instance:
     with _reading(path) as file:
         return Instance(pydicom.filereader.read_partial(file, lambda tag, *_: tag >= PER_FRAME_GROUPS, force=True))
+
+
+def read_directory(path: File) -> list[list[str]]:
+    """The path of each file that a DICOMDIR lists, in parts, from the DICOMDIR's folder."""
+    with _reading(path) as file:
+        records = values_of(pydicom.dcmread(file, force=True), "DirectoryRecordSequence")
+        return [parts for record in records if (parts := texts_of(record, "ReferencedFileID"))]
 
 
 class _File(io.BufferedReader):
     """Python allocates what a read asks for, and a damaged length asks for up to 4 GB."""
 
-    def __init__(self, path: Path) -> None:
-        super().__init__(io.FileIO(str(path)))
-        self._size = os.fstat(self.fileno()).st_size
+    def __init__(self, path: File) -> None:
+        super().__init__(path.open("rb", buffering=0))
+        self.size = self.seek(0, io.SEEK_END)
+        self.seek(0)
 
     def read(self, size: int | None = -1, /) -> bytes:
-        return super().read(size and min(size, self._size))
+        return super().read(size and min(size, self.size))
 
 
 @contextlib.contextmanager
-def _reading(path: Path) -> Iterator[BinaryIO]:
+def _reading(path: File) -> Iterator[_File]:
     try:
         with _File(path) as file:
             yield file
@@ -60,11 +75,16 @@ def _reading(path: Path) -> Iterator[BinaryIO]:
         raise DicomError(f"The DICOM file {path} cannot be read ({error}). Copy or export it again.") from error
 
 
+def _size(path: File) -> int:
+    with _reading(path) as file:
+        return file.size
+
+
 class FileSeries(Series):
-    def __init__(self, paths: Sequence[Path]) -> None:
+    def __init__(self, paths: Sequence[File]) -> None:
         headers = [(read_instance(path), path) for path in paths]
         # Of files with one UID, the largest: any other is a copy, or one that was cut short.
-        headers.sort(key=lambda each: each[1].stat().st_size)
+        headers.sort(key=lambda each: _size(each[1]))
         self._files = {instance.uid: (instance, path) for instance, path in headers}
         self.instances = [instance for instance, _ in self._files.values()]
         self.key = tuple(paths)
@@ -87,8 +107,14 @@ class FileSeries(Series):
         return instance.profile if isinstance(instance.profile, bytes) else None
 
     def positions(self, instance: Instance) -> Positions:
+        return positions_in_dataset(self._whole_header(instance), instance)
+
+    def frame_groups(self, instance: Instance) -> list[Dataset]:
+        return values_of(self._whole_header(instance), "PerFrameFunctionalGroupsSequence")
+
+    def _whole_header(self, instance: Instance) -> Dataset:
         with _reading(self._files[instance.uid][1]) as file:
-            return positions_in_dataset(pydicom.dcmread(file, stop_before_pixels=True, force=True), instance)
+            return pydicom.dcmread(file, stop_before_pixels=True, force=True)
 
 
 class _PixelData:

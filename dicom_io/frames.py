@@ -12,11 +12,11 @@ from dicom_io import codecs, jpeg, jpeg2000, jpegxl
 from dicom_io.codecs import Codec
 from dicom_io.errors import DamagedFrameError, DicomError, FrameFormatError
 from dicom_io.instance import Instance
+from dicom_io.ycbcr import ycbcr_to_rgb
 
 Pixels = NDArray[np.uint8]
 
 _CONVERT_WHEN_DECOMPRESSED = (Codec.JPEG, Codec.JPEG_2000, Codec.JPEG_XL)
-_YCBCR_TO_RGB = np.array([[1, 1, 1], [0, -0.344136, 1.772], [1.402, -0.714136, 0]], np.float32)  # PS3.3 C.7.6.3.1.2
 _GREY = ("", "MONOCHROME1", "MONOCHROME2")
 _PALETTE = "PALETTE COLOR"
 _COLOUR = ("", "RGB", "YBR_FULL", "YBR_FULL_422", "YBR_PARTIAL_422", "YBR_PARTIAL_420", "YBR_ICT", "YBR_RCT", "XYB")
@@ -77,7 +77,7 @@ def decode_frame(frame: Frame, layout: FrameLayout) -> Pixels:
         ) from error
     samples = samples.reshape(layout.height, layout.width, -1)
     if samples.shape[2] == 3:
-        return _from_ycbcr(samples, partial="PARTIAL" in layout.photometric) if is_ycbcr else samples
+        return ycbcr_to_rgb(samples, partial="PARTIAL" in layout.photometric) if is_ycbcr else samples
     if layout.photometric == _PALETTE:
         return _from_palette(samples[..., 0], layout.instance)
     return np.repeat(255 - samples if layout.photometric == "MONOCHROME1" else samples, 3, axis=2)
@@ -143,7 +143,7 @@ def _jpeg(data: bytes, layout: FrameLayout) -> _Decoded:
         samples = imagecodecs.jpegls_decode(data)
         planar = samples.ndim == 3 and samples.shape != (layout.height, layout.width, 3)
         return np.moveaxis(samples, 0, -1) if planar else samples, _tagged_ycbcr(layout)
-    return jpeg.decode(data, header, layout.photometric != "RGB" if header.is_ycbcr is None else header.is_ycbcr), False
+    return jpeg.decode(data, header, tagged_rgb=layout.photometric == "RGB"), False
 
 
 def _jpeg2000(data: bytes, layout: FrameLayout) -> _Decoded:
@@ -195,13 +195,6 @@ _DECODERS = {
     Codec.RLE: _rle,
     Codec.OTHER: _unknown,
 }
-
-
-def _from_ycbcr(samples: Pixels, partial: bool) -> Pixels:
-    centred = samples - np.array([16 if partial else 0, 128, 128], np.float32)
-    if partial:
-        centred *= np.array([255 / 219, 255 / 224, 255 / 224], np.float32)
-    return np.asarray(np.clip(np.rint(centred @ _YCBCR_TO_RGB), 0, 255), np.uint8)
 
 
 def _from_palette(indices: Pixels, instance: Instance) -> Pixels:

@@ -75,6 +75,10 @@ class Reply:
                 )
             yield chunk
 
+    def allow(self, seconds: float) -> None:
+        """Counts the time from now, for a long download that is making progress."""
+        self._deadline = time.monotonic() + seconds
+
     def _read_in_time(self) -> bytes:
         if (seconds := self._deadline - time.monotonic()) <= 0:
             raise TimeoutError

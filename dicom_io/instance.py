@@ -40,6 +40,15 @@ def first_item(dataset: Dataset, *keywords: str) -> Dataset:
     return dataset
 
 
+def spacing_in(dataset: Dataset) -> tuple[float, float] | None:
+    """Its PixelSpacing: millimetres across and down."""
+    try:
+        down, across = map(float, values_of(dataset, "PixelSpacing"))
+    except (ValueError, TypeError, DicomError):
+        return None
+    return (across, down) if all(1e-30 < each < 1e30 for each in (across, down)) else None  # ratios stay finite
+
+
 @dataclass(frozen=True, eq=False)
 class Instance:
     dataset: Dataset
@@ -96,11 +105,7 @@ class Instance:
     def spacing(self) -> tuple[float, float] | None:
         """Millimetres from one pixel to the next, across and down."""
         measures = first_item(self.dataset, "SharedFunctionalGroupsSequence", "PixelMeasuresSequence")
-        try:
-            down, across = map(float, values_of(measures, "PixelSpacing") or values_of(self.dataset, "PixelSpacing"))
-        except (ValueError, TypeError, DicomError):
-            return None
-        return (across, down) if all(1e-30 < each < 1e30 for each in (across, down)) else None  # ratios stay finite
+        return spacing_in(measures) or spacing_in(self.dataset)
 
     @property
     def profile(self) -> bytes | BulkData | None:

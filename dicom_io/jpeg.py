@@ -12,6 +12,7 @@ import simplejpeg
 from numpy.typing import NDArray
 
 from dicom_io.errors import DamagedFrameError, FrameFormatError
+from dicom_io.ycbcr import cannot_be_ycbcr
 
 _JFIF, _ADOBE, _START_OF_SCAN = 0xE0, 0xEE, 0xDA
 _FRAME_MARKERS = {*range(0xC0, 0xD0), 0xF7} - {0xC4, 0xC8, 0xCC}
@@ -31,6 +32,7 @@ class JpegHeader:
     width: int
     components: int
     is_ycbcr: bool | None  # None where nothing in the stream says
+    has_jfif_numbers: bool  # components 1, 2 and 3, as YCbCr has; Aperio's unmarked RGB has 0, 1 and 2
     tables: bytes  # the segments before the first scan, less comments and application data
     scan_start: int
 
@@ -72,7 +74,8 @@ def _parse(data: bytes) -> JpegHeader:
     except (ValueError, IndexError, struct.error, StopIteration) as error:
         raise FrameFormatError("its JPEG header is damaged") from error
     tables = b"".join(data[start:end] for marker, start, end in segments[:-1] if marker < _JFIF)
-    return JpegHeader(process, bits, height, width, components, _is_ycbcr(bodies, frame), tables, position)
+    colour = _is_ycbcr(bodies, frame), frame[6::3] == b"\1\2\3"
+    return JpegHeader(process, bits, height, width, components, *colour, tables, position)
 
 
 def _is_ycbcr(bodies: list[tuple[int, bytes]], frame: bytes) -> bool | None:
@@ -85,10 +88,18 @@ def _is_ycbcr(bodies: list[tuple[int, bytes]], frame: bytes) -> bool | None:
     return True if subsampled or any(m == _JFIF and body.startswith(b"JFIF") for m, body in bodies) else None
 
 
-def decode(data: bytes, header: JpegHeader, is_ycbcr: bool) -> NDArray[np.uint8]:
-    """[height,width,3] in RGB, or [height,width,1]. `is_ycbcr` is what the stored components are."""
+def decode(data: bytes, header: JpegHeader, tagged_rgb: bool) -> NDArray[np.uint8]:
+    """[height,width,3] in RGB, or [height,width,1]. The file's tag counts only where the stream is silent."""
     if header.process not in _DCT_MARKERS or header.bits != 8:
         raise FrameFormatError("it is lossless or 12-bit JPEG")
+    if header.is_ycbcr is None and tagged_rgb and header.has_jfif_numbers:
+        # The numbers contradict the tag, and writers have been wrong both ways.
+        stored = _decode(data, header, False)
+        return stored if cannot_be_ycbcr(stored) else _decode(data, header, True)
+    return _decode(data, header, not tagged_rgb if header.is_ycbcr is None else header.is_ycbcr)
+
+
+def _decode(data: bytes, header: JpegHeader, is_ycbcr: bool) -> NDArray[np.uint8]:
     data = _plain(data, header, is_ycbcr)
     try:
         pixels: NDArray[np.uint8] = simplejpeg.decode_jpeg(data, "GRAY" if header.components == 1 else "RGB")

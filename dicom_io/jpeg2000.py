@@ -20,6 +20,7 @@ class Jpeg2000Header:
     bits: int
     signed: bool
     decodes_to_rgb: bool  # the decoder undoes a colour transform, or takes the components for YCbCr and converts
+    subsampled: bool
 
 
 def read_header(data: bytes) -> Jpeg2000Header:
@@ -39,4 +40,4 @@ def read_header(data: bytes) -> Jpeg2000Header:
     except (KeyError, IndexError, struct.error) as error:
         raise FrameFormatError("its JPEG 2000 header is damaged") from error
     rgb = transformed or subsampled or is_sycc
-    return Jpeg2000Header(right - left, bottom - upper, components, (depth & 0x7F) + 1, depth > 0x7F, rgb)
+    return Jpeg2000Header(right - left, bottom - upper, components, (depth & 0x7F) + 1, depth > 0x7F, rgb, subsampled)

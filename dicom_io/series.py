@@ -4,6 +4,8 @@ import abc
 import contextlib
 from collections.abc import Hashable, Iterator, Sequence
 
+from pydicom.dataset import Dataset
+
 from dicom_io.errors import DicomError
 from dicom_io.frames import Frame
 from dicom_io.instance import Instance
@@ -27,6 +29,10 @@ class Series(abc.ABC):
     @abc.abstractmethod
     def positions(self, instance: Instance) -> Positions:
         """For an instance that is not TILED_FULL."""
+
+    @abc.abstractmethod
+    def frame_groups(self, instance: Instance) -> list[Dataset]:
+        """The per-frame functional groups, which an instance's header leaves out for their size."""
 
     def profile(self, level: Level) -> bytes | None:
         """A level's ICC profile. Some writers store a pyramid's profile in only one of its levels."""

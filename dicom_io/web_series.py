@@ -13,6 +13,7 @@ from urllib.parse import urljoin
 import orjson
 import pydicom
 from pydicom import uid
+from pydicom.dataset import Dataset
 
 from dicom_io import codecs
 from dicom_io.address import Address, DicomPath, is_uid
@@ -21,7 +22,7 @@ from dicom_io.errors import DicomError, ReplyTooLargeError, StoreError, Unapprov
 from dicom_io.frames import Frame, depends_on_stored_form, is_native_422, needs_palette
 from dicom_io.header import PER_FRAME_GROUPS, PIXEL_GROUP, read_streamed_header
 from dicom_io.http import METADATA_LIMIT, Connection, Reply
-from dicom_io.instance import Instance
+from dicom_io.instance import Instance, values_of
 from dicom_io.json_reader import BulkData
 from dicom_io.multipart import Part, split_parts, stream_first_part
 from dicom_io.positions import Positions, positions_in_dataset, positions_in_json
@@ -81,6 +82,9 @@ class WebSeries(Series):
             if found is None
             else found
         )
+
+    def frame_groups(self, instance: Instance) -> list[Dataset]:
+        return values_of(self._fetch_header(instance, PIXEL_GROUP).dataset, "PerFrameFunctionalGroupsSequence")
 
     def _url(self, instance: Instance) -> str:
         if not is_uid(instance.uid):

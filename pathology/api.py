@@ -56,11 +56,13 @@ def embed_slide(
     formats: Sequence[Format] = (),
     token: str | None = None,
     store_timeout: float = StoreAccess.timeout,
+    requester_pays: bool = False,
 ) -> SlideFeatures:
     """Embeds one slide as `pathembed embed` does, whose flags the arguments follow.
 
     With `out`, it also leaves the HDF5 file, the preview and any further `formats` there, and resumes or skips as
-    the command does. The model stays loaded for later calls. Raises PathologyError.
+    the command does. Of several scenes it takes the first, with a warning; "FILE (scene 2)" names another. The model
+    stays loaded for later calls. Raises PathologyError.
     """
     wanted: tuple[Format, ...] = ("h5", *([formats] if isinstance(formats, str) else formats))
     options = SlideOptions(
@@ -78,18 +80,18 @@ def embed_slide(
     )
     try:
         with (
-            Opener(StoreAccess(token, timeout=store_timeout)) as opener,
+            Opener(StoreAccess(token, timeout=store_timeout, requester_pays=requester_pays)) as opener,
             tempfile.TemporaryDirectory(prefix="pathembed-") as scratch,
         ):
             folder = Path(scratch if out is None else out)
-            references = find_slides([os.fspath(slide)], opener, folder)
+            references = [each for each in find_slides([os.fspath(slide)], opener, folder) if not each.is_unasked]
             if len(references) != 1:
                 raise SlideError(
                     f"{os.fspath(slide)} holds {len(references)} slides. Name one, or use `pathembed embed`."
                 )
             encoder = shared_encoder(ModelOptions(os.fspath(model), engine, precision))
             done = embed_reference(references[0], opener, encoder, options, folder)
-            with h5py.File(folder / H5_PATH.format(name=done.name)) as file:
+            with h5py.File(folder / H5_PATH.format(name=done.name), locking=False) as file:
                 return SlideFeatures(
                     done.name,
                     file["features"][:],

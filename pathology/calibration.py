@@ -7,8 +7,8 @@ import numpy as np
 
 from model.engine import PATCH_SIZE, Patches
 from pathology.errors import ImageError
-from pathology.image_files import IMAGE_SUFFIXES, decode_image
 from pathology.source import Window
+from pathology.sources.image_files import IMAGE_SUFFIXES, decode_image
 
 _PATCHES = 40
 _LEAST_PATCHES = 4

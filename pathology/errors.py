@@ -43,3 +43,7 @@ class DownloadCredentialsError(DownloadError):
 
 class SlideError(PathologyError):
     """A slide cannot be found, opened or embedded as asked."""
+
+
+class NotBrightFieldError(SlideError):
+    """An image is intact, and is not what the encoder knows."""

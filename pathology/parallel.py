@@ -2,7 +2,7 @@
 
 import os
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import TypeVar
 
@@ -27,6 +27,13 @@ def map_ahead(function: Callable[[T], R], items: Iterable[T], pool: Executor, ah
     finally:
         for future in pending:
             future.cancel()
+
+
+def map_in_shares(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """For many small pieces of pixel work: a share for each core costs less than a task for each piece."""
+    step = max(1, -(-len(items) // CORES))
+    shares = [items[start : start + step] for start in range(0, len(items), step)]
+    return [each for results in PIXEL_POOL.map(lambda share: list(map(function, share)), shares) for each in results]
 
 
 def map_in_threads(function: Callable[[T], R], items: Iterable[T], threads: int) -> Iterator[R]:

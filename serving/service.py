@@ -8,8 +8,8 @@ from dicom_io.http import StorePolicy
 from dicom_io.web import DicomWeb
 from model.encoder import Encoder
 from pathology.cloud_storage import CloudStorage, ObjectPath
-from pathology.dicom_source import tile_cache
 from pathology.errors import ObjectPathError
+from pathology.sources.dicom import tile_cache
 from serving.access import Token
 from serving.capacity import Capacity
 from serving.clients import Clients

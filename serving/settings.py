@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Literal, cast
 
@@ -60,17 +60,35 @@ class StoreSettings(StoreTimeout):
         None,
         description="A file with a bearer token for DICOMweb, read again for each slide. Or set PATHEMBED_STORE_TOKEN.",
     )
+    requester_pays: bool = Field(
+        False,
+        description="Accept the charges of buckets that bill their readers. Cloud Storage needs GOOGLE_CLOUD_PROJECT.",
+    )
 
     def store_access(self, environment: Mapping[str, str] = os.environ) -> StoreAccess:
         file = self.store_token_file and self.store_token_file.expanduser().absolute()
-        return StoreAccess(environment.get("PATHEMBED_STORE_TOKEN"), file, self.store_timeout)
+        return StoreAccess(environment.get("PATHEMBED_STORE_TOKEN"), file, self.store_timeout, self.requester_pays)
 
 
-class PatchSettings(Settings):
+class GridSettings(Settings):
     mpp: float = Field(0.5, description="Microns per pixel of the patches.")
     slide_mpp: float | None = Field(None, description="Microns per pixel of level 0, in place of what each slide says.")
     default_mpp: float | None = Field(None, description="Microns per pixel of level 0, for slides that state none.")
     overlap: int = Field(0, description="Pixels that neighbouring patches share.")
+
+    def slide_options(self) -> SlideOptions:
+        return SlideOptions(**self.model_dump(include={each.name for each in fields(SlideOptions)} - {"icc", "mask"}))
+
+
+class PlaneSettings(Settings):
+    plane: int = Field(0, description="The focal plane of a z-stack, counted from 0.")
+
+
+class CheckSettings(StoreSettings, PlaneSettings, GridSettings):
+    pass
+
+
+class PatchSettings(GridSettings):
     icc: str = Field("NONE", description="Convert colours to SRGB, ADOBERGB, ROMMRGB or DISPLAYP3.")
     all: bool = Field(False, description="Embed every patch, without looking for tissue.")
     min_tissue: float | None = Field(
@@ -81,8 +99,7 @@ class PatchSettings(Settings):
     def slide_options(self) -> SlideOptions:
         from pathology.colour import parse_target
 
-        alike = self.model_dump(include=set(PatchSettings.model_fields) - {"icc", "all"})
-        return SlideOptions(**alike, icc=parse_target(self.icc), all_patches=self.all)
+        return replace(super().slide_options(), icc=parse_target(self.icc), all_patches=self.all)
 
 
 class HostedSettings(PatchSettings, ModelSettings):
@@ -91,13 +108,12 @@ class HostedSettings(PatchSettings, ModelSettings):
     )
 
 
-class EmbedSettings(StoreSettings, ModelSettings, PatchSettings):
+class EmbedSettings(StoreSettings, ModelSettings, PlaneSettings, PatchSettings):
     out: Path = Field(description="The folder for feature files and previews.")
     format: list[str] | None = Field(None, description="h5 (the default), stamp or dicom. Repeatable.")
     mask: Path | None = Field(
         None, description="Embed these regions instead of the tissue found: an image or QuPath GeoJSON."
     )
-    plane: int = Field(0, description="The focal plane of a z-stack, counted from 0.")
     scheduler: str | None = Field(None, description="The address of a Dask scheduler to run the slides on.")
     shard: str | None = Field(None, description="I/N: take every Nth slide, as task I of an array of N.")
 
@@ -107,7 +123,7 @@ class EmbedSettings(StoreSettings, ModelSettings, PatchSettings):
             tuple(word.strip().lower() for each in self.format or ["h5"] for word in each.split(",")),
         )
         mask = self.mask and self.mask.expanduser().absolute()
-        return replace(super().slide_options(), mask=mask, formats=formats, plane=self.plane)
+        return replace(super().slide_options(), mask=mask, formats=formats)
 
 
 class Limits(StoreTimeout):

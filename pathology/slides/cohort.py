@@ -11,12 +11,13 @@ from dicom_io.errors import DicomError
 from model.encoder import shared_encoder
 from model.errors import ModelError
 from model.options import ModelOptions
+from pathology.digest import digest
 from pathology.errors import PathologyError
 from pathology.slides.opening import Opener
 from pathology.slides.options import SlideOptions, StoreAccess
+from pathology.slides.reference import Reference
 from pathology.slides.run import Progress, embed_reference
-from pathology.slides.slide import Reference, digest
-from pathology.slides.workspace import STATE_FOLDER, locked
+from pathology.slides.workspace import STATE_FOLDER, files_of, locked
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +44,7 @@ class Cohort:
     def embed(self, reference: Reference, progress: Progress = lambda done, total: None) -> Outcome:
         """Raises only if the model cannot load, which no other slide would get past."""
         if reference.problem:
-            return Outcome(reference.name, reference.location, "failed", note=reference.problem)
+            return self._failure(reference, reference.problem)
         encoder, began = shared_encoder(self.model), time.monotonic()
         try:
             with Opener(self.access) as opener:
@@ -52,11 +53,17 @@ class Cohort:
             is_known = isinstance(error, PathologyError | DicomError | ModelError | OSError)
             if not is_known:
                 log.exception("%s failed through a fault of pathembed", reference.name)
-            return Outcome(reference.name, reference.location, "failed", note=str(error) if is_known else repr(error))
+            return self._failure(reference, str(error) if is_known else repr(error))
         seconds, note = time.monotonic() - began, " ".join(done.warnings)
         return Outcome(
             done.name, reference.location, "skipped" if done.skipped else "done", done.patches, seconds, note
         )
+
+    def _failure(self, reference: Reference, cause: str) -> Outcome:
+        """What an earlier release made of a slide that is now refused is wrong, and is not ours to delete."""
+        if left := files_of(self.out, reference.plain_name or reference.name, reference.identity):
+            cause += f" Left from an earlier run, and not to be trusted: {', '.join(left)}."
+        return Outcome(reference.name, reference.location, "failed", note=cause)
 
     def embed_on_cluster(self, references: Sequence[Reference], scheduler: str) -> Iterator[Outcome]:
         """A slide is a task. When a worker dies, another carries on from what it had written."""
@@ -89,7 +96,7 @@ def shard_of(references: Sequence[Reference], index: int, count: int, out: Path)
     Shard `count` is shard 0, so arrays that count from 0 and from 1 both cover every slide.
     """
     (path := out / STATE_FOLDER / ".shards").parent.mkdir(exist_ok=True)
-    keys = {each: digest(each.location, each.photograph_uid, each.slide_mpp, each.mask) for each in references}
+    keys = {each: digest(each.location, each.instance_uid, each.slide_mpp, each.mask) for each in references}
     with locked(path) as file:
         file.seek(0)
         known = file.read().decode(errors="replace").split()

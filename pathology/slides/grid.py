@@ -8,13 +8,14 @@ from numpy.typing import NDArray
 from model.engine import PATCH_SIZE
 from pathology.errors import SlideError
 from pathology.slides.options import SlideOptions
-from pathology.slides.slide import Slide, SlideLevel
 from pathology.source import Size
+from pathology.sources.slide import Slide, SlideLevel
 
 Origins = NDArray[np.int64]  # [N,2]: x and y
 
 CLOSE_ENOUGH = 0.05
 _PLAUSIBLE_MPP = (0.02, 50)  # beyond any light microscope; and short of print resolutions, such as 300 dpi
+_LONGEST_SIDE, _MOST_PIXELS = 2_000_000, 5e11  # a whole mount at 40x has 400,000 x 300,000
 _MAX_SHRINK = 32  # a patch's source window is then 150 MB
 
 
@@ -48,6 +49,9 @@ class Grid:
 
 
 def plan_grid(slide: Slide, options: SlideOptions) -> Grid:
+    width, height = slide.size
+    if max(width, height) > _LONGEST_SIDE or width * height > _MOST_PIXELS:
+        raise SlideError(f"The header claims {width:,} x {height:,} pixels, more than any slide has. It is damaged.")
     slide_mpp = _slide_mpp(slide, options)
     if options.level_uid:
         level = _named_level(slide, options.level_uid)
@@ -57,6 +61,12 @@ def plan_grid(slide: Slide, options: SlideOptions) -> Grid:
     if min(size) < PATCH_SIZE:
         raise SlideError(f"At this scale the slide is {size[0]} x {size[1]} pixels, smaller than one patch.")
     return Grid(level, size, slide_mpp, PATCH_SIZE - options.overlap)
+
+
+def scale_warnings(slide: Slide, grid: Grid) -> list[str]:
+    if slide.mpp and is_plausible(slide.mpp) and abs(slide.mpp[0] / grid.slide_mpp[0] - 1) > CLOSE_ENOUGH:
+        return [f"The slide states {slide.mpp[0]:g} µm a pixel, but {grid.slide_mpp[0]:g} was given and used."]
+    return []
 
 
 def is_plausible(mpp: tuple[float, float]) -> bool:

@@ -7,20 +7,19 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-import openslide
-
 from dicom_io.address import DicomPath
 from dicom_io.errors import DicomError
-from dicom_io.files import is_dicom, read_instance
-from dicom_io.instance import MICROSCOPY_CLASSES, Instance
-from dicom_io.pyramid import is_slide_image
-from pathology.cloud_storage import ObjectPath
-from pathology.errors import PathologyError, SlideError
-from pathology.image_files import IMAGE_SUFFIXES
+from dicom_io.files import is_dicom
+from dicom_io.pyramid import region_uids
+from pathology.digest import digest
+from pathology.errors import SlideError
+from pathology.slides.grouping import Surveyed, references_of, survey
 from pathology.slides.manifest import MANIFEST_SUFFIXES, read_manifest
-from pathology.slides.opening import SLIDE_SUFFIXES, UNREADABLE_SUFFIXES, Opener
-from pathology.slides.slide import Reference, digest, file_name
-from pathology.slides.workspace import is_preview
+from pathology.slides.opening import Opener
+from pathology.slides.reference import Reference, file_name, split_scene
+from pathology.slides.search import FAILURES, search
+from pathology.sources.dicom_slide import slides_among
+from pathology.sources.formats import has_slide_suffix
 
 
 def find_slides(inputs: Sequence[str], opener: Opener, out: Path | None = None) -> list[Reference]:
@@ -51,146 +50,71 @@ def _from_manifest(path: Path, opener: Opener, out: Path | None) -> Iterator[Ref
             groups[row.slide_mpp, row.mask, row.name].append(row.slide)
     for (slide_mpp, mask, name), slides in groups.items():
         for found in _find(slides, opener, out):
-            yield dataclasses.replace(
-                found, slide_mpp=slide_mpp, mask=mask, name=file_name(name) if name else found.name
-            )
+            if not (mask and found.is_unasked):  # a mask is drawn on one scene
+                yield dataclasses.replace(found.called(name) if name else found, slide_mpp=slide_mpp, mask=mask)
 
 
 def _find(inputs: Sequence[str], opener: Opener, out: Path | None) -> list[Reference]:
     references: list[Reference] = []
-    files: dict[Path, bool] = {}
+    files: list[Surveyed] = []
     for text in inputs:
         try:
-            if text.lower().startswith("gs://"):
-                references.append(_in_bucket(text))
-            elif "://" in text:
+            whole, scene = split_scene(text)
+            if scene and not os.path.exists(text):  # noqa: PTH110  (never raises)
+                references += _one_scene(_find([whole], opener, out), scene)
+            elif is_dicomweb(text, opener):
                 references += _in_store(text, opener)
             else:
-                files |= _files(Path(os.path.expanduser(text)), out)  # noqa: PTH111  (never raises)
-        except (PathologyError, DicomError, OSError) as error:
+                files += _files(text, opener, out)
+        except FAILURES as error:
             references.append(Reference.unusable(_shown(text), error))
-    references += _on_disk(files)
-    return references
+    return references + references_of(files)
+
+
+def is_dicomweb(text: str, opener: Opener) -> bool:
+    """A web server may have a folder called studies too."""
+    return bool(
+        re.match(r"(?i)\s*https?://[^?]*/studies/[^/?]+(/series/[^/?]+|/series/.*/instances/.*)?/*\s*$", text)
+    ) and (not has_slide_suffix(opener.place(text)))
+
+
+def _one_scene(references: list[Reference], scene: int) -> list[Reference]:
+    if not (chosen := [each for each in references if each.scene == scene or each.problem]):
+        raise SlideError(f"There is no scene {scene}: the last is {max(each.scene for each in references)}.")
+    return [dataclasses.replace(each, is_unasked=False) for each in chosen]
+
+
+def _files(text: str, opener: Opener, out: Path | None) -> list[Surveyed]:
+    files = survey(search(place := opener.place(text), out))
+    if not any(each.references or each.is_tissue or each.found.is_named for each in files):
+        raise SlideError(f"There is no slide, image or DICOM microscopy file in {place}.")
+    return files
 
 
 def _shown(text: str) -> str:
     return re.sub(r"(?<=://)[^/]*@|\?.*", "", text) if "://" in text else text
 
 
-def _in_bucket(uri: str) -> Reference:
-    path = ObjectPath.parse(uri)
-    if not path.name or path.name.endswith(("/", ".mrxs")):
-        raise SlideError(f"{path} is not a slide in one object. Name each object, or copy the folder to disk.")
-    return Reference("object", str(path), file_name(Path(path.name).stem))
-
-
 def _in_store(url: str, opener: Opener) -> list[Reference]:
     def reference(series: DicomPath, photograph_uid: str | None = None) -> Reference:
         address = url if path.series else f"{url.strip().rstrip('/')}/series/{series.series}"
         name = file_name(photograph_uid or series.series or "")
-        return Reference("dicomweb", str(series), name, url=address, photograph_uid=photograph_uid)
+        return Reference("dicomweb", str(series), name, url=address, instance_uid=photograph_uid)
 
-    path = DicomPath.parse(url)
-    if path.series:
-        return [reference(path)]
-    found = []
-    for series in opener.web.series_of(path, opener.authorization):
+    path, found = DicomPath.parse(url), []
+    for series in [path] if path.series else opener.web.series_of(path, opener.authorization):
         try:
-            found += [
-                reference(series, uid) for uid in slides_among(opener.web.open(series, opener.authorization).instances)
-            ]
+            instances = opener.web.open(series, opener.authorization).instances
         except DicomError as error:
             found.append(dataclasses.replace(Reference.unusable(str(series), error), name=reference(series).name))
+            continue
+        regions = region_uids(instances)
+        for uid in [None] if path.series else slides_among(instances):
+            if uid not in regions:
+                found += reference(series, uid).with_regions([] if uid else regions)
     if not found:
         raise SlideError(f"There is no microscopy series in the study {path}. Check its UID.")
     return found
-
-
-def slides_among(instances: Sequence[Instance]) -> list[str | None]:
-    """Of one series: None for its pyramid, and the UID of each separate photograph."""
-    images = [each for each in instances if is_slide_image(each)]
-    return list(dict.fromkeys(None if each.is_whole_slide else each.uid for each in images))
-
-
-def _files(path: Path, out: Path | None) -> dict[Path, bool]:
-    """Each file, and whether the user named it."""
-    path = path.absolute().parent.resolve() / path.name if path.name not in ("", "..") else path.resolve()
-    if not path.exists():
-        raise SlideError(f"{path} does not exist.")
-    if not path.is_dir():
-        return {path: True}
-    found: dict[Path, bool] = {}
-    unreadable: list[OSError] = []
-    seen = {out.resolve()} - {path.resolve()} if out else set()
-    for parent, folders, names in os.walk(path, followlinks=True, onerror=unreadable.append):
-        seen.add(Path(parent).resolve())
-        companions = {Path(name).stem for name in names if name.lower().endswith(".mrxs")} | {"__MACOSX"}
-        folders[:] = sorted(
-            f for f in folders if f[0] != "." and f not in companions and Path(parent, f).resolve() not in seen
-        )
-        found |= {
-            Path(parent, name): False for name in sorted(names) if name[0] != "." and not is_preview(Path(parent, name))
-        }
-    found |= {Path(error.filename): True for error in unreadable}  # so that they are reported
-    if not any(map(_may_be_slide, found)):
-        raise SlideError(f"There is no slide, image or DICOM microscopy file in {path}.")
-    return found
-
-
-def _may_be_slide(path: Path) -> bool:
-    try:
-        if path.is_file() and is_dicom(path):
-            instance = read_instance(path)
-            return is_slide_image(instance) or _is_cut_short(instance)
-    except (OSError, DicomError):
-        return True  # so that it is reported
-    suffixes = (*SLIDE_SUFFIXES, *UNREADABLE_SUFFIXES, *IMAGE_SUFFIXES, ".dcm")
-    return path.suffix.lower() in suffixes or (path.is_file() and bool(openslide.OpenSlide.detect_format(path)))
-
-
-def _is_cut_short(instance: Instance) -> bool:
-    sop_class = instance.text("SOPClassUID") or instance.dataset.file_meta.get("MediaStorageSOPClassUID")
-    return not sop_class or (sop_class in MICROSCOPY_CLASSES and not instance.text("Columns"))
-
-
-def _on_disk(files: dict[Path, bool]) -> list[Reference]:
-    references, series, passed_over = [], defaultdict(list), []
-    for path, named in files.items():
-        try:
-            if not path.is_dir() and not path.is_file() and not named and not path.is_symlink():
-                continue
-            if not is_dicom(path):
-                if named or _may_be_slide(path):
-                    references.append(Reference("file", str(path), file_name(path.stem), (path,)))
-            elif _is_cut_short(instance := read_instance(path)):
-                raise SlideError(f"The DICOM file {path} is cut off in its header. Copy it again.")
-            elif is_slide_image(instance):
-                series[instance.text("SeriesInstanceUID"), slides_among([instance])[0]].append(path)
-            elif named:
-                passed_over.append((path, instance.text("SeriesInstanceUID")))
-        except (PathologyError, DicomError, OSError) as error:
-            references.append(Reference.unusable(str(path), error))
-    for path, uid in passed_over:
-        if not any(key[0] == uid for key in series):
-            references.append(Reference.unusable(str(path), f"{path.name} is a label, an overview or not microscopy."))
-
-    slides_in = Counter(folder for paths in series.values() for folder in {path.parent for path in paths})
-    slides_in.update(each.paths[0].parent for each in references if each.paths)
-    for (uid, photograph_uid), paths in series.items():
-        folder = paths[0].parent
-        has_folder = all(path.parent == folder for path in paths) and slides_in[folder] == 1
-        if has_folder and not any(files[path] for path in paths):
-            location, name = str(folder), folder.name
-        elif len(paths) == 1:
-            location, name = str(paths[0]), paths[0].name if paths[0].suffix[1:].isdigit() else paths[0].stem
-        else:
-            location, name = f"{os.path.commonpath(paths)} (series {uid})", uid
-        references.append(
-            Reference(
-                "dicom files", location, file_name(name), tuple(paths), photograph_uid=photograph_uid, series_uid=uid
-            )
-        )
-    return sorted(references, key=lambda each: each.location)
 
 
 def _with_distinct_names(references: list[Reference]) -> list[Reference]:

@@ -10,10 +10,10 @@ import numpy as np
 from PIL import Image
 
 from pathology.errors import SlideError
-from pathology.slides.slide import Slide
 from pathology.slides.thumbnail import Thumbnail
 from pathology.slides.tissue import Mask
 from pathology.source import Point, Size
+from pathology.sources.slide import Slide
 from pathology.text import read_text
 
 _SUBPIXEL_BITS = 4

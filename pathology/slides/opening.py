@@ -1,35 +1,35 @@
 """Opens a slide wherever it is, and tells cheaply whether it has changed."""
 
 import contextlib
-import hashlib
-import tempfile
+import re
 from collections.abc import Iterator
-from pathlib import Path
-from typing import Any, Self
-
-import openslide
-from PIL import TiffImagePlugin
+from typing import Self
 
 from dicom_io.address import DicomPath
-from dicom_io.files import FileSeries, is_dicom
+from dicom_io.files import FileSeries
 from dicom_io.http import StorePolicy, bearer
-from dicom_io.pyramid import pyramid_of
 from dicom_io.series import Series
 from dicom_io.web import DicomWeb
-from model.weights import operators_storage_client
 from pathology.cloud_storage import ObjectPath
-from pathology.dicom_source import DicomSource
-from pathology.errors import ImageError, SlideError
-from pathology.image_files import DEFAULT_MAX_PIXELS, IMAGE_SUFFIXES, decode_image
-from pathology.slides.openslide_source import OpenSlideSource
+from pathology.digest import digest
+from pathology.errors import SlideError
+from pathology.places.buckets import BucketPlace
+from pathology.places.copies import forget_spools
+from pathology.places.disk import DiskPlace
+from pathology.places.google import GoogleBucket
+from pathology.places.place import SAMPLED_BYTES, Place
+from pathology.places.s3 import S3Bucket
+from pathology.places.web import WebPlace
+from pathology.places.zips import forget_indexes
 from pathology.slides.options import StoreAccess
-from pathology.slides.slide import Reference, Slide, SlideLevel, digest
+from pathology.slides.reference import Reference
+from pathology.sources import ome_zarr
+from pathology.sources.dicom_slide import dicom_slide
+from pathology.sources.formats import contents_of, kind_of
+from pathology.sources.slide import Contents, Slide
 from pathology.text import read_text
 
-SLIDE_SUFFIXES = (".svs", ".ndpi", ".mrxs", ".scn", ".bif", ".vms", ".vmu", ".svslide", ".czi")
-UNREADABLE_SUFFIXES = (".vsi", ".isyntax", ".i2syntax", ".kfb", ".sdpc", ".nd2", ".lif", ".btf", ".tf8", ".qptiff")
-_SAMPLED_BLOCKS, _BLOCK_BYTES = 16, 1 << 16
-_MAX_IMAGE_BYTES = 1_000_000_000
+_LEAST_SAMPLED_BYTES = 4096  # of each file
 
 
 class Opener:
@@ -41,143 +41,78 @@ class Opener:
 
     def __exit__(self, *_: object) -> None:
         self.web.close()
+        forget_spools()
+        forget_indexes()
 
     @property
     def authorization(self) -> str | None:
         return bearer(read_text(self._access.token_file) if self._access.token_file else self._access.token)
 
+    def place(self, text: str) -> Place:
+        """A path or an address, as a user writes it."""
+        scheme, terms = text.strip().partition("://")[0].lower(), (self._access.timeout, self._access.requester_pays)
+        if "://" not in text:
+            return DiskPlace.named(text)
+        if scheme == "gs":
+            path = ObjectPath.parse(text)
+            return BucketPlace(GoogleBucket(path.bucket, *terms), path.name.removesuffix("/"))
+        if match := re.fullmatch(r"(?i:s3)://([\w.-]+)(?:/(.*?))?/?", text.strip()):
+            return BucketPlace(S3Bucket(match[1], *terms), match[2] or "")
+        if scheme in ("http", "https"):
+            return WebPlace.named(text, self._access.timeout)
+        raise SlideError("The address is not gs://, s3://, http:// or https:// with a host. Copy the slides to disk.")
+
     def series(self, reference: Reference) -> Series:
         if reference.kind == "dicomweb":
             return self.web.open(DicomPath.parse(reference.url), self.authorization)
-        return FileSeries(reference.paths)
+        return FileSeries(reference.files)
+
+    def contents(self, reference: Reference) -> Contents:
+        return contents_of(reference.files[0], kind_of(reference.files[0]))
 
     def fingerprint(self, reference: Reference) -> str:
-        """Changes with the slide's content, and not when it is moved or copied."""
-        match reference.kind:
-            case "unusable":
-                raise SlideError(reference.problem)
-            case "dicomweb":
-                return series_fingerprint(self.series(reference), reference.photograph_uid)
-            case "object":
-                with _object(reference) as blob:
-                    blob.reload()
-                return digest(blob.size, blob.crc32c or blob.generation)
-        return digest(reference.photograph_uid, sorted(map(_file_fingerprint, reference.paths)))
+        """Changes with the content of any of the slide's files, and not when they are moved or copied."""
+        if reference.kind == "unusable":
+            raise SlideError(reference.problem)
+        if reference.kind == "dicomweb":
+            return series_fingerprint(self.series(reference), reference.instance_uid)
+        part = reference.instance_uid or reference.index or None
+        first, *others = prints = sorted(map(_fingerprint, reference.files))
+        return (
+            first if isinstance(reference.files[0], BucketPlace) and not others and not part else digest(part, prints)
+        )
 
     @contextlib.contextmanager
-    def open(self, reference: Reference) -> Iterator[Slide]:
-        with contextlib.ExitStack() as stack:
-            if reference.kind in ("dicomweb", "dicom files"):
-                yield dicom_slide(self.series(reference), reference.photograph_uid)
-                return
-            path = reference.paths[0] if reference.paths else stack.enter_context(_downloaded(reference))
-            if is_dicom(path):
-                yield dicom_slide(FileSeries([path]))
-            elif path.suffix.lower() in SLIDE_SUFFIXES or (_require_one_plain_plane(path) and _is_for_openslide(path)):
-                yield _scanner_file(path)
-            else:
-                yield _plain_image(path)
+    def open(self, reference: Reference, plane: int = 0) -> Iterator[Slide]:
+        if reference.kind != "file":
+            yield dicom_slide(self.series(reference), reference.instance_uid)
+            return
+        contents = self.contents(reference)
+        if reference.index >= len(contents.scenes):
+            raise SlideError(f"{reference.files[0]} changed after it was found. Run again.")
+        with contents.scenes[reference.index].open(plane) as slide:
+            slide.warnings[:0] = [*_about_scenes(contents, reference), *contents.warnings]
+            yield slide
 
 
-def series_fingerprint(series: Series, photograph_uid: str | None = None) -> str:
-    return digest(photograph_uid, sorted(each.uid for each in series.instances))
+def series_fingerprint(series: Series, instance_uid: str | None = None) -> str:
+    return digest(instance_uid, sorted(each.uid for each in series.instances))
 
 
-def dicom_slide(series: Series, named_uid: str | None = None) -> Slide:
-    pyramid = pyramid_of(series.instances, named_uid)
-    base = pyramid.levels[0]
-    levels = [SlideLevel(DicomSource(series, level), level.downsample_from(base), level) for level in pyramid.levels]
-    spacing = base.first.spacing
-    return Slide(levels, spacing and (round(spacing[0] * 1000, 9), round(spacing[1] * 1000, 9)), pyramid.warnings)
+def _about_scenes(contents: Contents, reference: Reference) -> list[str]:
+    count = sum(each.files[0] == reference.files[0] for each in contents.scenes)
+    title = f", {name[:80]}" if (name := contents.scenes[reference.index].title) else ""
+    return [f"The file holds {count} scenes, and this is scene {reference.scene}{title}."] * (count > 1)
 
 
-def _scanner_file(path: Path) -> Slide:
-    """The file closes with its last reference. Closed any sooner, under a read that runs ahead, OpenSlide aborts."""
-    try:
-        file = openslide.OpenSlide(path)
-    except openslide.OpenSlideError as error:
-        raise SlideError(f"OpenSlide cannot open {path.name}: {error}. Check that it was copied whole.") from error
-    (width, height), levels = file.dimensions, []
-    for source in (OpenSlideSource(file, level) for level in range(file.level_count)):
-        # In a generic TIFF, any smaller tiled page passes for a level, even a label.
-        if abs(width / source.size[0] * source.size[1] / height - 1) <= 0.01 + 2 / min(source.size):
-            levels.append(SlideLevel(source, (source.downsample, source.downsample)))
-    across, down = (file.properties.get(f"openslide.mpp-{axis}") for axis in "xy")
-    left, top = (int(file.properties.get(f"openslide.bounds-{axis}", 0)) for axis in "xy")
-    return Slide(levels, (float(across), float(down or across)) if across else None, scanned_origin=(left, top))
-
-
-def _require_one_plain_plane(path: Path) -> bool:
-    """Readers take a TIFF's first page and top 8 bits, whatever else it holds. Gives whether it has only 8."""
-    try:
-        with TiffImagePlugin.TiffImageFile(path) as tiff:
-            size, depth = tiff.size, max(tiff.tag_v2.get(TiffImagePlugin.BITSPERSAMPLE, (1,)))
-            is_stack = tiff.is_animated and tiff.seek(1) is None and tiff.size == size  # type: ignore[func-returns-value]
-    except Exception:  # not a TIFF that Pillow knows; the reader that follows will say what is wrong
-        return True
-    if is_stack:
-        raise SlideError(f"{path.name} has several channels or focal planes as pages. Export one plane as RGB.")
-    return bool(depth <= 8)
-
-
-def _is_for_openslide(path: Path) -> bool:
-    """It also claims some tiled TIFF files whose tiles it cannot read, and Pillow can."""
-    if not openslide.OpenSlide.detect_format(path):
-        return False
-    is_small = False
-    try:
-        with openslide.OpenSlide(path) as file:
-            is_small = file.dimensions[0] * file.dimensions[1] <= DEFAULT_MAX_PIXELS
-            file.read_region((0, 0), 0, (1, 1))
-    except openslide.OpenSlideError:
-        return not is_small
-    return True
-
-
-def _plain_image(path: Path) -> Slide:
-    """It has no scale: a resolution in dots per inch is about printing."""
-    if path.stat().st_size > _MAX_IMAGE_BYTES:
-        raise SlideError(f"{path.name} is not a tiled slide, and is too large to read whole. Convert it to tiled TIFF.")
-    try:
-        return Slide([SlideLevel(decode_image(path.read_bytes()), (1, 1))], None)
-    except ImageError as error:
-        if path.suffix.lower() in IMAGE_SUFFIXES:
-            raise
-        raise SlideError(f"{path.name} is not DICOM, a slide that OpenSlide reads, or an image.") from error
-
-
-def _file_fingerprint(path: Path) -> str:
-    """Slides reach many gigabytes, so only blocks spread over the file are read."""
-    size, sample = path.stat().st_size, hashlib.sha256()
-    with path.open("rb") as file:
-        if size <= 64 * _SAMPLED_BLOCKS * _BLOCK_BYTES:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-        for index in range(_SAMPLED_BLOCKS + 1):
-            file.seek((size - _BLOCK_BYTES) * index // _SAMPLED_BLOCKS)
-            sample.update(file.read(_BLOCK_BYTES))
-    return f"{size}:{sample.hexdigest()}"
-
-
-@contextlib.contextmanager
-def _object(reference: Reference) -> Iterator[Any]:
-    from google.api_core.exceptions import GoogleAPIError
-    from google.auth.exceptions import GoogleAuthError
-
-    path = ObjectPath.parse(reference.location)
-    try:
-        with contextlib.closing(operators_storage_client()) as client:
-            yield client.bucket(path.bucket).blob(path.name)
-    except (GoogleAPIError, GoogleAuthError) as error:
-        raise SlideError(
-            f"{path} cannot be read ({type(error).__name__}). Check the name, and for a private bucket run "
-            "`gcloud auth application-default login`."
-        ) from error
-
-
-@contextlib.contextmanager
-def _downloaded(reference: Reference) -> Iterator[Path]:
-    with tempfile.TemporaryDirectory(prefix="pathembed-slide-") as folder:
-        path = Path(folder, reference.name + Path(reference.location).suffix[:16])
-        with _object(reference) as blob:
-            blob.download_to_filename(path)
-        yield path
+def _fingerprint(place: Place) -> str:
+    if place.is_folder():
+        files = list(place.files())
+    elif place.is_file():
+        return place.fingerprint()
+    elif ome_zarr.is_zarr(place):
+        files = ome_zarr.metadata_files(place)
+    else:
+        raise SlideError(f"{place} is missing, and the slide needs it.")
+    share = max(_LEAST_SAMPLED_BYTES, SAMPLED_BYTES // max(1, len(files)))
+    return digest(sorted((str(each).removeprefix(str(place)), each.fingerprint(share)) for each in files))

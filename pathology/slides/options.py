@@ -50,3 +50,4 @@ class StoreAccess:
     token: str | None = field(default=None, repr=False)
     token_file: Path | None = None  # read again for each slide, since tokens expire
     timeout: float = 30
+    requester_pays: bool = False  # for buckets

@@ -1,4 +1,4 @@
-"""A slide's features in each format."""
+"""A slide's features in each format. HDF5's own locks are off: they fail on some network file systems."""
 
 import importlib.metadata
 import itertools
@@ -16,8 +16,8 @@ from model.engine import PATCH_SIZE
 from pathology.slides.grid import Grid
 from pathology.slides.preview import draw_preview
 from pathology.slides.selection import Selection
-from pathology.slides.slide import Slide
 from pathology.slides.workspace import VectorLog
+from pathology.sources.slide import Slide
 
 H5_PATH = "{name}.h5"
 FORMAT_VERSION = 1
@@ -60,7 +60,7 @@ Written = Iterator[tuple[str, Path]]  # a final path within the output folder, a
 def _h5(features: Features, scratch: Scratch) -> Written:
     """TRIDENT's and CLAM's layout."""
     grid = features.grid
-    with h5py.File(scratch(0), "w") as file:
+    with h5py.File(scratch(0), "w", locking=False) as file:
         file.attrs.update(features.provenance)
         _vectors(file, "features", features.vectors).attrs.update(name=features.name, encoder=features.model.model)
         file.create_dataset("coords", data=features.coords).attrs.update(
@@ -77,7 +77,7 @@ def _h5(features: Features, scratch: Scratch) -> Written:
 
 
 def _stamp(features: Features, scratch: Scratch) -> Written:
-    with h5py.File(scratch(0), "w") as file:
+    with h5py.File(scratch(0), "w", locking=False) as file:
         file.attrs.update(features.provenance, extractor=features.model.model, unit="um", feat_type="tile")
         file.attrs.update(tile_size_um=PATCH_SIZE * features.grid.mpp, tile_size_px=PATCH_SIZE)
         _vectors(file, "feats", features.vectors)

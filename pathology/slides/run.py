@@ -12,20 +12,23 @@ from model.encoder import Encoder
 from model.errors import AbandonedError
 from model.weights import file_sha256
 from pathology import colour
+from pathology.digest import digest
 from pathology.errors import SlideError
 from pathology.patches import View, in_chunks
-from pathology.slides.grid import Grid, Origins, is_plausible, plan_grid
+from pathology.slides.grid import Grid, Origins, plan_grid, scale_warnings
 from pathology.slides.opening import Opener
 from pathology.slides.options import SlideOptions
 from pathology.slides.outputs import WRITERS, Features
+from pathology.slides.reference import Reference
 from pathology.slides.selection import select_patches
-from pathology.slides.slide import Reference, Slide, digest
 from pathology.slides.workspace import Workspace, claim, owns
 from pathology.source import Pixels
+from pathology.sources.bright_field import is_dark
+from pathology.sources.slide import Slide
 
 Progress = Callable[[int, int], object]  # patches done, and in all; 0 and 0 while they are being chosen
 
-_METHOD_VERSION = 1  # raise it when the same settings would choose other patches or pixels
+_METHOD_VERSION = 2  # raise it when the same settings would choose other patches or pixels
 _PATCHES_IN_A_READ = 2048
 
 
@@ -74,7 +77,7 @@ def embed_reference(
         reference.plain_name if was_alone else reference.name,
         reference.identity,
         opener.fingerprint(reference),
-        lambda: opener.open(reference),
+        lambda: opener.open(reference, options.plane),
     )
     return embed_input(given, encoder, options, out, progress, Caller(background=True))
 
@@ -108,8 +111,10 @@ def _key(fingerprint: str, encoder: Encoder, options: SlideOptions) -> str:
         mask = file_sha256(options.mask) if options.mask else None
     except OSError as error:
         raise SlideError(f"The mask {options.mask} cannot be read: {error.strerror}.") from error
-    scale = float(options.mpp), float(options.slide_mpp or 0), int(options.overlap), options.level_uid
-    choice = mask, bool(options.all_patches), options.frames
+    given = float(options.slide_mpp or 0), float(options.default_mpp or 0)
+    scale = float(options.mpp), given, int(options.overlap), options.level_uid, int(options.plane)
+    least = None if options.min_tissue is None else float(options.min_tissue)
+    choice = mask, bool(options.all_patches), options.frames, least, bool(options.keep_ink)
     return digest(_METHOD_VERSION, fingerprint, encoder.fingerprint, scale, choice, options.icc, options.uid_salt)
 
 
@@ -127,9 +132,8 @@ def _embed(
             raise AbandonedError
         progress(0, 0)
 
-    grid, warnings = plan_grid(slide, options), list(slide.warnings)
-    if slide.mpp and is_plausible(slide.mpp) and abs(slide.mpp[0] / grid.slide_mpp[0] - 1) > 0.05:
-        warnings.append(f"The slide states {slide.mpp[0]:g} µm a pixel, but {grid.slide_mpp[0]:g} was given and used.")
+    grid = plan_grid(slide, options)
+    warnings = scale_warnings(slide, grid)
     view = _view(grid, options.icc)
     if options.icc != colour.NO_TARGET and not view.conversion:
         warnings.append(f"The slide is grey or has no ICC profile, so it was not converted to {options.icc}.")
@@ -144,7 +148,9 @@ def _embed(
         for block in stream:
             vectors.append(block)
             progress(vectors.count, total)
-    workspace.note(total, warnings)
+    if is_dark(selection.thumbnail.pixels):
+        warnings.append("The slide is dark, as fluorescence is. The encoder knows only bright-field slides.")
+    workspace.note(total, [*slide.warnings, *warnings])
     icc = options.icc if view.conversion else colour.NO_TARGET
     return Features(workspace.name, slide, grid, selection, vectors, encoder.info, icc, key)
 

@@ -7,15 +7,15 @@ import cv2
 import numpy as np
 
 from model.engine import PATCH_SIZE
-from pathology.dicom_source import DicomSource
 from pathology.errors import SlideError
 from pathology.patches import reading_order
 from pathology.slides.grid import Grid, Origins
 from pathology.slides.masks import read_mask
 from pathology.slides.options import SlideOptions
-from pathology.slides.slide import Slide
 from pathology.slides.thumbnail import Thumbnail, make_thumbnail
 from pathology.slides.tissue import Mask, find_tissue
+from pathology.sources.dicom import DicomSource
+from pathology.sources.slide import Slide
 
 _LEAST_TISSUE = 0.15  # of a patch's area
 _LEAST_IN_MASK = 0.5

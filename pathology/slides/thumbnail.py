@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from pathology.slides.slide import Slide
 from pathology.source import Pixels, Window
+from pathology.sources.slide import Slide
 
 _PIXELS_ACROSS_A_PATCH = 28
 _USEFUL_SIDE = 900

@@ -54,6 +54,12 @@ def owns(out: Path, name: str, identity: str) -> bool:
     return _read_record(out / STATE_FOLDER / name).get("identity") == identity
 
 
+def files_of(out: Path, name: str, identity: str) -> list[str]:
+    """The feature files that earlier runs made of this slide."""
+    entries = _read_record(out / STATE_FOLDER / name).get("files", {}) if owns(out, name, identity) else {}
+    return [path for path, entry in entries.items() if entry["kind"] != "preview" and (out / path).exists()]
+
+
 @contextlib.contextmanager
 def claim(out: Path, name: str, identity: str, fingerprint: str) -> Iterator["Workspace"]:
     """Waits for any other process at work on the name. One that belongs to another slide or file gets a suffix."""

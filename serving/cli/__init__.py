@@ -13,7 +13,7 @@ from model.errors import ModelError
 from pathology.errors import PathologyError
 from serving import logs
 from serving.cli.flags import with_flags
-from serving.settings import EmbedSettings, HostedSettings, ModelSettings, ServeSettings, SettingsError, StoreSettings
+from serving.settings import CheckSettings, EmbedSettings, HostedSettings, ModelSettings, ServeSettings, SettingsError
 from serving.vertex import Platform
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -59,7 +59,7 @@ def demo(
 def embed(
     settings: EmbedSettings,
     slides: Annotated[
-        list[str], typer.Argument(help="Slide files, DICOM files, folders, manifests, gs:// objects or DICOMweb URLs.")
+        list[str], typer.Argument(help="Slides, folders, zips or manifests; gs://, s3://, http(s):// or DICOMweb.")
     ],
 ) -> None:
     """Turn whole slides into feature files."""
@@ -71,11 +71,11 @@ def embed(
 @app.command()
 @with_flags
 def check(
-    settings: StoreSettings,
-    slide: Annotated[str, typer.Argument(help="A DICOM series: its DICOMweb URL, its folder or its file.")],
+    settings: CheckSettings,
+    slide: Annotated[str, typer.Argument(help="A slide, a folder or anything else that embed takes.")],
     as_json: Annotated[bool, typer.Option("--json", envvar="PATHEMBED_JSON", help="Print JSON.")] = False,
 ) -> None:
-    """Check a DICOM series against the requirements of :predict."""
+    """Show how slides would be read, without a model; and whether a DICOM series suits :predict."""
     from serving.cli.check import run_check
 
     run_check(settings, slide, as_json)

@@ -2,53 +2,65 @@
 
 import json
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
-from dicom_io.files import FileSeries, is_dicom, read_instance
 from dicom_io.report import describe
-from dicom_io.series import Series
 from pathology.errors import SlideError
 from pathology.slides.inputs import find_slides
+from pathology.slides.inspection import inspect_slide, only_series
 from pathology.slides.opening import Opener
-from serving.settings import StoreSettings
+from serving.cli.terminal import showable
+from serving.settings import CheckSettings
 
 _VERDICTS = {True: "met", False: "NOT MET", None: "not checked"}
 
 
-def run_check(settings: StoreSettings, slide: str, as_json: bool) -> None:
+def run_check(settings: CheckSettings, text: str, as_json: bool) -> None:
+    options = settings.slide_options()
     with Opener(settings.store_access()) as opener:
-        report = describe(_series(slide, opener))
-    print(json.dumps(report, indent=2) if as_json else "\n".join(_lines(report)))
+        references = find_slides([text], opener)
+        series = only_series(text, references, opener)
+        if not series and len(references) == 1 and references[0].problem:
+            raise SlideError(references[0].problem)
+        slides = [inspect_slide(each, opener, options) for each in references]
+        dicom = describe(series) if series else {}
+    if as_json:
+        print(json.dumps({"slides": slides} | dicom, indent=2))
+        return
+    parts = [*map(_slide_lines, slides), *([_series_lines(dicom)] if dicom else [])]
+    print("\n\n".join("\n".join(map(showable, lines)) for lines in parts))
 
 
-def _series(slide: str, opener: Opener) -> Series:
-    if "://" in slide:
-        references = find_slides([slide], opener)
-        if references[0].kind != "dicomweb":
-            raise SlideError(references[0].problem or f"{slide} is not a DICOMweb URL. Copy the files to disk.")
-        _require_one(slide, {each.location for each in references})
-        return opener.series(references[0])
-    path = Path(slide).expanduser()
-    if not path.exists():
-        raise SlideError(f"{path} does not exist.")
-    files = [
-        each for each in (sorted(path.rglob("[!.]*")) if path.is_dir() else [path]) if each.is_file() and is_dicom(each)
-    ]
-    _require_one(slide, {read_instance(each).text("SeriesInstanceUID") for each in files} - {""})
-    return FileSeries(files)
+def _slide_lines(slide: dict[str, Any]) -> Iterator[str]:
+    yield f"{slide['name']}: {slide['source']}"
+    if slide["reader"]:
+        yield f"  format       {slide['format']}, read by {slide['reader']}"
+        yield f"  series       scene {slide['scene']['number']} {slide['scene']['title']}".rstrip()
+    if slide["not_embedded"]:
+        yield f"  left out     {', '.join(slide['not_embedded'])}"
+    for index, level in enumerate(slide["levels"]):
+        yield f"  level {index:<7}{level['width']} x {level['height']}, downsample {level['downsample']:g}"
+    if slide["mpp"]:
+        yield f"  scale        {slide['mpp'][0]:g} µm a pixel, from {slide['mpp_source']}"
+    elif slide["levels"]:
+        yield "  scale        not stated"
+    yield from (f"  warning      {each}" for each in slide["warnings"])
+    if plan := slide["plan"]:
+        how = "as it is" if plan["shrink"] == 1 else f"shrunk {plan['shrink']:g} times"
+        yield (
+            f"  embed        would read level {plan['level']} {how}, at {plan['mpp']:g} µm a pixel, and take the "
+            f"tissue among {plan['grid_patches']:,} patches"
+        )
+    else:
+        yield f"  embed        would refuse it: {slide['problem']}"
 
 
-def _require_one(slide: str, series: set[str]) -> None:
-    if len(series) != 1:
-        raise SlideError(f"{slide} holds {len(series)} DICOM series. Name one series: its URL, its folder or its file.")
-
-
-def _lines(report: dict[str, Any]) -> Iterator[str]:
+def _series_lines(report: dict[str, Any]) -> Iterator[str]:
     yield f"Series {report['series_uid']}"
     for index, level in enumerate(report["levels"]):
         profile = level["icc_profile"]
-        yield f"\nLevel {index}: {' '.join(level['instance_uids'])}"
+        yield ""
+        yield f"Level {index}: {' '.join(level['instance_uids'])}"
         yield f"  size         {level['width']} x {level['height']}"
         yield f"  tiles        {level['tile_width']} x {level['tile_height']}, {level['tiling'] or 'no stated tiling'}"
         yield f"  scale        {level['mpp']} µm a pixel" if level["mpp"] else "  scale        not stated"
@@ -57,8 +69,10 @@ def _lines(report: dict[str, Any]) -> Iterator[str]:
             f"  ICC profile  {profile['description']}, {profile['bytes']:,} bytes" if profile else "  ICC profile  none"
         )
     if report["other_instances"]:
-        yield f"\nNot tissue: {', '.join(each['kind'] or 'unknown' for each in report['other_instances'])}"
-    yield "\nRequirements of :predict"
+        yield ""
+        yield f"Not tissue: {', '.join(each['kind'] or 'unknown' for each in report['other_instances'])}"
+    yield ""
+    yield "Requirements of :predict"
     for requirement in report["requirements"]:
         yield f"  {requirement['number']}. {requirement['name']:<27}{_VERDICTS[requirement['met']]}"
         yield from (f"       {problem}" for problem in requirement["problems"])

@@ -26,7 +26,7 @@ from model.engine import PATCH_SIZE
 from model.errors import ModelError
 from model.options import DEFAULT_MODEL
 from pathology.errors import ImageError, SlideError
-from pathology.image_files import decode_image
+from pathology.sources.image_files import decode_image
 from serving.cli.flags import as_flags
 from serving.settings import ModelSettings
 

@@ -12,6 +12,7 @@ from pathology.slides.cohort import Cohort, Outcome, shard_of
 from pathology.slides.inputs import find_slides
 from pathology.slides.opening import Opener
 from serving.cli.progress import progress_display
+from serving.cli.terminal import showable
 from serving.settings import EmbedSettings, SettingsError
 
 
@@ -20,6 +21,8 @@ def run_embed(settings: EmbedSettings, slides: Sequence[str]) -> bool:
     shard, cohort = _shard(settings.shard), _cohort(settings)
     with Opener(cohort.access) as opener:
         references = find_slides(slides, opener, cohort.out)
+    if settings.mask:  # it is drawn on one scene
+        references = [each for each in references if not each.is_unasked]
     if settings.shard:
         references = shard_of(references, *shard, cohort.out)
     outcomes = []
@@ -62,13 +65,13 @@ def _print_summary(outcomes: Sequence[Outcome], out: Path) -> None:
     print(f"{'slide':<{width}}  status   patches  seconds  note")
     for each in outcomes:
         print(
-            _showable(
+            showable(
                 f"{each.name:<{width}}  {each.status:<7}  {each.patches:7}  {each.seconds:7.1f}  {each.note}".rstrip()
             )
         )
     counts = Counter(each.status for each in outcomes)
     print(
-        _showable(f"{counts['done']} done, {counts['skipped']} skipped, {counts['failed']} failed; files are in {out}")
+        showable(f"{counts['done']} done, {counts['skipped']} skipped, {counts['failed']} failed; files are in {out}")
     )
 
 
@@ -86,11 +89,6 @@ def _save_summary(outcomes: Sequence[Outcome], path: Path) -> None:
     scratch.replace(path)
 
 
-def _showable(text: str) -> str:
-    """File names may hold control characters, and bytes that are no text at all."""
-    return "".join(each if each.isprintable() else " " for each in text)
-
-
 def _as_text(cell: str) -> str:
     """A spreadsheet would run a cell that begins like a formula."""
-    return "'" * cell.lstrip().startswith(("=", "+", "-", "@")) + _showable(cell)
+    return "'" * cell.lstrip().startswith(("=", "+", "-", "@")) + showable(cell)

@@ -18,12 +18,13 @@ from dicom_io.instance import MICROSCOPY_CLASSES, MICROSCOPY_MODALITIES
 from model.batcher import Caller
 from model.encoder import Encoder
 from model.errors import AbandonedError, ModelError
+from pathology.digest import digest
 from pathology.errors import PathologyError
-from pathology.slides.inputs import slides_among
-from pathology.slides.opening import dicom_slide, series_fingerprint
+from pathology.slides.opening import series_fingerprint
 from pathology.slides.options import SlideOptions
+from pathology.slides.reference import file_name
 from pathology.slides.run import Embedded, SlideInput, embed_input
-from pathology.slides.slide import digest, file_name
+from pathology.sources.dicom_slide import dicom_slide, slides_among
 from serving.hosted import locations
 from serving.hosted.host import Host, HostError, Locator, Status
 from serving.hosted.lifecycle import Lifecycle
@@ -185,12 +186,12 @@ def _slides_in(paths: list[Path]) -> Iterator[SlideInput]:
     for path in paths:
         by_series[read_instance(path).text("SeriesInstanceUID")].append(path)
     for uid, members in by_series.items():
-        for photograph in slides_among((series := FileSeries(members)).instances):
-            yield _slide_input(series, photograph, photograph or uid)
+        for named in slides_among((series := FileSeries(members)).instances):
+            yield _slide_input(series, named, named or uid)
 
 
-def _slide_input(series: FileSeries, photograph: str | None, name: str) -> SlideInput:
-    fingerprint = series_fingerprint(series, photograph)
+def _slide_input(series: FileSeries, named: str | None, name: str) -> SlideInput:
+    fingerprint = series_fingerprint(series, named)
     return SlideInput(
-        file_name(name), digest(name), fingerprint, lambda: contextlib.nullcontext(dicom_slide(series, photograph))
+        file_name(name), digest(name), fingerprint, lambda: contextlib.nullcontext(dicom_slide(series, named))
     )

@@ -9,9 +9,9 @@ from dicom_io.address import Address, DicomPath, is_uid
 from dicom_io.errors import SeriesPathError
 from dicom_io.instance import Instance, may_be_microscopy
 from dicom_io.web import DicomWeb
-from pathology.slides.opening import dicom_slide
 from pathology.slides.options import SlideOptions
-from pathology.slides.slide import Slide
+from pathology.sources.dicom_slide import dicom_slide
+from pathology.sources.slide import Slide
 from serving.inference.records import Search, Target
 
 
@@ -88,7 +88,7 @@ class WebArchive:
 
     def open(self, target: Target, instances: list[Instance], options: SlideOptions) -> Slide:
         series = self.web.open(DicomPath(self.root, target.study, target.series), self.authorization)
-        return dicom_slide(series, target.instance)
+        return dicom_slide(series, target.instance or target.region)
 
     def store(self, file: Path) -> None:
         self.web.store(self.root, file, self.authorization)

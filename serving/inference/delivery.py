@@ -5,7 +5,7 @@ from pathlib import Path
 
 from dicom_io.errors import StoreError
 from dicom_io.files import read_instance
-from pathology.slides.slide import digest
+from pathology.digest import digest
 from serving.inference.applications import onward_request
 from serving.inference.fhir_results import store_features
 from serving.inference.handovers import Handovers

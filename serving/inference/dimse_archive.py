@@ -14,9 +14,9 @@ from dicom_io.files import FileSeries, read_instance
 from dicom_io.instance import MICROSCOPY_CLASSES, Instance, may_be_microscopy
 from dicom_io.spool import Spool, StoragePort
 from pathology.slides.grid import CLOSE_ENOUGH, is_plausible
-from pathology.slides.opening import dicom_slide
 from pathology.slides.options import SlideOptions
-from pathology.slides.slide import Slide
+from pathology.sources.dicom_slide import dicom_slide
+from pathology.sources.slide import Slide
 from serving.inference.archives import narrowest
 from serving.inference.records import Search, Target
 

@@ -7,7 +7,8 @@ from typing import TypeVar
 from dicom_io.address import Address
 from dicom_io.errors import DicomError
 from dicom_io.instance import MICROSCOPY_CLASSES
-from pathology.slides.inputs import slides_among
+from dicom_io.pyramid import is_slide_image, region_uids
+from pathology.sources.dicom_slide import slides_among
 from serving.inference.archives import Archive, matching_studies, microscopy_series
 from serving.inference.errors import NotFoundError, code_of, most_telling
 from serving.inference.fhir_studies import Study, find_studies
@@ -118,7 +119,9 @@ def merged(slides: Iterable[SlideTask]) -> list[SlideTask]:
     by_level: dict[object, SlideTask] = {}
     for slide in slides:
         target = slide.target
-        kept = by_level.setdefault((target.study, target.series, target.instance, bool(target.frames)), slide)
+        kept = by_level.setdefault(
+            (target.study, target.series, target.instance, target.region, bool(target.frames)), slide
+        )
         kept.target = target.model_copy(update={"frames": tuple(sorted({*kept.target.frames, *target.frames}))})
     return list(by_level.values())
 
@@ -146,10 +149,14 @@ def _in_archive(archive: Archive, target: Target) -> list[Target]:
     if not target.instance:
         if not instances:
             raise NotFoundError
-        return [target.model_copy(update={"instance": uid}) for uid in slides_among(instances)]
+        regions = region_uids(instances)
+        return [
+            target.model_copy(update={"region" if uid in regions else "instance": uid})
+            for uid in slides_among(instances)
+        ]
     if not (named := next((each for each in instances if each.uid == target.instance), None)):
         raise NotFoundError
-    if named.text("SOPClassUID") not in MICROSCOPY_CLASSES or not slides_among([named]):
+    if named.text("SOPClassUID") not in MICROSCOPY_CLASSES or not is_slide_image(named):
         return []
     # Any part of a concatenation names the one level.
     parts = [

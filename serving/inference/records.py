@@ -27,6 +27,7 @@ class Target(Record):
     series: str | None = None
     instance: str | None = None
     frames: tuple[tuple[str, int], ...] = ()  # instance UID, and index from 0
+    region: str | None = None  # the finest level of a scan region other than the series' widest
 
 
 class Search(Record):

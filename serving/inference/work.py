@@ -10,9 +10,9 @@ from collections.abc import Callable, Iterator
 from model.batcher import Caller
 from model.encoder import Encoder
 from model.errors import AbandonedError, EngineFaultError
+from pathology.digest import digest
 from pathology.slides.options import SlideOptions
 from pathology.slides.run import Embedded, SlideInput, embed_input
-from pathology.slides.slide import digest
 from serving.inference.delivery import Delivery
 from serving.inference.errors import INTERNAL, NotFoundError, code_of, may_pass
 from serving.inference.finding import Finder, from_first, merged

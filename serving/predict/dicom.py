@@ -11,13 +11,13 @@ from dicom_io.requirements import Finding, Requirement
 from dicom_io.series import Series
 from model.engine import PATCH_SIZE
 from pathology.colour import NO_TARGET
-from pathology.dicom_source import DicomSource
 from pathology.errors import DownsamplingError, ResizeError
 from pathology.parallel import CORES
 from pathology.patches import bytes_in_flight, embed_patches
 from pathology.resampling import Resampling
 from pathology.source import Point, Size
-from pathology.tiles import FullTiling, bytes_in_reading
+from pathology.sources.dicom import DicomSource
+from pathology.sources.tiles import FullTiling, bytes_in_reading
 from serving.predict.codes import RequestError
 from serving.predict.request import DicomSelection
 from serving.predict.task import Task

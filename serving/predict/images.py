@@ -7,10 +7,10 @@ from dicom_io.http import bearer
 from model.engine import PATCH_SIZE
 from pathology.cloud_storage import ObjectPath
 from pathology.errors import ImageError
-from pathology.image_files import decode_image, measure_image
 from pathology.patches import bytes_in_flight, embed_patches, embed_pixels
-from pathology.picture import Picture
 from pathology.source import Pixels, Size
+from pathology.sources.image_files import decode_image, measure_image
+from pathology.sources.picture import Picture
 from serving.predict.codes import ClientStateError
 from serving.predict.request import decode_base64
 from serving.predict.task import Task

@@ -8,7 +8,7 @@ from typing import Any
 
 from dicom_io.cache import Cache
 from model.errors import AbandonedError, EngineFaultError
-from pathology.dicom_source import frame_cache
+from pathology.sources.dicom import frame_cache
 from serving.bodies import printable
 from serving.predict.call import Call, ClientLeft
 from serving.predict.codes import INTERNAL, TooManyPatchesError, code_of

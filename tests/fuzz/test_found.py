@@ -17,7 +17,7 @@ from dicom_io.json_reader import is_plain, to_dataset
 from dicom_io.positions import positions_in_dataset, positions_in_json
 from dicom_io.pyramid import pyramid_of
 from pathology.errors import ImageError
-from pathology.image_files import decode_image
+from pathology.sources.image_files import decode_image
 from serving.inference.errors import InvalidRequestError
 from serving.inference.request import parse_request
 from serving.inference.rules import Rules

@@ -13,7 +13,7 @@ from dicom_io.errors import DicomError, RefusedError
 from dicom_io.files import FileSeries
 from dicom_io.frames import Frame, FrameLayout, decode_frame
 from dicom_io.header import PIXEL_GROUP, read_streamed_header
-from dicom_io.instance import Instance
+from dicom_io.instance import Instance, values_of
 from dicom_io.json_reader import to_dataset
 from dicom_io.positions import positions_in_dataset, positions_in_json
 from dicom_io.pyramid import pyramid_of
@@ -89,6 +89,9 @@ class InMemory(Series):
 
     def frames(self, instance, indices, uncompressed=False):
         return [Frame(instance, index, bytes(8 * 8 * 3), None) for index in indices]
+
+    def frame_groups(self, instance):
+        return values_of(instance.dataset, "PerFrameFunctionalGroupsSequence")
 
     def own_profile(self, instance):
         return instance.profile if isinstance(instance.profile, bytes) else None

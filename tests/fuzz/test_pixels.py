@@ -12,7 +12,7 @@ from dicom_io.errors import DicomError
 from dicom_io.frames import Frame, FrameLayout, decode_frame
 from dicom_io.instance import Instance
 from pathology.errors import ImageError
-from pathology.image_files import decode_image
+from pathology.sources.image_files import decode_image
 from tests.dicom_io.test_frames import FORMS
 from tests.fuzz.mutations import mutated_bytes
 from tests.fuzz.rounds import fuzz

@@ -9,7 +9,7 @@ from PIL import Image
 
 from pathology import colour
 from pathology.errors import ImageError, ProfileError
-from pathology.image_files import decode_image
+from pathology.sources.image_files import decode_image
 from tests.support.client import saved
 from tests.support.dicom import TISSUE, WIDE_GAMUT
 

@@ -8,11 +8,12 @@ from ez_wsi_dicomweb.ml_toolkit import dicom_path
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pathology import colour, tiles
-from pathology.image_files import decode_image
+from pathology import colour
 from pathology.patches import View
-from pathology.picture import Picture
 from pathology.source import Window
+from pathology.sources import tiles
+from pathology.sources.image_files import decode_image
+from pathology.sources.picture import Picture
 from tests.support.client import saved
 from tests.support.dicom import TISSUE, WIDE_GAMUT, cut, cut_into_tiles, difference, slide, split
 from tests.support.reading import opened

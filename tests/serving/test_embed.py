@@ -14,7 +14,7 @@ import psutil
 import pytest
 
 from pathology.slides.cohort import shard_of
-from pathology.slides.slide import Reference
+from pathology.slides.reference import Reference
 from tests.support.dicom import TISSUE, as_jpeg, slide, sparse, write
 from tests.support.processes import PATHEMBED, eventually, free_port, pathembed, running, status_of
 from tests.support.slides import SECTION, assert_cut_from, pyramid, read_h5, write_tiff
@@ -40,7 +40,7 @@ def test_a_bad_slide_fails_alone_and_a_second_run_skips_the_rest(flags, tmp_path
             "'=[red]good": status,
             "broken": "failed",
         }
-        assert "OpenSlide cannot open broken.svs" in result.stdout
+        assert "broken.svs does not begin as a .svs file does" in result.stdout
         assert "Traceback" not in result.stderr
         assert "\x1b" not in result.stdout + result.stderr
     assert_cut_from(SECTION, *read_h5(tmp_path / "out/=[red]good.h5"))

@@ -6,8 +6,8 @@ from dicom_io.address import DicomPath
 from dicom_io.http import StorePolicy, bearer
 from dicom_io.level import level_of
 from dicom_io.web import DicomWeb
-from pathology.dicom_source import DicomSource
 from pathology.source import Window
+from pathology.sources.dicom import DicomSource
 
 
 @contextlib.contextmanager

@@ -1,5 +1,7 @@
 """From what a user names to a list of slides."""
 
+from pathlib import Path
+
 import openpyxl
 import pytest
 from pydicom import uid
@@ -22,12 +24,13 @@ def test_a_folder_of_mixed_files(tmp_path):
         write(tmp_path / "export" / f"{number}.bin", instance)
     for number, instance in enumerate(pyramid(TISSUE)):
         write(tmp_path / "case 7" / f"level-{number}.dcm", instance)
-    for name in ("a.SVS", "b.mrxs", "b/thumbnail.jpg", "notes.txt", "._a.SVS"):
+    write_tiff(tmp_path / "a.SVS", TISSUE)
+    for name in ("b.mrxs", "b/Slidedat.ini", "b/thumbnail.jpg", "notes.txt", "._a.SVS"):
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).touch()
     (tmp_path / "loop").symlink_to(tmp_path)
-    found = {each.name: len(each.paths) for each in find(tmp_path)}
-    assert found == {"a": 1, "b": 1, "case 7": 2, first[0].SeriesInstanceUID: 2, second[0].SeriesInstanceUID: 2}
+    found = {each.name: len(each.files) for each in find(tmp_path)}
+    assert found == {"a": 1, "b": 2, "case 7": 2, first[0].SeriesInstanceUID: 2, second[0].SeriesInstanceUID: 2}
 
 
 def test_slides_with_one_name_are_told_apart_whatever_their_order(tmp_path):
@@ -41,11 +44,10 @@ def test_bad_inputs_are_kept_as_failures(tmp_path):
     (tmp_path / "empty").mkdir()
     write(tmp_path / "set" / "small.dcm", slide())
     (tmp_path / "set" / "large").write_bytes(file_bytes(slide())[:500])
-    found = find(
-        tmp_path / "absent.svs", tmp_path / "empty", tmp_path / "set", "https://user:secret@127.0.0.1/x", "gs://b/"
-    )
+    instance = "https://user:secret@127.0.0.1/studies/1/series/2/instances/3"
+    found = find(tmp_path / "absent.svs", tmp_path / "empty", tmp_path / "set", instance, "ftp://user:secret@host/a")
     problems = " ".join(each.problem for each in found)
-    for hint in ("does not exist", "There is no slide", "large", "does not end with a series", "one object"):
+    for hint in ("does not exist", "There is no slide", "large", "does not end with a series", "is not gs://"):
         assert hint in problems
     assert "secret" not in repr(found)
 
@@ -75,14 +77,14 @@ MANIFESTS = {
 def folder(tmp_path):
     (tmp_path / "sub").mkdir()
     for name in ("Größe 1.svs", "sub/b.svs"):
-        (tmp_path / name).touch()
+        write_tiff(tmp_path / name, TISSUE)
     return tmp_path
 
 
 def assert_listed(manifest):
-    found = [(each.paths, each.slide_mpp, each.mask) for each in find(manifest)]
+    found = [(Path(each.location), each.slide_mpp, each.mask) for each in find(manifest)]
     folder = manifest.parent
-    assert found == [((folder / "Größe 1.svs",), 0.25, folder / "m.png"), ((folder / "sub/b.svs",), None, None)]
+    assert found == [(folder / "Größe 1.svs", 0.25, folder / "m.png"), (folder / "sub/b.svs", None, None)]
 
 
 @pytest.mark.parametrize("name", MANIFESTS)

@@ -82,8 +82,8 @@ def test_pixels_that_are_not_square(embed, tmp_path):
     ("mpp", "problem"), [(None, "does not state"), (1000, "cannot be right"), (0.53, "too coarse")]
 )
 def test_a_scale_is_never_guessed(embed, tmp_path, mpp, problem):
-    path = write(tmp_path / "a.dcm", slide(SECTION, mpp=mpp))
-    with pytest.raises(PathologyError, match=f"{problem}.*--slide-mpp"):
+    path = write(tmp_path / "a.dcm", slide(SECTION, mpp=mpp, ImagedVolumeWidth=None, ImagedVolumeHeight=None))
+    with pytest.raises(PathologyError, match=f"{problem}.*{'--slide-mpp' if mpp else '--default-mpp'}"):
         embed(path)
     result = embed(path, slide_mpp=0.25)
     assert result.patch_size_level0 == 448

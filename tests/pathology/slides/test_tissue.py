@@ -10,9 +10,9 @@ from PIL import Image
 from model.drawn_tissue import draw_slide, draw_tissue
 from pathology import PathologyError
 from pathology.slides.masks import read_mask
-from pathology.slides.slide import Slide
 from pathology.slides.thumbnail import Thumbnail
 from pathology.slides.tissue import find_tissue
+from pathology.sources.slide import Slide
 from tests.support.slides import write_tiff
 
 MPP = 4

@@ -17,13 +17,14 @@ from PIL import Image, PngImagePlugin, TiffImagePlugin, UnidentifiedImageError
 
 from dicom_io import jpeg, jpeg2000
 from pathology.errors import ImageError
-from pathology.picture import Picture
 from pathology.source import Pixels
+from pathology.sources.picture import Picture
+from pathology.sources.samples import on_white, to_rgb
 
 DEFAULT_MAX_PIXELS = 100_000_000
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp", ".jp2", ".j2k")
 
-_FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "WEBP", "JPEG2000", "GIF")
+FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "WEBP", "JPEG2000", "GIF")
 _GREY_MODES = ("1", "L", "LA")
 _MEASURING = threading.Semaphore(2)  # opening a PNG unpacks its profile and its texts
 
@@ -32,11 +33,11 @@ PngImagePlugin.MAX_TEXT_CHUNK = max(PngImagePlugin.MAX_TEXT_CHUNK, 64 << 20)
 warnings.filterwarnings("ignore", category=Image.DecompressionBombWarning)  # the caller's limit applies instead
 
 
-def decode_image(data: bytes, max_pixels: int = DEFAULT_MAX_PIXELS) -> Picture:
-    """The first page, with alpha dropped."""
+def decode_image(data: bytes, max_pixels: int = DEFAULT_MAX_PIXELS, transparent_is_white: bool = False) -> Picture:
+    """The first page. By default alpha is dropped, as Google's server drops it."""
     with _opened(data, max_pixels) as image:
         is_grey = image.mode in _GREY_MODES
-        pixels = _pixels(image, data)
+        pixels = _pixels(image, data, transparent_is_white)
         if _depth(image, data) == 16 and pixels.max() < 16:
             raise ImageError(
                 "The image has 16 bits a sample but uses at most 12, so it would read as black. Convert it to 8."
@@ -55,7 +56,7 @@ def measure_image(data: bytes, max_pixels: int) -> tuple[int, int]:
 @contextlib.contextmanager
 def _opened(data: bytes, max_pixels: int) -> Iterator[Image.Image]:
     try:
-        with Image.open(io.BytesIO(data), formats=_FORMATS) as image:
+        with Image.open(io.BytesIO(data), formats=FORMATS) as image:
             _require_readable(image, max_pixels)
             yield image
     except ImageError:
@@ -97,9 +98,12 @@ def _profile(image: Image.Image) -> bytes | None:
     return profile if isinstance(profile, bytes) and profile else None
 
 
-def _pixels(image: Image.Image, data: bytes) -> Pixels:
+def _pixels(image: Image.Image, data: bytes, transparent_is_white: bool) -> Pixels:
+    def finish(samples: np.ndarray, bits: int | None = None) -> Pixels:
+        return np.ascontiguousarray(to_rgb(on_white(samples) if transparent_is_white else samples, bits))
+
     if image.format == "PNG":
-        return _to_rgb(imagecodecs.png_decode(data))
+        return finish(imagecodecs.png_decode(data))
     if image.format in ("JPEG", "MPO"):
         jpeg.require_intact(data)
     if image.format == "JPEG2000" and (header := jpeg2000.read_header(data)).bits > 8:
@@ -107,11 +111,13 @@ def _pixels(image: Image.Image, data: bytes) -> Pixels:
             raise ImageError(
                 f"The image has signed or {image.mode} samples of {header.bits} bits. Convert it to 8 bits."
             )
-        return _to_rgb(imagecodecs.jpeg2k_decode(data, planar=False), header.bits)
+        return finish(imagecodecs.jpeg2k_decode(data, planar=False), header.bits)
     if isinstance(image, TiffImagePlugin.TiffImageFile) and _is_deep_and_planar(image):
-        return _to_rgb(np.moveaxis(imagecodecs.tiff_decode(data), 0, -1))
+        return finish(np.moveaxis(imagecodecs.tiff_decode(data), 0, -1))
     if isinstance(image, TiffImagePlugin.TiffImageFile) and image.info.get("compression") == "jpeg":
         _require_intact_jpegs(image, data)
+    if transparent_is_white and image.has_transparency_data:
+        return finish(np.asarray(image.convert("RGBA")))
     image.info.pop("transparency", None)
     return np.asarray(image if image.mode == "RGB" else image.convert("RGB"))
 
@@ -135,12 +141,3 @@ def _is_deep_and_planar(image: TiffImagePlugin.TiffImageFile) -> bool:
     tags = image.tag_v2
     is_planar = tags.get(TiffImagePlugin.PLANAR_CONFIGURATION) == 2
     return is_planar and image.mode in ("RGB", "RGBA") and tags[TiffImagePlugin.BITSPERSAMPLE][0] == 16
-
-
-def _to_rgb(samples: np.ndarray, bits: int | None = None) -> Pixels:
-    """Deep samples keep their top 8 bits."""
-    samples = np.atleast_3d(samples)
-    samples = samples[..., :3] if samples.shape[2] >= 3 else np.repeat(samples[..., :1], 3, axis=2)
-    return np.ascontiguousarray(
-        samples >> ((bits or 8 * samples.itemsize) - 8) if samples.itemsize > 1 else samples, np.uint8
-    )

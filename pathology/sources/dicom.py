@@ -13,9 +13,9 @@ from dicom_io.frames import Frame, FrameLayout, decode_frame, needs_palette
 from dicom_io.instance import Instance
 from dicom_io.level import Level
 from dicom_io.series import Series
-from pathology.parallel import CORES, PIXEL_POOL
+from pathology.parallel import map_in_shares
 from pathology.source import Pixels, Window
-from pathology.tiles import TILES_IN_A_LIST, FullTiling, SparseTiling, Tiling, read_windows
+from pathology.sources.tiles import TILES_IN_A_LIST, FullTiling, SparseTiling, Tiling, read_windows
 from pathology.timing import Stopwatch, untimed
 
 
@@ -125,10 +125,4 @@ class DicomSource:
 
 def _decode(frames: list[Frame]) -> list[Pixels]:
     layouts = {instance: FrameLayout(instance) for instance in {frame.instance for frame in frames}}
-
-    def decode(some: list[Frame]) -> list[Pixels]:
-        return [decode_frame(frame, layouts[frame.instance]) for frame in some]
-
-    step = -(-len(frames) // CORES)
-    shares = [frames[start : start + step] for start in range(0, len(frames), step)]
-    return list(itertools.chain.from_iterable(PIXEL_POOL.map(decode, shares)))
+    return map_in_shares(lambda frame: decode_frame(frame, layouts[frame.instance]), frames)

@@ -1,0 +1,90 @@
+"""An object or a prefix in a bucket."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+from pathology.errors import SlideError
+from pathology.places.place import SAMPLED_BYTES, Place
+
+
+class Stored(NamedTuple):
+    key: str  # a prefix ends with a slash
+    size: int = 0
+    version: str | int = ""  # what a read must still find
+    fingerprint: str = ""
+
+
+class Bucket(Protocol):
+    def find(self, key: str) -> Stored | None: ...
+
+    def list(self, prefix: str, is_deep: bool) -> Iterator[Stored]:
+        """The objects under a prefix; unless `is_deep`, those further down only as their prefixes."""
+        ...
+
+    def read(self, stored: Stored, start: int, stop: int) -> bytes: ...
+
+
+@dataclass(frozen=True)
+class BucketPlace(Place):
+    bucket: Bucket
+    key: str  # without a slash at its end
+    listed: Stored | None = field(default=None, compare=False)  # saves a request
+
+    def __str__(self) -> str:
+        return f"{self.bucket}/{self.key}" if self.key else str(self.bucket)
+
+    @property
+    def parent(self) -> Place:
+        return BucketPlace(self.bucket, self.key.rpartition("/")[0])
+
+    def __truediv__(self, name: str) -> Place:
+        return BucketPlace(self.bucket, self._prefix + name)
+
+    def is_file(self) -> bool:
+        return self._stored is not None
+
+    def is_folder(self) -> bool:
+        """Some tools mark a folder with an empty object of its name."""
+        if self.listed and self.listed.key.endswith("/"):
+            return True
+        return not (self._stored and self._stored.size) and any(self.bucket.list(self._prefix, is_deep=False))
+
+    def entries(self) -> list[Place]:
+        return sorted(dict.fromkeys(self._listing(is_deep=False)), key=str)
+
+    def files(self) -> Iterator[Place]:
+        return self._listing(is_deep=True) if self.is_folder() else iter([self])
+
+    @property
+    def size(self) -> int:
+        return self._known.size
+
+    def fingerprint(self, most_bytes: int = SAMPLED_BYTES) -> str:
+        return self._known.fingerprint
+
+    def _read(self, start: int, stop: int) -> bytes:
+        data = self.bucket.read(self._known, start, stop)
+        return data[start:stop] if len(data) == self.size else data  # from a server that ignores ranges
+
+    def _listing(self, is_deep: bool) -> Iterator[Place]:
+        for each in self.bucket.list(self._prefix, is_deep):
+            if each.key != self._prefix and not (is_deep and each.key.endswith("/")):
+                yield BucketPlace(self.bucket, each.key.removesuffix("/"), each)
+
+    @property
+    def _prefix(self) -> str:
+        return f"{self.key}/" if self.key else ""
+
+    @property
+    def _known(self) -> Stored:
+        if not self._stored:
+            raise SlideError(f"{self} does not exist.")
+        return self._stored
+
+    @functools.cached_property
+    def _stored(self) -> Stored | None:
+        if self.listed:
+            return None if self.listed.key.endswith("/") else self.listed
+        return self.bucket.find(self.key) if self.key else None

@@ -1,0 +1,107 @@
+"""Every file that a name stands for: itself, or what is in a folder, a zip or a DICOMDIR."""
+
+import logging
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from dicom_io.errors import DicomError
+from dicom_io.files import read_directory
+from pathology.errors import PathologyError, SlideError
+from pathology.parallel import map_in_threads
+from pathology.places.disk import DiskPlace
+from pathology.places.place import Place
+from pathology.places.zips import ZipPlace
+from pathology.slides.workspace import is_preview
+from pathology.sources.formats import Kind, companion_folders, could_be_slide, kind_of
+from pathology.sources.ome_zarr import MARKERS
+
+log = logging.getLogger(__name__)
+
+FAILURES = (PathologyError, DicomError, OSError)
+HEADERS_AT_ONCE = 8
+
+
+class Found(NamedTuple):
+    place: Place
+    kind: Kind
+    is_named: bool = False  # by the user
+    problem: str = ""
+
+
+def search(place: Place, out: Path | None = None) -> list[Found]:
+    """`out` is the output folder, which holds no slides unless it is the very folder that is searched."""
+    if place.is_folder():
+        skipped = {_real(DiskPlace(each)) for each in [out] if each} - {_real(place)}
+        found = _looked_into(list(_walk(place, skipped)))
+        others = Counter(each.place.suffix or "no suffix" for each in found if not _is_worth_reporting(each))
+        if others:
+            kinds = ", ".join(f"{count} {suffix[:12]!r}" for suffix, count in others.most_common(12))
+            log.info("Files in %s that are no slides: %s", place, kinds)
+        return list(filter(_is_worth_reporting, found))
+    kind = kind_of(place)
+    if kind is Kind.UNKNOWN and not place.is_file():
+        raise SlideError(f"{place} does not exist.")
+    if kind is Kind.DICOMDIR:
+        return _looked_into([_on_disc(place.parent, parts) for parts in read_directory(place)])
+    return search(ZipPlace(place)) if kind is Kind.ZIP else [Found(place, kind, is_named=True)]
+
+
+def _is_worth_reporting(found: Found) -> bool:
+    """A DICOMDIR lists files that the search finds anyway."""
+    return bool(found.problem) or (found.kind is not Kind.DICOMDIR and could_be_slide(found.place, found.kind))
+
+
+def _looked_into(items: list[Place | Found]) -> list[Found]:
+    def look(item: Place | Found) -> list[Found]:
+        if isinstance(item, Found):
+            return [item]
+        try:
+            kind = kind_of(item)
+            if kind is Kind.ZIP and not isinstance(item, ZipPlace):
+                return search(ZipPlace(item))
+            return [Found(item, kind)]
+        except FAILURES as error:
+            return [Found(item, Kind.UNKNOWN, problem=str(error))]
+
+    return [each for found in map_in_threads(look, items, HEADERS_AT_ONCE) for each in found]
+
+
+def _walk(folder: Place, seen: set[Path | Place]) -> Iterator[Place | Found]:
+    seen.add(_real(folder))
+    try:
+        entries = folder.entries()
+        if any(each.name in MARKERS for each in entries):
+            yield Found(folder, Kind.ZARR)
+            return
+        visible = [each for each in entries if not each.name.startswith(".") and each.name != "__MACOSX"]
+        folders = [each for each in visible if each.is_folder()]
+        files = [
+            each for each in visible if each.is_file() and not (isinstance(each, DiskPlace) and is_preview(each.path))
+        ]
+    except FAILURES as error:
+        yield Found(folder, Kind.UNKNOWN, problem=str(error))
+        return
+    yield from files
+    companions = {name for each in files for name in companion_folders(each)}
+    for each in folders:
+        if each.name not in companions and _real(each) not in seen:
+            yield from _walk(each, seen)
+
+
+def _real(folder: Place) -> Path | Place:
+    return folder.path.resolve() if isinstance(folder, DiskPlace) else folder
+
+
+def _on_disc(folder: Place, parts: list[str]) -> Place | Found:
+    """A DICOMDIR has capitals, where Linux shows a disc's names in lower case."""
+    path = "/".join(parts)
+    try:
+        spellings = [folder.below(each) for each in (path, path.lower(), f"{path}.dcm")]
+    except SlideError as error:
+        return Found(folder / "DICOMDIR", Kind.UNKNOWN, problem=str(error))
+    missing = Found(
+        spellings[0], Kind.UNKNOWN, problem=f"The DICOMDIR lists {path}, which is missing. Copy the whole disc."
+    )
+    return next((each for each in spellings if each.is_file()), missing)

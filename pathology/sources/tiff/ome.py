@@ -1,0 +1,136 @@
+"""The scenes of an OME-TIFF, in one file or several. tifffile would fill a missing plane or file with black."""
+
+import contextlib
+import functools
+from collections.abc import Iterator
+
+from pathology.errors import SlideError
+from pathology.places.place import Place
+from pathology.sources import bright_field
+from pathology.sources.bright_field import Channel
+from pathology.sources.ome_xml import Image, Ome, Run, parse_ome
+from pathology.sources.scale import with_scale
+from pathology.sources.slide import Contents, Scene, Slide, downsample
+from pathology.sources.tiff.pages import MAGIC, Page, TiffFile
+from pathology.sources.tiff.scan import Pyramid, scan_slide, tagged_scale
+
+_MOST_XML_BYTES = 256_000_000
+
+
+class OmeTiff:
+    def __init__(self, place: Place, file: TiffFile | None = None) -> None:
+        """Without `file`, the place is a companion file of XML."""
+        self._place, self._holder, self._files = place, place, {place: file} if file else {}
+        self._ome = self._metadata(place)
+        if self._ome.kept_in:
+            self._holder = self._existing(place.parent.below(self._ome.kept_in))
+            self._ome = self._metadata(self._holder)
+        self._names = {run.file_name for image in self._ome.images for run in image.runs}
+
+    @property
+    def is_outdated(self) -> bool:
+        """Tools that crop or resize a TIFF copy its description unchanged."""
+        own = [each for each in self._ome.images if self._places(each)[0] == self._place]
+        if self._holder != self._place or not own:
+            return not self._ome.images
+        return self._page(own[0], 0, 0, 1).size != (own[0].sizes["X"], own[0].sizes["Y"])
+
+    def contents(self) -> Contents:
+        asides = [each.name for each in self._ome.images if bright_field.is_aside(each.name)]
+        pyramids: list[list[Image]] = []
+        for image in (each for each in self._ome.images if each.name not in asides):
+            if pyramids and self._is_level_of(image, pyramids[-1]):
+                pyramids[-1].append(image)
+            else:
+                pyramids.append([image])
+        scenes = [
+            Scene(
+                tuple(dict.fromkeys([*(place for image in images for place in self._places(image)), self._holder])),
+                functools.partial(self._open, images),
+                images[0].name,
+            )
+            for images in pyramids
+        ]
+        return Contents("OME-TIFF", "tifffile", scenes, asides)
+
+    def _is_level_of(self, image: Image, pyramid: list[Image]) -> bool:
+        """Unless told otherwise, Bio-Formats writes each level as an image of its own, not always with its scale."""
+        coarsest = pyramid[-1]
+        if not downsample(*((each.sizes["X"], each.sizes["Y"]) for each in (coarsest, image))):
+            return False
+        try:
+            with self._open([coarsest], 0) as large, self._open([image], 0) as small:
+                return bright_field.shows_the_same(large.levels[0].source, small.levels[0].source)
+        except SlideError:  # it is met again, and reported, when the scene is opened
+            return False
+
+    @contextlib.contextmanager
+    def _open(self, images: list[Image], plane: int) -> Iterator[Slide]:
+        image, warnings = images[0], list[str]()
+        bright_field.require_no_fluorescence(image.channels)
+        bright_field.require_one(image.sizes["T"], "time points")
+        first = self._page(image, 0, 0, 1)
+        with first.file.parsing():
+            count = max(1, image.sizes["C"] // first.tags.samplesperpixel)
+            if count > 3 or (count > 1 and first.tags.samplesperpixel > 1):
+                raise bright_field.too_many_channels(image.sizes["C"])
+            channels = image.channels if len(image.channels) == count else [Channel()] * count
+            order = bright_field.rgb_order(channels, warnings)
+            z = bright_field.choose_plane(image.sizes["Z"], plane, warnings)
+            pyramids = [self._pyramid(images, channel, z, count) for channel in order]
+            slide = with_scale(scan_slide(pyramids, warnings, bits=image.bits), image.scale, tagged_scale(first))
+        yield slide
+
+    def _pyramid(self, images: list[Image], channel: int, z: int, channels: int) -> Pyramid:
+        base, *others = (self._page(each, channel, z, channels) for each in images if each.sizes["Z"] > z)
+        if base.size != (images[0].sizes["X"], images[0].sizes["Y"]):
+            raise base.file.damage(f"a page of {base.size[0]} x {base.size[1]} is not the size that its OME-XML gives")
+        pages = {each.size: each for page in (*others, base) for each in page.with_subpages()}
+        return sorted(pages.values(), key=lambda each: -each.size[0])
+
+    def _page(self, image: Image, channel: int, z: int, channels: int) -> Page:
+        def index(point: dict[str, int]) -> int:
+            sizes, result = image.sizes | {"C": channels}, 0
+            for axis in reversed(image.order):
+                result = result * sizes[axis] + point[axis]
+            return result
+
+        wanted = index({"C": channel, "Z": z, "T": 0})
+        for run in sorted(
+            self._runs(image), key=lambda each: -index(each.first) if wanted else any(each.first.values())
+        ):
+            if (within := wanted - index(run.first)) >= 0 and (run.count is None or within < run.count):
+                return self._file(self._place_of(run))[run.page + within]
+        raise SlideError(f"The OME-XML of {self._holder.name} names no page for one of its planes. Export it again.")
+
+    def _runs(self, image: Image) -> list[Run]:
+        """A lone image may leave them out."""
+        return image.runs or [Run(dict.fromkeys("CZT", 0), 0, None if len(self._ome.images) == 1 else 0, None, None)]
+
+    def _places(self, image: Image) -> list[Place]:
+        """That of its first plane comes first."""
+        return [self._place_of(run) for run in sorted(self._runs(image), key=lambda each: any(each.first.values()))]
+
+    def _place_of(self, run: Run) -> Place:
+        """A file that was renamed still names itself by its old name."""
+        is_lone = len(self._names) == 1 and self._holder in self._files
+        if not run.file_name or is_lone or (run.uuid and run.uuid == self._ome.uuid):
+            return self._holder
+        return self._holder.parent.below(run.file_name)
+
+    def _file(self, place: Place) -> TiffFile:
+        if place not in self._files:
+            self._files[place] = TiffFile(self._existing(place))
+        return self._files[place]
+
+    def _existing(self, place: Place) -> Place:
+        if not place.is_file():
+            raise SlideError(
+                f"{self._place.name} is one file of several, and {place.name} is missing. Put it beside it."
+            )
+        return place
+
+    def _metadata(self, place: Place) -> Ome:
+        if place.read(0, 4) in MAGIC:
+            return parse_ome(self._file(place)[0].tags.description, place.name)
+        return parse_ome(place.read(0, _MOST_XML_BYTES), place.name)
