@@ -150,7 +150,7 @@ def _embed(
             progress(vectors.count, total)
     if is_dark(selection.thumbnail.pixels):
         warnings.append("The slide is dark, as fluorescence is. The encoder knows only bright-field slides.")
-    workspace.note(total, [*slide.warnings, *warnings])
+    workspace.note(total, [*slide.warnings, *warnings, *selection.warnings])
     icc = options.icc if view.conversion else colour.NO_TARGET
     return Features(workspace.name, slide, grid, selection, vectors, encoder.info, icc, key)
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import cv2
 import numpy as np
+from numpy.typing import NDArray
 
 from pathology.source import Pixels, Window
 from pathology.sources.slide import Slide
@@ -22,6 +23,11 @@ _BLOCKS_ACROSS = 8
 class Thumbnail:
     pixels: Pixels
     downsample: tuple[float, float]  # level-0 pixels to one of ours
+
+
+def first_pixel(edges: NDArray[np.float64]) -> NDArray[np.int64]:
+    """The first whose centre is at or beyond each edge. Patches and masks both use it, so shared edges agree."""
+    return np.ceil(edges - 0.5 - 1e-6).astype(np.int64)
 
 
 def make_thumbnail(slide: Slide, patch_size_level0: int, on_block: Callable[[], object] = lambda: None) -> Thumbnail:

@@ -1,95 +1,113 @@
 """Finds tissue in a thumbnail.
 
-Tissue is what has colour against this slide's own glass and is not ink. No threshold is taken from the histogram,
-as Otsu's method would: that cuts a slide that is all tissue in two, and loses pale tissue beside dark.
+Tissue absorbs light that this slide's glass does not, and is not ink. A strong colour is evidence enough. The fainter
+the colour, the more grain it needs, because tints, shadows and a coverslip's margin are faint too, but smooth.
+
+No threshold is taken from the histogram, as Otsu's method would: that cuts a slide that is all tissue in two, and
+loses pale tissue beside dark.
 """
 
-from typing import Any
+import math
+from dataclasses import dataclass
 
 import cv2
 import numpy as np
-from numpy.typing import NDArray
 
+from pathology.slides import morphology
+from pathology.slides.density import Colour, Density, Grain, glass_colour
+from pathology.slides.ink import find_ink
+from pathology.slides.morphology import Mask
 from pathology.source import Pixels
 
-Mask = NDArray[np.bool_]
+# Optical densities. 0.01 is two or three levels of 255.
+_STRONG_COLOUR = 0.12  # twice that of the most tinted glass seen
+_STRONG_PINK = 0.05  # glass is seldom tinted in the hues of H&E
+_FAINT_COLOUR = 0.025  # just above a JPEG's noise
+_TRACE = 0.008  # of fat, whose thin walls are averaged with its empty cells
+_FAINT_GREY = 0.055
 
-_FAINTEST_STAIN = 7  # levels between the channels, once glass is white
-_FAINTEST_GREY = 14  # levels below white, for a slide without colour
-_NARROWEST_INK_MICRONS = 20
+_STRONG_PURITY = 0.25  # black ink and deep shadows have some colour, but less than this
+_FAINT_PURITY = 0.15
+_STAIN_HUES = (20, 195)  # haematoxylin, eosin, DAB and their mixtures
+_PINK_HUES = (80, 170)
+_YELLOW_HUES = (195, 290)  # old mounting medium
+_GREY_GRAIN = 2  # grey levels a pixel: three times what coloured tissue needs
+
 _WIDEST_GAP_MICRONS = 24
 _LARGEST_HOLE_MICRONS = 150  # across: a fat cell or a small lumen
 
+# Grain and ink are judged at about this scale, where cells still show and a scanner's noise does not.
+_COARSE_MPP = 12
+_COARSE_SIDES = (32, 1024)  # pixels: enough to judge by, and few enough to bound the memory
+_FINEST_MPP = 4  # of colour, for the same noise
+_ROWS_AT_ONCE = 256
 
-def find_tissue(pixels: Pixels, mpp: float) -> Mask:
+
+@dataclass(frozen=True)
+class Found:
+    """At the thumbnail's size. No pixel is in both."""
+
+    tissue: Mask
+    ink: Mask
+
+
+def find_tissue(pixels: Pixels, mpp: float) -> Found:
     """`mpp` is the thumbnail's own scale."""
-    roughness = _roughness(pixels)
-    balanced = cv2.multiply(pixels, (*(255 / _glass(pixels, roughness)), 0))
-    red, green, blue = (channel.astype(np.int16) for channel in cv2.split(balanced))
-    lightest, darkest = np.maximum(np.maximum(red, green), blue), np.minimum(np.minimum(red, green), blue)
-    if (
-        np.array_equal(pixels[..., 0], pixels[..., 1])
-        and np.array_equal(pixels[..., 1], pixels[..., 2])
-        and _is_textured(roughness, darkest < 255 - _FAINTEST_GREY)
-    ):
-        return _tidy((darkest < 255 - _FAINTEST_GREY) & (darkest > 20), mpp)
+    coarse, coarse_mpp = _coarse(pixels, mpp)
+    glass = glass_colour(coarse)
+    ink, grainy, sheets = (morphology.resized(each, pixels.shape) for each in _survey(coarse, glass, coarse_mpp))
+    strong, faint = _stained(pixels, glass, mpp)
 
-    # Shadows, dust and black ink are dark without colour.
-    stained = lightest - darkest >= np.maximum(_FAINTEST_STAIN, (255 - darkest) // 10)
-    cool = ((green - red > 10) & (green - red > (blue - green) // 2) & (red < 190)) | (
-        blue - np.maximum(red, green) > 80
-    )
-    # Over a slide that is mostly blue or green and has texture, that colour is its stain.
-    is_stain = (stained & cool).sum() > (stained & ~cool).sum() and _is_textured(roughness, stained & cool)
-    flat = roughness <= 3
-    red_ink = (red - np.maximum(green, blue) > 80) & (blue - green < 25) & flat
-    # Collagen and counterstains are blue as well; unlike ink, they have texture.
-    textured_blue = _textured_regions(cool & (blue - green > 10), flat)
-    ink = (cool & flat if is_stain else cool & ~textured_blue) | red_ink | ((lightest < 70) & ~stained)
-    ink = _morph(_morph(ink, cv2.MORPH_OPEN, _NARROWEST_INK_MICRONS / mpp), cv2.MORPH_DILATE, max(5, 16 / mpp))
-    ink |= (
-        _morph(ink, cv2.MORPH_DILATE, 7) & (red > blue) & (abs(blue - green) < (red - green) // 5)
-    )  # red ink's blurred edge
-    return _tidy(stained & ~ink, mpp) & ~ink
+    tissue = morphology.without_specks((strong | (faint & grainy) | sheets) & ~ink)
+    tissue = morphology.without_gaps(tissue, _WIDEST_GAP_MICRONS / mpp)
+    tissue |= _smooth_parts(tissue, faint & ~tissue & ~ink, coarse.shape)
+    return Found(morphology.without_holes(tissue, _LARGEST_HOLE_MICRONS / mpp) & ~ink, ink)
 
 
-def _roughness(pixels: Pixels) -> NDArray[Any]:
-    """The range of grey in each pixel's neighbourhood."""
-    return cv2.morphologyEx(cv2.cvtColor(pixels, cv2.COLOR_RGB2GRAY), cv2.MORPH_GRADIENT, np.ones((3, 3), np.uint8))
+def _coarse(pixels: Pixels, mpp: float) -> tuple[Pixels, float]:
+    (height, width, _), (shortest, longest) = pixels.shape, _COARSE_SIDES
+    wanted = min(round(_COARSE_MPP / mpp), min(height, width) // shortest)
+    factor = max(wanted, math.ceil(max(height, width) / longest))
+    size = max(1, width // factor), max(1, height // factor)
+    return np.asarray(cv2.resize(pixels, size, interpolation=cv2.INTER_AREA), np.uint8), mpp * factor
 
 
-def _is_textured(roughness: NDArray[Any], where: Mask) -> bool:
-    return bool(where.any() and np.median(roughness[where]) > 4)
+def _survey(coarse: Pixels, glass: Colour, mpp: float) -> tuple[Mask, Mask, Mask]:
+    """Ink, grainy places, and wide sheets of grain with next to no colour: fat, or tissue that is stained grey."""
+    density, grain = Density.of(coarse, glass), Grain.of(coarse)
+    ink = find_ink(density, grain, mpp)
+    grainy = grain.is_grainy & ~morphology.widened(ink, Grain.REACH)  # a stroke's ragged edge is not tissue's grain
+
+    mean = Density.of(np.asarray(cv2.blur(coarse, (5, 5)), np.uint8), glass)
+    has_trace = (mean.colour > _TRACE) & (mean.purity > _FAINT_PURITY) & mean.has_hue(*_STAIN_HUES)
+    is_grey = (mean.strongest > 2 * _FAINT_GREY) & (grain.amount > _GREY_GRAIN)
+    # Grain reaches out over the glass. Taking that margin off also removes dust and cracks; a sheet's rim grows back.
+    sheets = morphology.narrowed(morphology.mostly(grainy & (has_trace | is_grey), Grain.SPAN), Grain.REACH + 1)
+    sheets = morphology.spread(sheets & (mean.strongest > _TRACE), density.strongest > _FAINT_GREY, Grain.REACH + 1)
+    return ink, morphology.widened(grainy, 1), sheets
 
 
-def _textured_regions(mask: Mask, flat: Mask) -> Mask:
-    count, labels = cv2.connectedComponents(mask.astype(np.uint8))
-    regions = labels[mask].astype(np.intp)
-    is_textured = np.bincount(regions[flat[mask]], minlength=count) < 0.25 * np.bincount(regions, minlength=count)
-    return np.asarray(is_textured[labels.astype(np.int32, copy=False)], bool)
+def _stained(pixels: Pixels, glass: Colour, mpp: float) -> tuple[Mask, Mask]:
+    """Where the colour is strong, and where it is at least faint. A scan without colour has only darkness to go by."""
+    is_grey = all(np.array_equal(pixels[..., 0], pixels[..., channel]) for channel in (1, 2))
+    side = int(_FINEST_MPP / mpp) | 1
+    pixels = np.asarray(cv2.blur(pixels, (side, side)), np.uint8)
+    strong, faint = np.zeros((2, *pixels.shape[:2]), bool)
+    for top in range(0, len(pixels), _ROWS_AT_ONCE):
+        rows = slice(top, top + _ROWS_AT_ONCE)
+        density = Density.of(pixels[rows], glass)
+        if is_grey:
+            faint[rows] = density.strongest > _FAINT_GREY
+            continue
+        is_yellow, is_strong = density.has_hue(*_YELLOW_HUES), density.colour > _STRONG_COLOUR
+        is_strong |= density.has_hue(*_PINK_HUES) & (density.colour > _STRONG_PINK)
+        strong[rows] = is_strong & (density.purity > _STRONG_PURITY) & ~is_yellow
+        faint[rows] = (density.colour > _FAINT_COLOUR) & (density.purity > _FAINT_PURITY) & (is_strong | ~is_yellow)
+    return strong, faint
 
 
-def _glass(pixels: Pixels, roughness: NDArray[Any]) -> NDArray[np.float64]:
-    """The colour of smooth, bright places that are not pink. Scanners fill what they skipped with pure white."""
-    sample = pixels[::3, ::3][roughness[::3, ::3] <= 4].astype(np.int16)
-    red, green, blue = sample.T
-    lightest, darkest = sample.max(axis=1, initial=0), sample.min(axis=1, initial=255)
-    glass = sample[(darkest > 150) & (darkest < 254) & (lightest - darkest < 30) & (np.minimum(red, blue) - green < 7)]
-    enough = len(glass) > 0.01 * pixels[::3, ::3, 0].size
-    return np.asarray(np.median(glass, axis=0) if enough else [255, 255, 255], float)
-
-
-def _morph(mask: Mask, operation: int, width: float) -> Mask:
-    side = max(3, int(width) | 1)
-    kernel = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (side, side))
-    return np.asarray(cv2.morphologyEx(mask.astype(np.uint8), operation, kernel), bool)
-
-
-def _tidy(mask: Mask, mpp: float) -> Mask:
-    """Drops lone pixels, bridges cracks and fills small holes."""
-    neighbours = cv2.boxFilter(mask.astype(np.uint8), -1, (3, 3), normalize=False)
-    mask = _morph(mask & (neighbours >= 3), cv2.MORPH_CLOSE, _WIDEST_GAP_MICRONS / mpp)
-    _, labels, stats, _ = cv2.connectedComponentsWithStats((~mask).astype(np.uint8), connectivity=4)
-    is_hole = stats[:, cv2.CC_STAT_AREA] <= (_LARGEST_HOLE_MICRONS / mpp) ** 2
-    is_hole[np.concatenate([labels[0], labels[-1], labels[:, 0], labels[:, -1]])] = False
-    return np.asarray(mask | is_hole[labels.astype(np.int32, copy=False)], bool)
+def _smooth_parts(tissue: Mask, faint: Mask, coarse_shape: tuple[int, ...]) -> Mask:
+    """Mucin and oedema are as faint and smooth as a tint. But tissue surrounds them, and a tint runs off the scan."""
+    regions = morphology.Regions(morphology.resized(faint, coarse_shape))
+    is_part = (regions.around(morphology.resized(tissue, coarse_shape)) > 1 / 3) & ~regions.reaches_edge
+    return faint & morphology.resized(morphology.widened(regions.select(is_part), 1), faint.shape)

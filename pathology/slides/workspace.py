@@ -132,17 +132,24 @@ class Workspace:
     def load_selection(self, key: str) -> Selection | None:
         try:
             with (self._folder / f"{key}.npz").open("rb") as file, np.load(file) as saved:
-                return Selection(
-                    saved["origins"], Thumbnail(saved["pixels"], tuple(saved["downsample"])), saved["mask"]
-                )
+                thumbnail = Thumbnail(saved["pixels"], tuple(saved["downsample"]))
+                warnings = tuple(saved["warnings"].tolist())
+                return Selection(saved["origins"], thumbnail, saved["mask"], saved["ink"], warnings)
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             return None
 
     def save_selection(self, key: str, selection: Selection) -> None:
         (self._folder / f"{key}.vectors").unlink(missing_ok=True)
         with self.scratch(0).open("wb") as file:
-            pixels, downsample = selection.thumbnail.pixels, selection.thumbnail.downsample
-            np.savez(file, origins=selection.origins, pixels=pixels, downsample=downsample, mask=selection.mask)
+            np.savez(
+                file,
+                origins=selection.origins,
+                pixels=selection.thumbnail.pixels,
+                downsample=selection.thumbnail.downsample,
+                mask=selection.mask,
+                ink=selection.ink,
+                warnings=np.array(selection.warnings, str),
+            )
         _replace(self.scratch(0), self._folder / f"{key}.npz")
 
     def vectors(self, key: str, dimensions: int) -> "VectorLog":
