@@ -40,6 +40,10 @@ def without_holes(mask: Mask, width: float) -> Mask:
     return np.asarray(mask | is_hole[np.asarray(labels, np.int32)])
 
 
+def without_islands(mask: Mask, width: float) -> Mask:
+    return ~without_holes(~mask, width)
+
+
 def spread(seeds: Mask, through: Mask, distance: float) -> Mask:
     """The seeds, and what can be reached from them within a distance without leaving `through`."""
     for _ in range(round(distance)):

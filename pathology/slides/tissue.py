@@ -35,6 +35,7 @@ _GREY_GRAIN = 2  # grey levels a pixel: three times what coloured tissue needs
 
 _WIDEST_GAP_MICRONS = 24
 _LARGEST_HOLE_MICRONS = 150  # across: a fat cell or a small lumen
+_LARGEST_SMUDGE_MICRONS = 100  # a lone speck up to this size needs a strong colour
 
 # Grain and ink are judged at about this scale, where cells still show and a scanner's noise does not.
 _COARSE_MPP = 12
@@ -61,6 +62,7 @@ def find_tissue(pixels: Pixels, mpp: float) -> Found:
     tissue = morphology.without_specks((strong | (faint & grainy) | sheets) & ~ink)
     tissue = morphology.without_gaps(tissue, _WIDEST_GAP_MICRONS / mpp)
     tissue |= _smooth_parts(tissue, faint & ~tissue & ~ink, coarse.shape)
+    tissue &= strong | morphology.without_islands(tissue, _LARGEST_SMUDGE_MICRONS / mpp)
     return Found(morphology.without_holes(tissue, _LARGEST_HOLE_MICRONS / mpp) & ~ink, ink)
 
 

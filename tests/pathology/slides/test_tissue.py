@@ -185,6 +185,14 @@ def test_a_smooth_pale_pool_inside_tissue_stays_and_a_clear_lumen_does_not():
     assert found[lumen].mean() < 0.15
 
 
+def test_of_lone_specks_only_the_stained_stay():
+    pixels = GLASS.copy()
+    pixels[100:105, 100:105], pixels[300:305, 300:305] = (200, 120, 180), (222, 222, 234)
+    found = find_tissue(pixels, WIDE_MPP).tissue
+    assert found[100:105, 100:105].all()
+    assert not found[290:315, 290:315].any()
+
+
 ROWS = np.repeat(np.arange(600, dtype=np.float32)[:, None], 800, axis=1)
 FLAWS = {
     "shadow": (np.exp(-ROWS / 40), (0.6, 0.62, 0.68)),
