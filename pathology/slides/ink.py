@@ -21,6 +21,7 @@ _THINNING_MICRONS = 500  # how far ink is followed from a mark as it runs thin
 _BLUR_MICRONS = 30  # ink lies on the coverslip, out of focus
 _BLUR_PIXELS = 2
 _LEAST_DARKENING = 1.3  # ink adds to the density around it, where collagen only takes the place of cells
+_LEAST_PROOF = 0.1  # of a region
 _BARE_GLASS = 0.1  # density
 
 # Roughness is grain over the light absorbed, so ink lowers that of the tissue under it. Tissue mostly has 0.02 to 0.1.
@@ -35,6 +36,7 @@ class _Pen:
     thin: Mask  # and where it has at least a trace, which is no evidence by itself
     shortest_microns: float = 300  # a dot
     shortest_widths: float = 0  # in its own widths, unless it is an even film
+    proof: Mask | None = None  # a surer colour, which part of a mark must have unless it is an even film
 
 
 def find_ink(density: Density, grain: Grain, mpp: float) -> Mask:
@@ -65,12 +67,12 @@ def _pens(density: Density, tissue: Mask) -> Iterator[_Pen]:
     )
 
     # One scanner's eosin has the hue of another's red ink, so ink must be redder than this slide's own pink. On
-    # glass it is purer than blood. On tissue it is not, and only a long stroke cannot be a vessel or a clot.
+    # glass it is purer than blood. On tissue it is not, so there it must be a long stroke that is pure in part.
     pink = _median(density.hue, tissue & density.has_hue(90, 190))
     red = density.has_hue(min(max(pink + 15, 150), 163), 190) & (purity > 0.65) & (colour > 0.05)
     on_glass = red & (density.hue > 156) & (purity > 0.83) & (colour > 0.35)
     yield _Pen(on_glass, red, shortest_microns=600, shortest_widths=2.5)
-    yield _Pen(red & (colour > 0.6), red, shortest_microns=5000, shortest_widths=7)
+    yield _Pen(red & (colour > 0.6), red, shortest_microns=5000, shortest_widths=7, proof=on_glass)
 
     # Black ink adds grey to what this slide's tissue has. Dense stain is dark too, but brings colour with it.
     grey = density.strongest - 1.7 * colour
@@ -100,7 +102,8 @@ def _marks(pen: _Pen, density: Density, roughness: Field, tissue: Mask, mpp: flo
             (_ROUGHEST_STROKE, max(pen.shortest_widths, _SHORTEST_STROKE)),
         )
     )
-    marks = suspects.select(is_film | (darkens & (is_blot | is_stroke)))
+    is_proven = pen.proof is None or suspects.mean(pen.proof) > _LEAST_PROOF
+    marks = suspects.select(is_film | (darkens & is_proven & (is_blot | is_stroke)))
     is_stain = marks.sum() < suspects.mask.sum() / 2 or (suspects.mask & tissue).sum() > tissue.sum() / 2
     return suspects.select(is_film) if is_stain else marks, bool(is_stain)
 

@@ -170,6 +170,12 @@ def test_part_of_a_section_in_a_pens_colour_stays(where, density):
     assert not found.ink.any()
 
 
+def test_a_long_smooth_clot_stays():
+    clot = line(STROKES["on glass"], 40)
+    found = find_tissue(under(SECTION, clot * (0.75 + 0.5 * mottle(3)), (0.35, 1.3, 1.05)), WIDE_MPP)
+    assert found.tissue[clot > 0].mean() > 0.95
+
+
 def test_fat_stays():
     lobule = disc((400, 300), 200)
     walls = (mottle(2) > 0.6) * mottle(4, seed=1) * lobule
