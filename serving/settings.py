@@ -94,7 +94,7 @@ class PatchSettings(GridSettings):
     min_tissue: float | None = Field(
         None, description="The share of a patch that must be tissue. Default: 0.15, or 0.5 of a mask."
     )
-    keep_ink: bool = Field(False, description="Keep tissue that lies under pen marks.")
+    keep_ink: bool = Field(False, description="Count pen marks as tissue.")
 
     def slide_options(self) -> SlideOptions:
         from pathology.colour import parse_target

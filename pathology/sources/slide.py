@@ -24,7 +24,7 @@ class Slide:
     warnings: list[str] = field(default_factory=list)  # a source may add to them as it reads
     scanned_origin: tuple[int, int] = (0, 0)  # where QuPath puts its own origin
     unfetched: "tuple[Size, Instance] | None" = None  # level 0, where only its size and header are at hand
-    scanned_size: Size | None = None
+    scanned_size: Size | None = None  # of the area that QuPath shows, where that is not the whole image
     mpp_source: str = ""  # where the file states its scale
 
     @property

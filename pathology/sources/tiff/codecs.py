@@ -72,7 +72,7 @@ class Decoder:
         if self._compression in _JPEG:
             samples = self._jpeg(data)
         elif self._compression in _JPEG_2000:
-            samples = self._jpeg2000(data)
+            samples = self._jpeg2000(data, needed)
         elif self._compression in _JPEG_XL:
             self._require_fit(*jpegxl.read_size(data))
             original = jpegxl.original_jpeg(data)
@@ -108,12 +108,12 @@ class Decoder:
         self._require_fit(header.width, header.height)
         return jpeg.decode(data, header, tagged_rgb=not self._tagged_ycbcr)
 
-    def _jpeg2000(self, data: bytes) -> np.ndarray:
+    def _jpeg2000(self, data: bytes, needed: Size) -> np.ndarray:
         header = jpeg2000.read_header(data)
         self._require_fit(header.width, header.height)
         if header.signed or (header.components, header.bits) != (self._samples, 8 * self._type.itemsize):
             raise ValueError(f"it has {header.components} samples of {header.bits} bits")
-        samples = imagecodecs.jpeg2k_decode(data, planar=False)
+        samples = imagecodecs.jpeg2k_decode(data, planar=False)[: needed[1], : needed[0]]
         is_ycbcr = (self._tagged_ycbcr or self._is_aperio_ycbcr) and not header.decodes_to_rgb
         if (
             header.components >= 3
