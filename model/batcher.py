@@ -16,7 +16,7 @@ import numpy as np
 from model.engine import Chunk, Engine, Vectors
 from model.errors import AbandonedError, EngineFaultError, ModelError
 
-_CHUNKS_AHEAD = 2  # queued for each stream while its reader prepares the next
+_CHUNKS_AHEAD = 2  # queued for each stream while its reader prepares the next; twice that for a whole slide
 _CAPACITY = 512  # patches, 77 MB
 _POLL_SECONDS = 0.2
 
@@ -74,7 +74,7 @@ class Batcher:
     def stream(self, chunks: Iterable[Chunk], caller: Caller) -> Generator[Vectors, None, None]:
         """The vectors of each chunk, in order. Later chunks are read while earlier ones are encoded."""
         pending: deque[_Entry] = deque()
-        ahead = max(_CHUNKS_AHEAD, self._engine.lanes // 4)
+        ahead = max(_CHUNKS_AHEAD * (1 + caller.background), self._engine.lanes // 4)
 
         def next_result() -> Vectors:
             vectors = self._result(pending[0], caller)
@@ -184,7 +184,7 @@ class Batcher:
     def _encode(self, shares: list[_Share], alone: bool) -> None:
         try:
             batch = [patch for chunk, span in shares for patch in chunk.patches[span]]
-            vectors = self._engine.encode(batch[0][None] if len(batch) == 1 else np.stack(batch), alone)
+            vectors = self._engine.encode(batch, alone)
             if not np.isfinite(vectors).all():
                 self._probe(batch[0])
             for chunk, span in shares:

@@ -21,6 +21,6 @@ class Engine(Protocol):
     batch_size: int  # the most patches that one call takes
     lanes: int  # how many calls at once keep the hardware busy
 
-    def encode(self, patches: Patches, alone: bool = False) -> Vectors:
+    def encode(self, patches: Chunk, alone: bool = False) -> Vectors:
         """`alone` says that nothing else is running or waiting, so this call may use every core."""
         ...

@@ -5,7 +5,7 @@ import logging
 import numpy as np
 import tensorflow as tf
 
-from model.engine import PATCH_SHAPE, Patches, Vectors
+from model.engine import PATCH_SHAPE, Chunk, Vectors
 from model.network import Network
 
 log = logging.getLogger(__name__)
@@ -29,12 +29,11 @@ class TensorFlowEngine:
             log.warning("XLA cannot compile this model, so it runs without: %s", error.message)
             self._warm_up(network, compiled=False)
 
-    def encode(self, patches: Patches, alone: bool = False) -> Vectors:
+    def encode(self, patches: Chunk, alone: bool = False) -> Vectors:
         count = len(patches)
         size = next(size for size in self._sizes if size >= count)
-        if size > count:
-            patches = np.concatenate([patches, np.zeros((size - count, *PATCH_SHAPE), np.uint8)])
-        return np.asarray(self._function(patches), np.float32)[:count]
+        batch = np.stack([*patches, *np.zeros((size - count, *PATCH_SHAPE), np.uint8)])
+        return np.asarray(self._function(batch), np.float32)[:count]
 
     def _warm_up(self, network: Network, compiled: bool) -> None:
         self._function = network.function(compiled)
