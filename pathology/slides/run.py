@@ -29,7 +29,7 @@ from pathology.sources.slide import Slide
 Progress = Callable[[int, int], object]  # patches done, and in all; 0 and 0 while they are being chosen
 
 _METHOD_VERSION = 2  # raise it when the same settings would choose other patches or pixels
-_PATCHES_IN_A_READ = 2048
+_PATCHES_IN_A_READ = 16_384  # reading ahead starts anew with each
 
 
 @dataclass(frozen=True)
@@ -148,7 +148,7 @@ def _embed(
         for block in stream:
             vectors.append(block)
             progress(vectors.count, total)
-    if is_dark(selection.thumbnail.pixels):
+    if is_dark(selection.thumbnail.pixels[::4, ::4]):
         warnings.append("The slide is dark, as fluorescence is. The encoder knows only bright-field slides.")
     workspace.note(total, [*slide.warnings, *warnings, *selection.warnings])
     icc = options.icc if view.conversion else colour.NO_TARGET

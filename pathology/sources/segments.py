@@ -54,7 +54,8 @@ class SegmentedSource(abc.ABC, Generic[T]):
 
     def inside(self, number: int) -> Window:
         """The part of a segment that is inside the image."""
-        return self.segments.place(number).overlap(Window(0, 0, *self.size)) or Window(0, 0, 0, 0)
+        x, y, width, height = self.segments.place(number)
+        return Window(x, y, min(width, self.size[0] - x), min(height, self.size[1] - y))
 
     def _load(self, numbers: list[int]) -> dict[int, Pixels]:
         if self._tiles == self.segments:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
+import cv2
 import numpy as np
 
 from pathology.parallel import map_in_threads
@@ -15,6 +16,7 @@ from pathology.source import Pixels, Size, Window
 TILES_IN_A_LIST = 100
 _LISTS_AT_ONCE = 3
 _LIST_BYTES = 24_000_000
+_ROW_BYTES = 1_500_000
 _HELD_BYTES = 96_000_000  # beyond this, a tile that is needed again is fetched again
 
 Placement = tuple[int, Window]  # a tile's number, and where it lies
@@ -96,6 +98,30 @@ class _Step:
 
 
 def read_windows(tiling: Tiling, load: LoadTiles, windows: Sequence[Window]) -> Iterator[Pixels]:
+    """Neighbours in a row are assembled as one region, which halves the copies, and are views of it."""
+    rows = list(_rows(windows))
+    regions = _read_regions(tiling, load, [Window(*row[0][:2], _span(row[0], row[-1]), row[0].height) for row in rows])
+    for row, region in zip(rows, regions, strict=True):
+        for window in row:
+            yield region[:, window.x - row[0].x : _span(row[0], window)]
+
+
+def _span(first: Window, last: Window) -> int:
+    return last.x + last.width - first.x
+
+
+def _rows(windows: Sequence[Window]) -> Iterator[list[Window]]:
+    row: list[Window] = []
+    for window in windows:
+        goes_on = row and window[1:] == row[-1][1:] and 0 <= window.x - row[-1].x <= window.width
+        if row and not (goes_on and 3 * window.height * _span(row[0], window) <= _ROW_BYTES):
+            yield row
+            row = []
+        row.append(window)
+    yield from filter(None, [row])
+
+
+def _read_regions(tiling: Tiling, load: LoadTiles, windows: Sequence[Window]) -> Iterator[Pixels]:
     insides = [window.overlap(Window(0, 0, *tiling.size)) for window in windows]
     placements = [tiling.tiles_under(inside) if inside else [] for inside in insides]
     steps = _plan([{number for number, _ in each} for each in placements], tiling.tile_size)
@@ -142,9 +168,16 @@ def _assemble(
     if inside and has_gaps:
         region[inside.within(window)] = 255
     x, y, width, height = inside or window
-    for number, place in placements:
-        left, right = max(x, place.x), min(x + width, place.x + place.width)
-        top, bottom = max(y, place.y), min(y + height, place.y + place.height)
-        part = tiles[number][top - place.y : bottom - place.y, left - place.x : right - place.x]
-        region[top - window.y : bottom - window.y, left - window.x : right - window.x] = part
+    # Tiles side by side are copied in one call, since each call hands Python's lock to another thread.
+    for _, run in itertools.groupby(placements, key=lambda each: each[0] if has_gaps else each[1].y):
+        numbers, places = zip(*run, strict=True)
+        left, right = max(x, places[0].x), min(x + width, places[-1].x + places[-1].width)
+        top, bottom = max(y, places[0].y), min(y + height, places[0].y + places[0].height)
+        parts = [
+            tiles[number][top - place.y : bottom - place.y, max(0, left - place.x) : right - place.x]
+            for number, place in zip(numbers, places, strict=True)
+        ]
+        target = region[top - window.y : bottom - window.y, left - window.x : right - window.x]
+        if (joined := cv2.hconcat(parts, target)) is not target:  # OpenCV makes a new array if it cannot use ours
+            target[...] = joined
     return region

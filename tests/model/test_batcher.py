@@ -18,6 +18,7 @@ class GatedEngine:
         self.batches, self.gate, self.entered = [], threading.Event(), threading.Event()
 
     def encode(self, patches, alone=False):
+        patches = np.stack(patches)
         self.batches.append(patches.ravel().tolist())
         self.entered.set()
         assert self.gate.wait(60)
