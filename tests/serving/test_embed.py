@@ -17,6 +17,7 @@ from pathology.slides.cohort import shard_of
 from pathology.slides.reference import Reference
 from tests.support.dicom import TISSUE, as_jpeg, slide, sparse, write
 from tests.support.processes import PATHEMBED, eventually, free_port, pathembed, running, status_of
+from tests.support.slide_files import write_ome
 from tests.support.slides import SECTION, assert_cut_from, pyramid, read_h5, write_tiff
 
 
@@ -170,6 +171,25 @@ def test_a_bad_flag_is_refused_before_any_work(flags, flag, value):
     result = pathembed("embed", "a.svs", flag, value, *flags)
     assert result.returncode == 1
     assert result.stderr.startswith("pathembed: ")
+
+
+def test_what_an_earlier_run_left_of_a_slide_that_now_fails_is_named(flags, tmp_path):
+    pathembed("embed", write_tiff(tmp_path / "a.tif"), *flags)
+    pathembed("embed", write_tiff(tmp_path / "a.tif", SECTION[..., 0] * np.uint16(257)), *flags)
+    assert "not to be trusted: a.h5" in summary(tmp_path)["a"]["note"]
+
+
+def test_check_tells_what_embed_would_do_with_each_slide_of_a_folder(tmp_path):
+    write_ome(tmp_path / "a.ome.tif", (SECTION, {"PhysicalSizeX": 0.25, "Name": "scan"}), (TISSUE, {"Name": "label"}))
+    write_tiff(tmp_path / "b.tif", mpp=None), write(tmp_path / "c.dcm", slide()), write(tmp_path / "d.dcm", slide())
+    first, second, *others = json.loads(pathembed("check", tmp_path, "--json").stdout)["slides"]
+    assert (first["reader"], first["scene"]["title"], first["not_embedded"]) == ("tifffile", "scan", ["label"])
+    assert (first["mpp_source"], first["plan"]["shrink"], first["plan"]["grid_patches"]) == ("OME's PhysicalSize", 2, 6)
+    assert "--default-mpp" in second["problem"]
+    assert [each["format"] for each in others] == ["DICOM", "DICOM"]
+    text = pathembed("check", tmp_path / "b.tif", "--default-mpp", 0.5).stdout
+    assert "would read level 0 as it is, at 0.5 µm a pixel, and take the tissue among 35 patches" in text
+    assert pathembed("check", tmp_path / "absent.svs").returncode == 1
 
 
 def test_check_describes_a_series_in_orthanc(orthanc):

@@ -6,16 +6,9 @@ import openpyxl
 import pytest
 from pydicom import uid
 
-from pathology.slides.inputs import find_slides
-from pathology.slides.opening import Opener
-from pathology.slides.options import StoreAccess
 from tests.support.dicom import TISSUE, file_bytes, slide, write
+from tests.support.slide_files import find
 from tests.support.slides import pyramid, write_tiff
-
-
-def find(*inputs, **access):
-    with Opener(StoreAccess(**access)) as opener:
-        return find_slides(list(map(str, inputs)), opener)
 
 
 def test_a_folder_of_mixed_files(tmp_path):
@@ -106,6 +99,24 @@ def test_slides_with_odd_suffixes_are_not_passed_over(tmp_path):
     write_tiff(tmp_path / "plain", TISSUE)
     (tmp_path / "olympus.vsi").touch()
     assert [each.name for each in find(tmp_path, "~nobody-here.svs")] == ["~nobody-here", "olympus", "plain"]
+
+
+@pytest.mark.parametrize(
+    ("name", "advice"),
+    [
+        ("a.vsi", "bfconvert"),
+        ("a.isyntax", "isyntax2raw"),
+        ("a.kfb", "maker"),
+        ("a.svs.gz", "unpack"),
+        ("a.7z", "unpack"),
+    ],
+)
+def test_a_format_that_we_cannot_read_is_reported_with_a_way_to_convert_it(tmp_path, name, advice):
+    (tmp_path / name).write_bytes(b"II*\0" if name == "a.vsi" else b"intact")
+    (tmp_path / "labels.csv.gz").write_bytes(b"no slide")
+    (found,) = find(tmp_path)
+    assert advice in found.problem
+    assert "damaged" not in found.problem
 
 
 def test_a_listed_folder_is_not_taken_for_a_heading(folder):

@@ -189,6 +189,24 @@ def test_over_dimse_a_level_that_does_not_fit_is_not_believed(server, pacs, port
     assert_cut_from(pixels, *read_result(*pacs.results_in(base)), downsample=downsample)
 
 
+def test_each_scan_region_of_a_series_gets_a_result(server, pacs):
+    base, other = slide(SECTION), SECTION[:900, :700]
+    pacs.add(base, slide(other, beside=base))
+    assert "Embedded 2 slides" in run(server, by_uid(base), pacs.web, parameters={"all": True})["message"]
+    results = sorted(map(read_result, pacs.results_in(base)), key=lambda each: len(each[1]))
+    for pixels, result in zip((other, SECTION), results, strict=True):
+        assert_cut_from(pixels, *result)
+
+
+@pytest.mark.parametrize("way", ["DICOMweb", "DIMSE"])
+def test_a_default_scale_and_a_share_of_tissue(server, pacs, ports, sampler, way):
+    base, *_ = case(pacs, mpp=None, ImagedVolumeWidth=None)
+    parameters = {"defaultMpp": 0.5, "minTissue": 0.9, "keepInk": True}
+    run(server, by_uid(base), pacs.web if way == "DICOMweb" else dimse("PACS", ports.pacs), parameters=parameters)
+    wanted = pathology.embed_slide(base.url, model=sampler, precision="float32", default_mpp=0.5, min_tissue=0.9)
+    assert all(map(np.array_equal, read_result(*pacs.results_in(base)), (wanted.features, wanted.coords)))
+
+
 def test_either_of_two_instances_of_one_size_can_be_named(server, pacs):
     first = slide(SECTION, SOPInstanceUID=f"2.25.1{uuid.uuid4().int}")
     pacs.add(first, second := slide(SECTION[::-1], beside=first, SOPInstanceUID=f"2.25.2{uuid.uuid4().int}"))
