@@ -4,7 +4,7 @@ import argparse
 import functools
 import sys
 
-from benchmarks import overload, results, serving_speed, slide_runs, soak, stages
+from benchmarks import overload, results, serving_speed, slide_files, slide_runs, soak, stages
 from benchmarks.rig import Rig
 from model import cpu
 from pathology.parallel import CORES
@@ -15,6 +15,8 @@ OTHERS = {
     "stages": stages.report,
     "slide": slide_runs.speed,
     "slide-memory": slide_runs.memory,
+    "reading": lambda rig: slide_files.speed(rig, arguments.turns),
+    "file-memory": slide_files.memory,
     "results": results.report,
     "overload": overload.report,
     "soak": lambda rig: soak.run(rig, arguments.minutes),

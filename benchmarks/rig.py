@@ -1,6 +1,7 @@
 """The processes that measurements need, all on loopback."""
 
 import contextlib
+import csv
 import os
 import socket
 import subprocess
@@ -28,6 +29,13 @@ class Server:
     log: Path
 
 
+@dataclass(frozen=True)
+class Run:
+    patches: int
+    seconds: float
+    megabytes: float  # resident, at the most
+
+
 class Rig(contextlib.ExitStack):
     def __init__(self, model: str | None) -> None:
         super().__init__()
@@ -50,6 +58,22 @@ class Rig(contextlib.ExitStack):
 
     def ours(self, model: str, *flags: str) -> contextlib.AbstractContextManager[Server]:
         return self._start([*PATHEMBED, "serve", "--model", self.model(model), "--port", "{port}", *flags])
+
+    def embed(self, slide: object, *flags: str) -> Run:
+        """`pathembed embed` with the model that costs nothing, from the start of its process to the end."""
+        with tempfile.TemporaryDirectory(dir=self.folder) as out:
+            command = [*PATHEMBED, "embed", str(slide), "--model", self.model("free"), "--out", out, *flags]
+            began, peak = time.perf_counter(), 0
+            with psutil.Popen(
+                command, env=self.environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+            ) as run:
+                while run.poll() is None:
+                    peak = max(peak, run.memory_info().rss)
+                    time.sleep(0.02)
+            seconds, summary = time.perf_counter() - began, Path(out, "summary.csv").read_text("utf-8-sig")
+        if run.wait():
+            raise RuntimeError(summary)
+        return Run(int(next(csv.DictReader(summary.splitlines()))["patches"]), seconds, peak / 1e6)
 
     def stock(self, model: str) -> contextlib.AbstractContextManager[Server]:
         """With three workers, as Google's container has."""

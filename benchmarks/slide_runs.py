@@ -1,13 +1,11 @@
 """`pathembed embed` on a slide in a DICOMweb store."""
 
 import statistics
-import subprocess
 import time
 
 import numpy as np
-import psutil
 
-from benchmarks.rig import PATHEMBED, Rig
+from benchmarks.rig import Rig
 from benchmarks.store import series_url
 from model.batcher import Caller
 from model.drawn_tissue import draw_patches
@@ -50,16 +48,7 @@ def memory(rig: Rig) -> None:
     """Slides that are all tissue and have no small level, against one of a single patch."""
 
     def peak_megabytes(side: int) -> float:
-        out = rig.folder / f"slide-of-{side}"
-        command = [*PATHEMBED, "embed", series_url(rig.store, side, side), "--model", rig.model("free"), "--out", out]
-        peak = 0
-        with psutil.Popen(command, env=rig.environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as run:
-            while run.poll() is None:
-                peak = max(peak, run.memory_info().rss)
-                time.sleep(0.02)
-        if run.wait():
-            raise RuntimeError((out / "summary.csv").read_text())
-        return peak / 1e6
+        return rig.embed(series_url(rig.store, side, side)).megabytes
 
     peak_megabytes(225)  # fills the cache of translated models
     idle = peak_megabytes(224)

@@ -1,5 +1,6 @@
 """One frame's bytes to RGB pixels, with the colour converted exactly once."""
 
+import contextlib
 import zlib
 from dataclasses import dataclass
 
@@ -34,12 +35,13 @@ class Frame:
 class FrameLayout:
     """What an instance's header says of each frame; read once, since datasets are slow to query."""
 
-    def __init__(self, instance: Instance) -> None:
+    def __init__(self, instance: Instance, belies_rgb_tag: bool = False) -> None:
         self.instance = instance
         self.height, self.width = instance.size("Rows"), instance.size("Columns")
         self.samples = instance.size("SamplesPerPixel")
         self.planar = instance.number("PlanarConfiguration") == 1
         self.photometric = instance.text("PhotometricInterpretation").upper()
+        self.tagged_rgb = self.photometric == "RGB" and not belies_rgb_tag
         self.stored = codecs.declared(instance.transfer_syntax)
         self.native_bytes = self.height * self.width * self.samples
         self.signature = instance.uid, self.height, self.width, self.samples, self.planar, self.photometric, self.stored
@@ -59,6 +61,13 @@ def depends_on_stored_form(frame: Frame) -> bool:
     layout = FrameLayout(frame.instance)
     full_size = len(frame.data) >= layout.native_bytes
     return _tagged_ycbcr(layout) and full_size and codec_of(frame, layout) is Codec.NATIVE
+
+
+def contradicts_rgb_tag(frame: Frame) -> bool:
+    if frame.instance.text("PhotometricInterpretation").upper() == "RGB" and frame.declared is not Codec.NATIVE:
+        with contextlib.suppress(FrameFormatError):
+            return codecs.sniff(frame.data) is Codec.JPEG and jpeg.contradicts_rgb_tag(jpeg.read_header(frame.data))
+    return False
 
 
 def is_native_422(instance: Instance) -> bool:
@@ -143,7 +152,7 @@ def _jpeg(data: bytes, layout: FrameLayout) -> _Decoded:
         samples = imagecodecs.jpegls_decode(data)
         planar = samples.ndim == 3 and samples.shape != (layout.height, layout.width, 3)
         return np.moveaxis(samples, 0, -1) if planar else samples, _tagged_ycbcr(layout)
-    return jpeg.decode(data, header, tagged_rgb=layout.photometric == "RGB"), False
+    return jpeg.decode(data, header, layout.tagged_rgb), False
 
 
 def _jpeg2000(data: bytes, layout: FrameLayout) -> _Decoded:

@@ -12,7 +12,6 @@ import simplejpeg
 from numpy.typing import NDArray
 
 from dicom_io.errors import DamagedFrameError, FrameFormatError
-from dicom_io.ycbcr import cannot_be_ycbcr
 
 _JFIF, _ADOBE, _START_OF_SCAN = 0xE0, 0xEE, 0xDA
 _FRAME_MARKERS = {*range(0xC0, 0xD0), 0xF7} - {0xC4, 0xC8, 0xCC}
@@ -92,21 +91,21 @@ def decode(data: bytes, header: JpegHeader, tagged_rgb: bool) -> NDArray[np.uint
     """[height,width,3] in RGB, or [height,width,1]. The file's tag counts only where the stream is silent."""
     if header.process not in _DCT_MARKERS or header.bits != 8:
         raise FrameFormatError("it is lossless or 12-bit JPEG")
-    if header.is_ycbcr is None and tagged_rgb and header.has_jfif_numbers:
-        # The numbers contradict the tag, and writers have been wrong both ways.
-        stored = _decode(data, header, False)
-        return stored if cannot_be_ycbcr(stored) else _decode(data, header, True)
-    return _decode(data, header, not tagged_rgb if header.is_ycbcr is None else header.is_ycbcr)
-
-
-def _decode(data: bytes, header: JpegHeader, is_ycbcr: bool) -> NDArray[np.uint8]:
-    data = _plain(data, header, is_ycbcr)
+    data = _plain(data, header, not tagged_rgb if header.is_ycbcr is None else header.is_ycbcr)
     try:
         pixels: NDArray[np.uint8] = simplejpeg.decode_jpeg(data, "GRAY" if header.components == 1 else "RGB")
     except ValueError as complaint:
         _raise_if_damage(complaint, data, header)
         pixels = _decode_forgivingly(data, header)  # an oddity that libjpeg reads correctly, such as a rare subsampling
     return pixels
+
+
+def contradicts_rgb_tag(header: JpegHeader) -> bool:
+    """No marker gives its colours, but its components are numbered as YCbCr's.
+
+    Writers have been wrong both ways, so `look_like_ycbcr` must settle it, for a whole level.
+    """
+    return header.is_ycbcr is None and header.has_jfif_numbers and header.process in _DCT_MARKERS and header.bits == 8
 
 
 def require_intact(data: bytes) -> None:

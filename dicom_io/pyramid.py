@@ -11,7 +11,8 @@ from dicom_io.level import Level, level_of
 
 _SPACING_TOLERANCE = 0.05
 _ORIGIN_TOLERANCE = 0.05  # millimetres
-_OVERVIEW_FACTOR = 4.5  # scans of one slide range from 10x to 40x
+_LEAST_STEP = 1.4  # from one level to the next
+OVERVIEW_FACTOR = 4.5  # scans of one slide range from 10x to 40x
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,7 @@ def _add_to_its_region(level: Level, regions: list[list[Level]]) -> str | None:
     fitting = [each for each in regions if _covers_the_same_area(level, each[0])]
     here = [each for each in fitting if not _lies_elsewhere(level, each[0])]
     # Converters do not always give a coarser level the origin of the finest, so its extent may have to do.
-    candidates = here or [each for each in fitting if level.width < each[-1].width]
+    candidates = here or [each for each in fitting if _LEAST_STEP * level.width < each[-1].width]
     if len(candidates) > 1:
         return "it could be a level of several regions"
     if candidates:
@@ -108,7 +109,7 @@ def _is_another_scan(level: Level, base: Level) -> bool:
     ours, theirs = level.first.spacing, base.first.spacing
     coarser = ours[0] / theirs[0] if ours and theirs else None
     if _has_another_uid(level, base) or _lies_elsewhere(level, base):
-        return coarser is None or coarser < _OVERVIEW_FACTOR
+        return coarser is None or coarser < OVERVIEW_FACTOR
     return coarser is not None and abs(coarser - 1) <= _SPACING_TOLERANCE and not _has_the_shape(level, base)
 
 

@@ -23,7 +23,12 @@ T = TypeVar("T")
 _START_BYTES = 1 << 16
 _ANY_SIZE = 1 << 62
 # What signs a link, and so differs from one day to the next: S3's, Cloud Storage's, Azure's and the usual others.
-_SIGNATURE = re.compile(r"(?i)x-amz-.*|x-goog-.*|s[a-z]{1,4}|.*(sig|token|expires|key|policy|access|auth).*")
+_SIGNATURE = re.compile(
+    r"(?i)x-amz-.*|x-goog-.*|(aws|google)access(key)?id|signature|expires|policy|key-pair-id|(access_)?token"
+    r"|sig|s[veptris]|sip|spr|srt|sk(oid|tid|[tesv])"
+)
+# A bucket that may not be listed refuses what it lacks, and these are looked for only in case they exist.
+_ZARR_PROBES = re.compile(r".*\.zarr|\.z[a-z]+|zarr\.json|METADATA\.ome\.xml")
 
 
 class _Facts(NamedTuple):
@@ -130,7 +135,7 @@ class WebPlace(Place):
         try:
             return self._get(f"bytes=0-{_START_BYTES - 1}", read)
         except StoreError as error:
-            if error.status not in (404, 410, 416):
+            if error.status not in (404, 410, 416) and not (error.status == 403 and _ZARR_PROBES.fullmatch(self.name)):
                 raise
             return _Facts(0, "", True, b"") if error.status == 416 else None
 

@@ -1,5 +1,6 @@
 """A zip file as a folder. Nothing in it is unpacked under its own name."""
 
+import itertools
 import struct
 import zipfile
 import zlib
@@ -15,6 +16,7 @@ from pathology.places.place import SAMPLED_BYTES, Place, is_outward
 ZIP_SUFFIXES = (".zip", ".ozx")
 _MOST_INFLATION, _HARMLESS_BYTES = 200, 500_000_000  # deflate reaches 1,000 times on zeros, and about 20 on a slide
 _PIECE_BYTES = 1 << 20
+_HEADER_BYTES = 4 << 20  # had without unpacking the rest
 
 _indexes = Cache(4, 86_400, lambda index: 1)
 
@@ -83,6 +85,8 @@ class ZipPlace(Place):
             raise SlideError(f"{self} is encrypted, or packed by a method other than deflate. Unpack the zip first.")
         if self.size <= _PIECE_BYTES:
             return b"".join(self.pieces())[start:stop]
+        if member.compress_type == zipfile.ZIP_DEFLATED and stop <= min(_HEADER_BYTES, self.size // 8):
+            return b"".join(itertools.islice(self.pieces(), -(-stop // _PIECE_BYTES)))[start:stop]
         if member.compress_type == zipfile.ZIP_DEFLATED:
             return spooled((self, self.fingerprint()), lambda: Spool(self.pieces())).read(start, stop)
         header = self.archive.read(max(0, member.header_offset), 30)

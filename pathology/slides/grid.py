@@ -9,13 +9,12 @@ from model.engine import PATCH_SIZE
 from pathology.errors import SlideError
 from pathology.slides.options import SlideOptions
 from pathology.source import Size
-from pathology.sources.slide import Slide, SlideLevel
+from pathology.sources.slide import Slide, SlideLevel, require_plausible_size
 
 Origins = NDArray[np.int64]  # [N,2]: x and y
 
 CLOSE_ENOUGH = 0.05
 _PLAUSIBLE_MPP = (0.02, 50)  # beyond any light microscope; and short of print resolutions, such as 300 dpi
-_LONGEST_SIDE, _MOST_PIXELS = 2_000_000, 5e11  # a whole mount at 40x has 400,000 x 300,000
 _MAX_SHRINK = 32  # a patch's source window is then 150 MB
 
 
@@ -49,9 +48,7 @@ class Grid:
 
 
 def plan_grid(slide: Slide, options: SlideOptions) -> Grid:
-    width, height = slide.size
-    if max(width, height) > _LONGEST_SIDE or width * height > _MOST_PIXELS:
-        raise SlideError(f"The header claims {width:,} x {height:,} pixels, more than any slide has. It is damaged.")
+    require_plausible_size(slide.size)
     slide_mpp = _slide_mpp(slide, options)
     if options.level_uid:
         level = _named_level(slide, options.level_uid)

@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from dicom_io.files import read_instance
 from dicom_io.instance import MICROSCOPY_CLASSES, Instance
@@ -16,14 +16,17 @@ from pathology.slides.search import FAILURES, HEADERS_AT_ONCE, Found
 from pathology.sources.formats import Kind, contents_of
 from pathology.sources.slide import Contents, Scene
 
+_NEIGHBOURS = set(Kind) - {Kind.DICOM, Kind.ZIP, Kind.ZARR, Kind.BARE_ZARR, Kind.OME_COMPANION}
+
 
 @dataclass(frozen=True)
 class Surveyed:
     found: Found
     references: list[Reference] = field(default_factory=list)
-    series_uid: str | None = None  # for a DICOM file
-    photograph_uid: str | None = None
-    is_tissue: bool = False  # for a DICOM file
+    series_uid: str | None = None  # this and the rest are for a DICOM file
+    instance_uid: str = ""
+    is_tissue: bool = False
+    is_photograph: bool = False
 
 
 def survey(files: Sequence[Found]) -> list[Surveyed]:
@@ -39,8 +42,8 @@ def _survey(found: Found) -> Surveyed:
             return Surveyed(found, list(_scenes(place, contents_of(place, found.kind))))
         if _is_cut_short(instance := read_instance(place)):
             raise SlideError(f"The DICOM file {place} is cut off in its header. Copy it again.")
-        photograph = None if instance.is_whole_slide else instance.uid
-        return Surveyed(found, [], instance.text("SeriesInstanceUID"), photograph, is_slide_image(instance))
+        uids = instance.text("SeriesInstanceUID"), instance.uid
+        return Surveyed(found, [], *uids, is_slide_image(instance), not instance.is_whole_slide)
     except FAILURES as error:
         return Surveyed(found, [Reference.unusable(str(place), error)])
 
@@ -57,47 +60,56 @@ def _scenes(place: Place, contents: Contents) -> Iterator[Reference]:
         by_home[scene.files[0]].append((index, scene))
     if not by_home:
         raise SlideError(f"{place.name} holds no scan of tissue, only: {', '.join(contents.asides) or 'metadata'}.")
+    is_in_a_scene = any(place in each.files for each in contents.scenes)
     for home, scenes in by_home.items():
-        first = next((each for each in scenes if len(scenes) == 1 or _is_bright_field(each[1], contents)), scenes[0])
-        for number, (index, scene) in enumerate([first, *(each for each in scenes if each is not first)], 1):
-            if place in scene.files or all(place not in each.files for each in contents.scenes):
-                yield Reference("file", str(home), file_name(home.stem), scene.files, index=index).as_scene(number)
+        if len(scenes) > 1 and contents.scenes_may_differ:  # the plain name goes to the first that can be embedded
+            first = next((each for each in scenes if _is_bright_field(each[1])), scenes[0])
+            scenes.sort(key=lambda each: each is not first)
+        reference = Reference("file", str(home), file_name(home.stem), companion=contents.companion)
+        for number, (index, scene) in enumerate(scenes, 1):
+            if place in scene.files or not is_in_a_scene:
+                yield replace(reference, files=scene.files, index=index).as_scene(number)
 
 
-def _is_bright_field(scene: Scene, contents: Contents) -> bool:
-    """The scenes of a CZI share their channels, and opening one may download it."""
+def _is_bright_field(scene: Scene) -> bool:
     try:
-        if contents.reader != "pylibCZIrw":
-            with scene.open(0):
-                pass
+        with scene.open(0):
+            return True
     except FAILURES as error:
         return not isinstance(error, NotBrightFieldError)
-    return True
 
 
 def references_of(files: Sequence[Surveyed]) -> list[Reference]:
     references = list(dict.fromkeys(reference for each in files for reference in each.references))
-    # A scanner's set may include pictures, which are no slides of their own.
-    parts = {file for each in references for file in each.files[1:]} - {
-        each.files[0] for each in references if each.files[1:]
-    }
-    references = [each for each in references if len(each.files) != 1 or each.files[0] not in parts]
-    series: dict[tuple[str, str | None], dict[Place, bool]] = defaultdict(dict)
-    for each in (each for each in files if each.is_tissue):
-        members = series[each.series_uid or "", each.photograph_uid]
-        members[each.found.place] = members.get(each.found.place, False) or each.found.is_named
+    # A file of a set may pass for a slide by itself: a channel that only a companion describes, or a scanner's map.
+    in_sets = {file for each in references if len(each.files) > 1 for file in each.files}
+    references = [each for each in references if len(each.files) != 1 or each.files[0] not in in_sets]
+
+    series = _members_by_series(files)
     with_tissue = {uid for uid, _ in series}
     references += [
         Reference.unusable(str(each.found.place), f"{each.found.place.name} is a label, an overview or not microscopy.")
         for each in files
         if each.found.is_named and each.series_uid is not None and each.series_uid not in with_tissue
     ]
-
+    # A series is named after a folder that it has to itself. Output folders rest on that, so what counts is fixed.
     slides_in = Counter(folder for members in series.values() for folder in set(map(_folder, members)))
-    slides_in.update(_folder(each.files[0]) for each in references if each.files)
+    slides_in.update(_folder(each.found.place) for each in files if each.found.kind in _NEIGHBOURS)
     firsts = [_series(*key, members, slides_in) for key, members in series.items()]
     references += [each for regions in map_in_threads(_regions, firsts, HEADERS_AT_ONCE) for each in regions]
     return sorted(references, key=lambda each: each.location)
+
+
+def _members_by_series(files: Sequence[Surveyed]) -> dict[tuple[str, str | None], dict[Place, bool]]:
+    """Each file, and whether the user named it. A zip that lies beside what was unpacked from it adds nothing."""
+    images = [each for each in files if each.is_tissue]
+    unpacked = {each.instance_uid for each in images if not isinstance(each.found.place, ZipPlace)}
+    series: dict[tuple[str, str | None], dict[Place, bool]] = defaultdict(dict)
+    for each in images:
+        if not (isinstance(place := each.found.place, ZipPlace) and each.instance_uid in unpacked):
+            members = series[each.series_uid or "", each.instance_uid if each.is_photograph else None]
+            members[place] = members.get(place, False) or each.found.is_named
+    return series
 
 
 def _folder(place: Place) -> Place:

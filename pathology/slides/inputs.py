@@ -128,4 +128,6 @@ def _with_distinct_names(references: list[Reference]) -> list[Reference]:
             )
         return dataclasses.replace(slide, name=f"{slide.name}-{slide.identity[:8]}", plain_name=slide.name)
 
-    return [distinct(each) if names[each.name.casefold()] > 1 else each for each in references]
+    named = [distinct(each) if names[each.name.casefold()] > 1 else each for each in references]
+    # What still shares a name is one address, given in two ways.
+    return list({each.name.casefold(): each for each in named}.values())

@@ -68,7 +68,8 @@ class Opener:
         return FileSeries(reference.files)
 
     def contents(self, reference: Reference) -> Contents:
-        return contents_of(reference.files[0], kind_of(reference.files[0]))
+        place = reference.companion or reference.files[0]
+        return contents_of(place, kind_of(place))
 
     def fingerprint(self, reference: Reference) -> str:
         """Changes with the content of any of the slide's files, and not when they are moved or copied."""
@@ -76,11 +77,10 @@ class Opener:
             raise SlideError(reference.problem)
         if reference.kind == "dicomweb":
             return series_fingerprint(self.series(reference), reference.instance_uid)
-        part = reference.instance_uid or reference.index or None
-        first, *others = prints = sorted(map(_fingerprint, reference.files))
-        return (
-            first if isinstance(reference.files[0], BucketPlace) and not others and not part else digest(part, prints)
-        )
+        part, prints = reference.instance_uid or reference.index or None, sorted(map(_fingerprint, reference.files))
+        if isinstance(reference.files[0], BucketPlace) and len(prints) == 1 and not part:
+            return prints[0]  # as output folders have it stored
+        return digest(part, prints)
 
     @contextlib.contextmanager
     def open(self, reference: Reference, plane: int = 0) -> Iterator[Slide]:

@@ -36,6 +36,7 @@ class Reference:
     url: str = field(default="", repr=False)  # may hold a password
     instance_uid: str | None = None  # picks a series' other region, or one of its photographs
     series_uid: str = ""  # tells apart series in one folder
+    companion: Place | None = None  # the one of its files that describes it, if that is not the first
     index: int = 0  # among a file's scenes
     scene: int = 1  # as the user counts them: the first is the one that has the plain name
     is_unasked: bool = field(default=False, compare=False)  # a later scene, found beside the first

@@ -2,7 +2,6 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,8 +13,8 @@ from pathology.places.disk import DiskPlace
 from pathology.places.place import Place
 from pathology.places.zips import ZipPlace
 from pathology.slides.workspace import is_preview
-from pathology.sources.formats import Kind, companion_folders, could_be_slide, kind_of
-from pathology.sources.ome_zarr import MARKERS
+from pathology.sources.formats import Kind, companion_folders, could_be_slide, is_archive, kind_of
+from pathology.sources.ome_zarr import MARKERS, describes_images, is_array
 
 log = logging.getLogger(__name__)
 
@@ -34,11 +33,13 @@ def search(place: Place, out: Path | None = None) -> list[Found]:
     """`out` is the output folder, which holds no slides unless it is the very folder that is searched."""
     if place.is_folder():
         skipped = {_real(DiskPlace(each)) for each in [out] if each} - {_real(place)}
-        found = _looked_into(list(_walk(place, skipped)))
+        found = _looked_into(_walk(place, skipped))
         others = Counter(each.place.suffix or "no suffix" for each in found if not _is_worth_reporting(each))
         if others:
             kinds = ", ".join(f"{count} {suffix[:12]!r}" for suffix, count in others.most_common(12))
             log.info("Files in %s that are no slides: %s", place, kinds)
+        for each in (each.place for each in found if each.kind is Kind.FOREIGN and is_archive(each.place)):
+            log.warning("%s was not searched. If it holds slides, unpack it.", each)
         return list(filter(_is_worth_reporting, found))
     kind = kind_of(place)
     if kind is Kind.UNKNOWN and not place.is_file():
@@ -50,7 +51,8 @@ def search(place: Place, out: Path | None = None) -> list[Found]:
 
 def _is_worth_reporting(found: Found) -> bool:
     """A DICOMDIR lists files that the search finds anyway."""
-    return bool(found.problem) or (found.kind is not Kind.DICOMDIR and could_be_slide(found.place, found.kind))
+    is_passed_over = found.kind is Kind.DICOMDIR or (found.kind is Kind.FOREIGN and is_archive(found.place))
+    return bool(found.problem) or (not is_passed_over and could_be_slide(found.place, found.kind))
 
 
 def _looked_into(items: list[Place | Found]) -> list[Found]:
@@ -68,26 +70,30 @@ def _looked_into(items: list[Place | Found]) -> list[Found]:
     return [each for found in map_in_threads(look, items, HEADERS_AT_ONCE) for each in found]
 
 
-def _walk(folder: Place, seen: set[Path | Place]) -> Iterator[Place | Found]:
+def _walk(folder: Place, seen: set[Path | Place]) -> list[Place | Found]:
     seen.add(_real(folder))
     try:
         entries = folder.entries()
-        if any(each.name in MARKERS for each in entries):
-            yield Found(folder, Kind.ZARR)
-            return
+        if (is_zarr := any(each.name in MARKERS for each in entries)) and describes_images(folder):
+            return [Found(folder, Kind.ZARR)]
         visible = [each for each in entries if not each.name.startswith(".") and each.name != "__MACOSX"]
-        folders = [each for each in visible if each.is_folder()]
-        files = [
-            each for each in visible if each.is_file() and not (isinstance(each, DiskPlace) and is_preview(each.path))
-        ]
+        visible = [] if is_zarr and is_array(folder) else [each for each in visible if each.name not in MARKERS]
+        folders, files = [each for each in visible if each.is_folder()], list(filter(_is_users_file, visible))
     except FAILURES as error:
-        yield Found(folder, Kind.UNKNOWN, problem=str(error))
-        return
-    yield from files
+        return [Found(folder, Kind.UNKNOWN, problem=str(error))]
+    found: list[Place | Found] = [*files]
     companions = {name for each in files for name in companion_folders(each)}
     for each in folders:
         if each.name not in companions and _real(each) not in seen:
-            yield from _walk(each, seen)
+            found += _walk(each, seen)
+    if is_zarr:  # bare arrays are reported once, as their outermost group, and only if it holds nothing else
+        found = [each for each in found if not (isinstance(each, Found) and each.kind is Kind.BARE_ZARR)]
+        return found or [Found(folder, Kind.BARE_ZARR)]
+    return found
+
+
+def _is_users_file(place: Place) -> bool:
+    return place.is_file() and not (isinstance(place, DiskPlace) and is_preview(place.path))
 
 
 def _real(folder: Place) -> Path | Place:

@@ -15,8 +15,8 @@ from pathology.sources.slide import Slide
 _PIXELS_ACROSS_A_PATCH = 28
 _USEFUL_SIDE = 900
 _LONGEST_SIDE = 2048
-_BLOCK = 1024
-_BLOCKS_ACROSS = 8
+_BLOCK = (2048, 256)  # low, because a file in strips is decoded at its whole width
+_SPAN = 16_384
 
 
 @dataclass(frozen=True)
@@ -37,13 +37,14 @@ def make_thumbnail(slide: Slide, patch_size_level0: int, on_block: Callable[[], 
     level = [slide.levels[0], *(each for each in slide.levels if each.downsample[0] <= wanted * 1.5)][-1]
     factor = min(max(1, math.ceil(wanted / level.downsample[0] - 0.05)), *level.source.size)
     width, height = (side // factor for side in level.source.size)
-    pixels, side = np.empty((height, width, 3), np.uint8), max(1, _BLOCK // factor)
-    span = side * _BLOCKS_ACROSS
+    pixels = np.empty((height, width, 3), np.uint8)
+    across, down = (max(1, side // factor) for side in _BLOCK)
+    span = across * (_SPAN // _BLOCK[0])
     for top, left in itertools.product(range(0, height, span), range(0, width, span)):
         blocks = [
-            Window(x, y, min(side, width - x), min(side, height - y))
-            for y in range(top, min(top + span, height), side)
-            for x in range(left, min(left + span, width), side)
+            Window(x, y, min(across, width - x), min(down, min(top + span, height) - y))
+            for y in range(top, min(top + span, height), down)
+            for x in range(left, min(left + span, width), across)
         ]
         regions = level.source.read([Window(*(value * factor for value in block)) for block in blocks])
         for block, region in zip(blocks, regions, strict=True):

@@ -1,26 +1,22 @@
 """Whether what a file holds is one plane of bright-field colour, whichever format it is in."""
 
-import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import cv2
 import numpy as np
 
 from pathology.errors import NotBrightFieldError, SlideError
-from pathology.source import Pixels, Source, Window
+from pathology.source import Pixels
 from pathology.sources.slide import Slide
+from pathology.sources.spots import spread_over
 
-_ASIDE = re.compile(
-    r"(?i)(slide[ _]?)?(label|overview|macro|thumbnail|preview|map|mask|probability)([ _]?(image|scan|\d+))*"
-)
 _COLOURS = {(255, 0, 0): 0, (0, 255, 0): 1, (0, 0, 255): 2}
 _COLOUR_NAMES = {"r": 0, "red": 0, "g": 1, "green": 1, "b": 2, "blue": 2}
 _PLAIN_NAME = re.compile(r"(?i)(channel|chan|ch|c|band|sample)?[\W_\d]*|.*(bright|\bbf\b|\btl\b|\brgb\b|h&e).*")
 _DYE = re.compile(r"(?i)dapi|hoechst|fitc|tritc|\bcy ?[2-7]|alexa|\baf ?\d{3}|[gyr]fp|mcherry|opal ?\d|texas|rhodamin")
 _FLUORESCENT_WORDS = re.compile(r"(?i)fluoresc|confocal|multiphoton|sted\b|tirf|lightsheet|spim")
-_SPOTS_ACROSS, _SPOT_SIDE = 5, 16
+_SPOTS_ACROSS = 5
 
 
 @dataclass(frozen=True)
@@ -29,11 +25,6 @@ class Channel:
     colour: tuple[int, int, int] | None = None  # that it is shown in
     method: str = ""  # whatever the file says of illumination, contrast and acquisition
     has_dye: bool = False  # a fluorophore, or a wavelength of excitation
-
-
-def is_aside(title: str) -> bool:
-    """Whether an image's name is that of a label, an overview or the like. Converters put the file's name first."""
-    return bool(_ASIDE.fullmatch(re.split(r" - |\[", title.strip().rstrip("]"))[-1].strip()))
 
 
 def fluorescence(evidence: str) -> NotBrightFieldError:
@@ -103,7 +94,8 @@ def require_bright(slide: Slide, is_deep: bool, is_split: bool) -> None:
     """Looks at pixels, where a header cannot tell: how many of 16 bits are used, and what three channels are."""
     if not is_deep and not is_split:
         return
-    seen = spots(slide.levels[-1].source)
+    coarsest = slide.levels[-1].source
+    seen = np.stack(list(coarsest.read(spread_over(coarsest.size, _SPOTS_ACROSS))))
     if is_deep and 0 < seen[(seen < 255).any(axis=-1)].max(initial=0) < 64:
         raise NotBrightFieldError(
             f"The image has 16 bits a sample but uses at most {12 if seen[seen < 255].max() < 16 else 14}, so it "
@@ -118,21 +110,3 @@ def is_dark(pixels: Pixels) -> bool:
     darkest, lightest = pixels.min(axis=-1), pixels.max(axis=-1)
     scanned = darkest[(lightest > 0) & (darkest < 255)]
     return bool(scanned.size and np.percentile(scanned, 75) < 32)
-
-
-def spots(source: Source, seen_at: tuple[int, int] | None = None) -> Pixels:
-    """[N,side,side,3]: small squares spread over an image, as they would be in a copy of that size."""
-    size = np.array(seen_at or source.size)
-    side, factor = min(_SPOT_SIDE, *size), np.divide(source.size, size)
-    starts = [np.linspace(0, each - side, 2 * _SPOTS_ACROSS + 1)[1::2].astype(int) for each in size]
-    extent = np.maximum(1, side * factor).astype(int).tolist()
-    windows = [Window(*(factor * (x, y)).astype(int).tolist(), *extent) for y, x in itertools.product(*starts[::-1])]
-    return np.stack([cv2.resize(each, (side, side), interpolation=cv2.INTER_AREA) for each in source.read(windows)])
-
-
-def shows_the_same(large: Source, small: Source) -> bool:
-    """For a file that does not say whether a smaller image is a level of the larger one, or other tissue."""
-    if large.size[0] > 64 * small.size[0]:
-        return False
-    ours, theirs = (each.mean(axis=(1, 2)) for each in (spots(large, small.size), spots(small)))
-    return bool((np.abs(ours - theirs).max(axis=1) > 16).mean() < 0.1)

@@ -14,6 +14,7 @@ from lxml import etree
 
 from pathology.errors import SlideError
 from pathology.places.copies import on_disk
+from pathology.places.disk import DiskPlace
 from pathology.places.place import Place
 from pathology.source import Pixels, Window
 from pathology.sources import bright_field
@@ -29,6 +30,7 @@ MAGIC = b"ZISRAWFILE"
 _SAMPLES = {"Gray8": ("u", 8), "Gray16": ("u", 16), "Bgr24": ("u", 8), "Bgr48": ("u", 16)}
 _OTHER_AXES = {"T": "time points", "R": "rotations", "I": "illuminations", "H": "phases", "V": "views", "B": "blocks"}
 _REGION_SIDE = 1024
+_LEAST_COVER = 0.6  # of the area of the finest blocks, which overlap
 _CACHE_BYTES = 96_000_000  # of decoded blocks, which overlap and do not line up with our regions
 _MOST_BLOCK_PIXELS = 300_000_000
 
@@ -46,7 +48,7 @@ def czi_contents(place: Place) -> Contents:
     scenes = [
         Scene((place,), functools.partial(_open, place, each), titles.get(str(each), "")) for each in numbers or [None]
     ]
-    return Contents("Zeiss CZI", "pylibCZIrw", scenes)
+    return Contents("Zeiss CZI", "pylibCZIrw", scenes, scenes_may_differ=False)
 
 
 @contextlib.contextmanager
@@ -73,6 +75,29 @@ def _index_of(place: Place) -> Iterator[Path]:
         yield Path(copy.name)
 
 
+def _require_sound_blocks(file: Place) -> None:
+    """The library believes the sizes in a block's own header, and a wrong one takes the process down."""
+    (start,) = struct.unpack("<q", file.read(84, 8))
+    used, count = struct.unpack("<24xqi", file.read(start, 36))
+    directory, position = file.read(start + 32, used or None), 128
+    for _ in range(count):
+        offset, dimensions = struct.unpack_from("<6xq14xi", directory, position)
+        entry = directory[position : position + 32 + 20 * dimensions]
+        head = file.read(max(0, offset), 48 + len(entry))
+        sizes = struct.unpack_from("<32xiiq", head)
+        end = offset + 32 + max(256, 16 + len(entry)) + sum(sizes)
+        if dimensions < 2 or min(sizes) < 0 or end > file.size or _layout(head[48:]) != _layout(entry):
+            raise ValueError(f"its block at byte {offset:,} does not match its directory")
+        position += len(entry)
+
+
+def _layout(entry: bytes) -> tuple[object, ...]:
+    """A block's type of pixel, its compression, and its stored size. Writers let the rest differ."""
+    (count,) = struct.unpack_from("<28xi", entry)
+    stored = dict(struct.iter_unpack("<4s12xi", entry[32 : 32 + 20 * count]))
+    return entry[:6], entry[18:22], count, stored.get(b"X\0\0\0"), stored.get(b"Y\0\0\0")
+
+
 def _reader(path: Path) -> Any:
     """It closes with its last reference, so never under a read that runs ahead."""
     from pylibCZIrw import czi
@@ -92,6 +117,7 @@ def _metadata(file: Any) -> etree._Element:
 def _open(place: Place, scene: int | None, plane: int) -> Iterator[Slide]:
     with on_disk([place]) as path:
         with _blaming(place):
+            _require_sound_blocks(DiskPlace(path))
             slide = _slide(place, _reader(path), scene, plane)
         yield slide
 
@@ -117,7 +143,7 @@ def _slide(place: Place, file: Any, scene: int | None, plane: int) -> Slide:
     where = {"scene": scene, "plane": {"Z": z}, "pixel_type": pixel_type}
     # A layer of the pyramid counts if it has no great gaps: there the library would decode the finest.
     factors = sorted(
-        f for (at, f), area in blocks.items() if at == z and area >= 0.9 * blocks[z, 1] and f <= min(box[2:])
+        f for (at, f), area in blocks.items() if at == z and area >= _LEAST_COVER * blocks[z, 1] and f <= min(box[2:])
     )
     levels = [
         SlideLevel(_CziSource(place, file, Window(*box), f, where, used if bits == 16 and used > 8 else None), (f, f))
@@ -160,14 +186,8 @@ class _CziSource(SegmentedSource[np.ndarray]):
         self, place: Place, file: Any, box: Window, factor: int, where: dict[str, Any], bits: int | None
     ) -> None:
         super().__init__((box.width // factor, box.height // factor), (_REGION_SIDE, _REGION_SIDE))
-        self._place, self._file, self._box, self._factor, self._where, self._bits = (
-            place,
-            file,
-            box,
-            factor,
-            where,
-            bits,
-        )
+        self._place, self._file, self._box = place, file, box
+        self._factor, self._where, self._bits = factor, where, bits
 
     def _fetch(self, numbers: list[int]) -> list[np.ndarray]:
         return [self._region(each) for each in numbers]

@@ -9,10 +9,11 @@ import numpy as np
 
 from dicom_io.cache import Cache
 from dicom_io.errors import DicomError, FrameFormatError, StoreCredentialsError, StoreError
-from dicom_io.frames import Frame, FrameLayout, decode_frame, needs_palette
+from dicom_io.frames import Frame, FrameLayout, contradicts_rgb_tag, decode_frame, needs_palette
 from dicom_io.instance import Instance
 from dicom_io.level import Level
 from dicom_io.series import Series
+from dicom_io.ycbcr import TILES_TO_JUDGE, look_like_ycbcr
 from pathology.parallel import map_in_shares
 from pathology.source import Pixels, Window
 from pathology.sources.tiles import TILES_IN_A_LIST, FullTiling, SparseTiling, Tiling, read_windows
@@ -94,11 +95,18 @@ class DicomSource:
         self._needs_transcoding = True
         return tiles
 
+    @functools.cached_property
+    def _holds_ycbcr(self) -> bool:
+        """From the same frames whichever patches are asked for, so that a level has one answer."""
+        first = self._level.first
+        indices = sorted({*np.linspace(0, first.frame_count - 1, TILES_TO_JUDGE).astype(int).tolist()})
+        return look_like_ycbcr(_decode(self._as_stored(first, indices), False))
+
     def _transcoded(self, instance: Instance, indices: list[int]) -> list[Pixels]:
         with self._timed("fetch"):
             frames = self._series.frames(instance, indices, uncompressed=True)
         with self._timed("decode"):
-            return _decode(frames)
+            return _decode(frames, False)
 
     def _as_stored(self, instance: Instance, indices: list[int]) -> list[Frame]:
         if not self._frames:
@@ -107,22 +115,23 @@ class DicomSource:
         return self._frames.get_many(keys, lambda missing: self._series.frames(instance, [key[2] for key in missing]))
 
     def _decode(self, frames: list[Frame]) -> list[Pixels]:
+        belies = contradicts_rgb_tag(frames[0]) and self._holds_ycbcr
         if not self._tiles:
-            return _decode(frames)
+            return _decode(frames, belies)
         layout = FrameLayout(frames[0].instance)
         by_key = {(self._series.key, layout.signature, frame.index): frame for frame in frames}
 
         def decode(keys: list[Any]) -> list[tuple[bytes, Pixels]]:
             missing = [by_key[key] for key in keys]
-            return list(zip((frame.data for frame in missing), _decode(missing), strict=True))
+            return list(zip((frame.data for frame in missing), _decode(missing, belies), strict=True))
 
         known = self._tiles.get_many(list(by_key), decode)
         return [
-            tile if data == frame.data else _decode([frame])[0]
+            tile if data == frame.data else _decode([frame], belies)[0]
             for frame, (data, tile) in zip(frames, known, strict=True)
         ]
 
 
-def _decode(frames: list[Frame]) -> list[Pixels]:
-    layouts = {instance: FrameLayout(instance) for instance in {frame.instance for frame in frames}}
+def _decode(frames: list[Frame], belies_rgb_tag: bool) -> list[Pixels]:
+    layouts = {instance: FrameLayout(instance, belies_rgb_tag) for instance in {frame.instance for frame in frames}}
     return map_in_shares(lambda frame: decode_frame(frame, layouts[frame.instance]), frames)

@@ -25,6 +25,7 @@ class Kind(enum.Enum):
     TIFF = enum.auto()
     OME_COMPANION = enum.auto()
     ZARR = enum.auto()
+    BARE_ZARR = enum.auto()  # without OME's metadata
     CZI = enum.auto()
     MRXS = enum.auto()
     VMS = enum.auto()
@@ -59,6 +60,7 @@ _BY_ITS_MAKER = {
     ".sws": "Objective Imaging",
     ".zif": "Zoomify",
 }
+_ARCHIVES = (".tar", ".tgz", ".7z", ".rar")
 _FOREIGN = {  # what it is, and the remedy
     **{suffix: (f"in the {name} format", TO_OME_TIFF) for suffix, name in _BY_BIOFORMATS.items()},
     **{
@@ -72,7 +74,7 @@ _FOREIGN = {  # what it is, and the remedy
     **dict.fromkeys(
         (".afi", ".ndpis"), ("a list of fluorescence channels", "The encoder knows only bright-field slides.")
     ),
-    **dict.fromkeys((".tar", ".tgz", ".7z", ".rar"), ("an archive other than zip", "If it holds slides, unpack it.")),
+    **dict.fromkeys(_ARCHIVES, ("an archive other than zip", "If it holds slides, unpack it.")),
     **dict.fromkeys(
         (".heic", ".avif", ".jxl", ".dzi"), ("a picture", "Convert it with libvips: vips tiffsave IN OUT.tif --tile")
     ),
@@ -118,6 +120,12 @@ def could_be_slide(place: Place, kind: Kind) -> bool:
     return kind not in (Kind.UNKNOWN, Kind.PICTURE) or has_slide_suffix(place)
 
 
+def is_archive(place: Place) -> bool:
+    """One that we cannot look into, and that may hold anything."""
+    packed = _PACKED.fullmatch(place.name)
+    return (packed[2].lower() if packed else place.suffix) in _ARCHIVES
+
+
 def companion_folders(file: Place) -> list[str]:
     """Those beside it that belong to it."""
     return {".mrxs": [file.stem], ".vsi": [f"_{file.stem}_"]}.get(file.suffix, [])
@@ -130,7 +138,7 @@ def contents_of(place: Place, kind: Kind) -> Contents:
             return tiff_contents(place)
         case Kind.OME_COMPANION:
             return OmeTiff(place).contents()
-        case Kind.ZARR:
+        case Kind.ZARR | Kind.BARE_ZARR:
             return ome_zarr.zarr_contents(place)
         case Kind.CZI:
             return czi.czi_contents(place)

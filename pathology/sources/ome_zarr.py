@@ -10,11 +10,12 @@ from typing import Any
 
 from pathology.errors import SlideError
 from pathology.places.place import Place
-from pathology.sources import bright_field
+from pathology.sources import arrangement, bright_field
 from pathology.sources.bright_field import Channel
+from pathology.sources.levels import downsample
 from pathology.sources.ome_xml import Image, parse_ome
 from pathology.sources.scale import Scale, microns, stated, with_scale
-from pathology.sources.slide import Contents, Scene, Slide, levels_of
+from pathology.sources.slide import Contents, Scene, Slide, SlideLevel
 
 MARKERS = (".zattrs", ".zgroup", ".zarray", "zarr.json")
 _MOST_METADATA_BYTES = 64_000_000
@@ -33,30 +34,64 @@ class _Image:
 
     @property
     def name(self) -> str:
-        return self.described.name if self.described else str(self.attributes["multiscales"][0].get("name") or "")
+        return self.described.name if self.described else str(self.multiscale.get("name") or "")
+
+    @property
+    def multiscale(self) -> Any:
+        return self.attributes["multiscales"][0]
+
+    @property
+    def levels(self) -> list[Place]:
+        return [self.folder.below(each["path"]) for each in self.multiscale["datasets"][:_MOST_LEVELS]]
+
+    @property
+    def axes(self) -> list[dict[str, Any]]:
+        return [{"name": each} if isinstance(each, str) else each for each in self.multiscale.get("axes") or "tczyx"]
+
+    @property
+    def letters(self) -> str:
+        letters = "".join(map(_letter, self.axes))
+        if len(set(letters)) < len(letters) or not {"x", "y"} <= set(letters):
+            raise ValueError(f"the axes {letters}")
+        return letters
 
 
 def is_zarr(folder: Place) -> bool:
     return any((folder / name).is_file() for name in MARKERS)
 
 
+def describes_images(folder: Place) -> bool:
+    """A group that does not is a folder like any other."""
+    with _parsing(folder):
+        return bool({"multiscales", "bioformats2raw.layout", "plate", "well"} & set(_attributes(folder)))
+
+
+def is_array(folder: Place) -> bool:
+    with _parsing(folder):
+        return bool(_array_document(folder))
+
+
 def zarr_contents(root: Place) -> Contents:
     with _parsing(root):
-        images = list(_images(root))
-        scenes = [
-            Scene((root,), functools.partial(_open, each), each.name)
-            for each in images
-            if not bright_field.is_aside(each.name)
-        ]
-        return Contents("OME-Zarr", "zarr", scenes, [each.name for each in images if bright_field.is_aside(each.name)])
+        found = arrangement.arrange([_arranged(each) for each in _images(root)])
+        scenes = [Scene((root,), functools.partial(_open, image), image.name) for image, *_ in found.scans]
+        return Contents("OME-Zarr", "zarr", scenes, found.asides, found.warnings)
+
+
+def _arranged(image: _Image) -> arrangement.Image[_Image]:
+    """Each is a kind of its own, since an image holds its levels."""
+    shape = _array_document(image.levels[0]).get("shape") or [1] * len(image.letters)
+    width, height = (max(1, int(shape[image.letters.index(axis)])) for axis in "xy")
+    scale = _scale(image) or (image.described.scale if image.described else None)
+    mpp = scale.mpp[0] if scale else None
+    return arrangement.Image(image, (width, height), image.name, mpp, has_levels=len(image.levels) > 1, kind=id(image))
 
 
 def metadata_files(root: Place) -> list[Place]:
     """All that can be found of a Zarr whose files cannot be listed."""
     with _parsing(root):
-        images = list(_images(root))
-        arrays = [each.folder.below(level["path"]) for each in images for level in _multiscale(each)["datasets"]]
-    files = (folder / name for folder in (*(each.folder for each in images), *arrays) for name in MARKERS)
+        folders = [folder for each in _images(root) for folder in (each.folder, *each.levels)]
+    files = (folder / name for folder in folders for name in MARKERS)
     return [each for each in files if each.is_file()]
 
 
@@ -97,45 +132,38 @@ def _images(root: Place) -> Iterator[_Image]:
         yield _Image(root.below(path), attributes, described[index] if index < len(described) else None)
 
 
-def _multiscale(image: _Image) -> Any:
-    return image.attributes["multiscales"][0]
-
-
 @contextlib.contextmanager
 def _open(image: _Image, plane: int) -> Iterator[Slide]:
     from pathology.sources.zarr_arrays import ZarrSource  # the library takes a while to import
 
     warnings, described = list[str](), image.described
     with _parsing(image.folder):
-        multiscale = _multiscale(image)
-        axes = [{"name": each} if isinstance(each, str) else each for each in multiscale.get("axes") or "tczyx"]
-        letters = "".join(map(_letter, axes))
-        base, *others = (_array(image.folder.below(each["path"])) for each in multiscale["datasets"][:_MOST_LEVELS])
-        sizes = dict(zip(letters, base.shape, strict=True))
-        if len(sizes) < len(letters) or not {"x", "y"} <= set(sizes):
-            raise ValueError(f"the axes {letters}")
+        letters, arrays = image.letters, [_array(each) for each in image.levels]
+        sizes, depth = dict(zip(letters, arrays[0].shape, strict=True)), arrays[0].dtype
         channels = _channels(image, sizes.get("c", 1))
         bright_field.require_no_fluorescence(channels + (described.channels if described else []))
         bright_field.require_one(sizes.get("t", 1), "time points")
         bright_field.require_one(sizes.get("?", 1), "steps on an axis that is not space, time or channel")
         order = bright_field.rgb_order(channels, warnings)
-        bright_field.require_plain_samples(base.dtype.kind, 8 * base.dtype.itemsize, is_grey=len(order) == 1)
-        z, is_deep = bright_field.choose_plane(sizes.get("z", 1), plane, warnings), base.dtype.itemsize == 2
-        bits = described.bits if is_deep and described and described.bits in range(9, 16) else None
+        bright_field.require_plain_samples(depth.kind, 8 * depth.itemsize, is_grey=len(order) == 1)
+        z = bright_field.choose_plane(sizes.get("z", 1), plane, warnings)
+        bits = described.bits if described and described.bits in range(9, 16) else None
 
-        def is_level(array: Any) -> bool:
-            """Some writers halve the depth as well."""
+        base = ZarrSource(arrays[0], letters, order, z, bits, warnings)
+        levels = [SlideLevel(base, (1, 1))]
+        for index, array in enumerate(arrays[1:], 1):
+            # Some writers halve the number of focal planes as well.
             pairs = zip(letters, array.shape, strict=True)
-            return array.dtype == base.dtype and all(axis in "yx" or side == sizes[axis] for axis, side in pairs)
-
-        sources = [ZarrSource(each, letters, order, z, bits, warnings) for each in (base, *filter(is_level, others))]
-        levels = levels_of(sources)
-        if levels[0].source is not sources[0]:
-            raise ValueError("its first level is not its finest")
-        slide = with_scale(
-            Slide(levels, None, warnings), _scale(multiscale, axes, letters), described.scale if described else None
-        )
-    bright_field.require_bright(slide, is_deep, is_split=len(order) > 1)
+            if array.dtype == depth and all(axis in "yx" or side == sizes[axis] for axis, side in pairs):
+                source = ZarrSource(array, letters, order, z, bits, warnings)
+                ratio = _steps(image, index)[0] / _steps(image, 0)[0]
+                if factor := downsample(base.size, source.size, ratio, source.segments.tile_size):
+                    levels.append(SlideLevel(source, (factor, factor)))
+                elif source.size[0] > base.size[0]:
+                    raise ValueError("its first level is not its finest")
+        levels.sort(key=lambda each: each.downsample)
+        slide = with_scale(Slide(levels, None, warnings), _scale(image), described.scale if described else None)
+    bright_field.require_bright(slide, is_deep=depth.itemsize == 2, is_split=len(order) > 1)
     yield slide
 
 
@@ -144,16 +172,21 @@ def _letter(axis: dict[str, Any]) -> str:
     return {"channel": "c", "time": "t"}.get(axis.get("type", ""), name if name in ("t", "c", "z", "y", "x") else "?")
 
 
+def _array_document(folder: Place) -> Any:
+    third = _document(folder / "zarr.json")
+    return third if third.get("node_type") == "array" else _document(folder / ".zarray")
+
+
 def _array(folder: Place) -> Any:
     from pathology.sources.zarr_arrays import open_array
 
-    third = _document(folder / "zarr.json")
-    if not (document := third or _document(folder / ".zarray")):
+    if not (document := _array_document(folder)):
         raise SlideError(f"The level {folder} is missing. Copy the whole folder again.")
-    steps = document["codecs"] if third else [document["compressor"], *(document.get("filters") or ())]
+    is_third = "node_type" in document
+    steps = document["codecs"] if is_third else [document["compressor"], *(document.get("filters") or ())]
     if unknown := set(_codec_names(steps)) - _CODECS:
         raise SlideError(f"{folder} is compressed with {min(unknown)[:40]}, which is not read here. {_REMEDY}")
-    return open_array(folder, 3 if third else 2)
+    return open_array(folder, 3 if is_third else 2)
 
 
 def _codec_names(steps: list[Any]) -> Iterator[str]:
@@ -180,18 +213,21 @@ def _channels(image: _Image, count: int) -> list[Channel]:
     return channels
 
 
-def _scale(multiscale: Any, axes: list[dict[str, Any]], letters: str) -> Scale | None:
-    """The finest level's own scale, times that of the whole image."""
-    steps = [
-        *multiscale["datasets"][0].get("coordinateTransformations", ()),
-        *(multiscale.get("coordinateTransformations") or ()),
-    ]
-    if not (factors := [each["scale"] for each in steps if each["type"] == "scale"]):
+def _steps(image: _Image, level: int) -> list[float]:
+    """A level's own scale across and down, times that of the whole image; in the axes' units."""
+    steps = [1.0, 1.0]
+    for holder in (image.multiscale["datasets"][level], image.multiscale):
+        for each in holder.get("coordinateTransformations") or ():
+            if each["type"] == "scale":
+                steps = [
+                    step * each["scale"][image.letters.index(axis)] for step, axis in zip(steps, "xy", strict=True)
+                ]
+    return steps
+
+
+def _scale(image: _Image) -> Scale | None:
+    if not image.multiscale["datasets"][0].get("coordinateTransformations"):
         return None
-    sizes = [1.0, 1.0]
-    for factor in factors:
-        sizes = [size * factor[letters.index(axis)] for size, axis in zip(sizes, "xy", strict=True)]
-    across, down = (
-        microns(size, axes[letters.index(axis)].get("unit")) for size, axis in zip(sizes, "xy", strict=True)
-    )
+    units = [image.axes[image.letters.index(axis)].get("unit") for axis in "xy"]
+    across, down = map(microns, _steps(image, 0), units)
     return stated(across, down, "Zarr's coordinate transformations")

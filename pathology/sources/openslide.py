@@ -15,8 +15,9 @@ from pathology.places.copies import on_disk
 from pathology.places.place import Place
 from pathology.source import Pixels, Window
 from pathology.sources import bright_field
+from pathology.sources.levels import downsample
 from pathology.sources.scale import microns, stated, with_scale
-from pathology.sources.slide import Contents, Scene, Slide, SlideLevel, downsample
+from pathology.sources.slide import Contents, Scene, Slide, SlideLevel
 
 TO_OME_TIFF = "Convert it to OME-TIFF: with bfconvert, with bioformats2raw and raw2ometiff, or in QuPath."
 

@@ -14,12 +14,15 @@ import numpy as np
 from pathology.errors import SlideError
 from pathology.parallel import map_in_shares
 from pathology.source import Pixels, Size, Window
+from pathology.sources.slide import require_plausible_size
 from pathology.sources.tiles import FullTiling, read_windows
 
 T = TypeVar("T")
 
-_SUITABLE_SIDES = range(64, 1025)
+_SUITABLE_SIDES = range(64, 2049)
+_WIDE_TILE = (4096, 64)  # a strip is decoded again for each list of tiles, so a list should span it and be low
 _BYTES_AT_ONCE = 8_000_000
+_LARGE_SEGMENT = 24_000_000
 _LARGEST_SEGMENT = 1_000_000_000  # bytes, decoded
 
 
@@ -27,6 +30,7 @@ class SegmentedSource(abc.ABC, Generic[T]):
     def __init__(self, size: Size, segment_size: Size, pixel_bytes: int = 3) -> None:
         self.size, self.segments = size, FullTiling(size, segment_size)
         self._segment_bytes = segment_size[0] * segment_size[1] * max(3, pixel_bytes)
+        require_plausible_size(size)
         if min(*size, *segment_size) < 1:
             raise SlideError(f"The header is damaged: it claims {size} pixels, in pieces of {segment_size}.")
         if self._segment_bytes > _LARGEST_SEGMENT:
@@ -34,7 +38,7 @@ class SegmentedSource(abc.ABC, Generic[T]):
                 f"The image claims to be compressed in pieces of {segment_size[0]:,} x {segment_size[1]:,} pixels, too "
                 "large to decode. If that is so, convert it to tiles: vips tiffsave IN OUT.tif --tile --pyramid"
             )
-        self._tiles = FullTiling(size, (_tile_side(segment_size[0]), _tile_side(segment_size[1])))
+        self._tiles = FullTiling(size, _tile_size(*segment_size))
         self._large: tuple[int, Pixels] | None = None
         self._large_lock = threading.Lock()
 
@@ -74,8 +78,8 @@ class SegmentedSource(abc.ABC, Generic[T]):
                 if shared := place.overlap(whole):
                     tile[shared.within(place)] = pixels[shared.within(whole)]
 
-        wanted, step = sorted(users), _BYTES_AT_ONCE // self._segment_bytes
-        if step:
+        wanted, step = sorted(users), max(1, _BYTES_AT_ONCE // self._segment_bytes)
+        if self._segment_bytes <= _LARGE_SEGMENT:
             for some in (wanted[start : start + step] for start in range(0, len(wanted), step)):
                 for segment, pixels in zip(some, self._decoded(some), strict=True):
                     paste(segment, pixels)
@@ -92,7 +96,8 @@ class SegmentedSource(abc.ABC, Generic[T]):
         return map_in_shares(lambda each: self._decode(*each), list(zip(numbers, self._fetch(numbers), strict=True)))
 
 
-def _tile_side(segment_side: int) -> int:
-    if segment_side in _SUITABLE_SIDES:
-        return segment_side
-    return 256 // segment_side * segment_side if segment_side < _SUITABLE_SIDES.start else 512
+def _tile_size(width: int, height: int) -> Size:
+    if width >= _SUITABLE_SIDES.stop:
+        return _WIDE_TILE
+    across, down = (side if side in _SUITABLE_SIDES else 256 // side * side or 256 for side in (width, height))
+    return across, down

@@ -6,8 +6,11 @@ from dataclasses import dataclass, field, replace
 
 from dicom_io.instance import Instance
 from dicom_io.level import Level
+from pathology.errors import SlideError
 from pathology.places.place import Place
 from pathology.source import Size, Source
+
+_LONGEST_SIDE, _MOST_PIXELS = 2_000_000, 5e11  # a whole mount at 40x has 400,000 x 300,000
 
 
 @dataclass(frozen=True)
@@ -63,17 +66,10 @@ class Contents:
     scenes: list[Scene]
     asides: list[str] = field(default_factory=list)  # labels, overviews and the like, which are never embedded
     warnings: list[str] = field(default_factory=list)
+    companion: Place | None = None  # a file without pixels, that alone says what the scenes' files are
+    scenes_may_differ: bool = True  # in whether they are bright-field
 
 
-def levels_of(sources: Sequence[Source]) -> list[SlideLevel]:
-    """Finest first, less any that has another shape: a label often passes for a level."""
-    base, *others = sorted(sources, key=lambda each: -each.size[0])
-    factors = [(each, downsample(base.size, each.size)) for each in others]
-    return [SlideLevel(base, (1, 1)), *(SlideLevel(each, (factor, factor)) for each, factor in factors if factor)]
-
-
-def downsample(base: Size, level: Size) -> float | None:
-    """As OpenSlide has it, so that coordinates agree with other toolkits'. None if it is no smaller copy."""
-    across, down = base[0] / level[0], base[1] / level[1]
-    is_alike = abs(across / down - 1) <= 0.01 + 2 / min(level)
-    return (across + down) / 2 if is_alike and min(across, down) > 1 else None
+def require_plausible_size(size: Size) -> None:
+    if max(size) > _LONGEST_SIDE or size[0] * size[1] > _MOST_PIXELS:
+        raise SlideError(f"The header claims {size[0]:,} x {size[1]:,} pixels, more than any slide has. It is damaged.")

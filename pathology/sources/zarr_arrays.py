@@ -21,7 +21,8 @@ from pathology.sources.samples import to_rgb
 from pathology.sources.segments import SegmentedSource
 
 _CHUNKS_AT_ONCE = 4
-_UNSCANNED = "Some chunks are absent or empty, and are read as white. If the copy is not whole, copy it again."
+_MOST_TINT = 32  # levels between the colours of glass that saturates one of them
+_UNSCANNED = "Some chunks are absent or empty, and are read as blank. If the copy is not whole, copy it again."
 
 warnings.filterwarnings("ignore", category=zarr.errors.ZarrUserWarning)  # about its own future, not the slide
 
@@ -33,13 +34,14 @@ class _PlaceStore(Store):
 
     def __init__(self, folder: Place) -> None:
         super().__init__(read_only=True)
-        self._folder = folder
+        self._folder, self.met_absent_chunk = folder, False
 
     def __eq__(self, other: object) -> bool:
         return self is other
 
     async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
         data = await asyncio.to_thread(_read, self._folder.below(key), byte_range)
+        self.met_absent_chunk |= data is None and key[-1:].isdecimal()
         return None if data is None else prototype.buffer.from_bytes(data)
 
     async def get_partial_values(
@@ -121,15 +123,17 @@ class ZarrSource(SegmentedSource[np.ndarray]):
         return np.atleast_3d(samples.transpose([kept.index(axis) for axis in "yxc" if axis in kept]))
 
     def _decode(self, number: int, fetched: np.ndarray) -> Pixels:
-        """Zarr gives zeros for a chunk that is absent, which would be black, or in one channel a false colour."""
-        planes = [fetched[..., each] for each in self._channels]
-        is_blank = [not self._array.fill_value and not plane.any() for plane in planes]
-        if all(is_blank):
+        """An absent chunk reads as the fill value: usually black, and in one channel a false colour."""
+        planes, fill = [fetched[..., each] for each in self._channels], self._array.fill_value or 0
+        is_blank = [bool((plane == fill).all()) for plane in planes]
+        if getattr(self._array.store, "met_absent_chunk", False) or (all(is_blank) and not fill):
             self._warnings.extend({_UNSCANNED} - set(self._warnings))
+        if all(is_blank) and not fill:
             return np.full((*fetched.shape[:2], 3), 255, np.uint8)
-        if any(is_blank) and max(np.count_nonzero(each) for each in planes) > 0.5 * planes[0].size:
+        pixels = to_rgb(np.dstack(planes), self._bits)
+        if any(is_blank) and (np.ptp(pixels, axis=2) > _MOST_TINT).mean() > 0.01:
             raise SlideError(
                 f"The chunk at {self.inside(number)[:2]} of the {self.size[0]} x {self.size[1]} level is missing in "
                 "one of its colours. Copy or export the slide again."
             )
-        return to_rgb(np.dstack(planes), self._bits)
+        return pixels

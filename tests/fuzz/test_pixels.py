@@ -16,7 +16,7 @@ from pathology.sources.image_files import decode_image
 from tests.dicom_io.test_frames import FORMS
 from tests.fuzz.mutations import mutated_bytes
 from tests.fuzz.rounds import fuzz
-from tests.pathology.test_image_files import MODES
+from tests.pathology.sources.test_image_files import MODES
 from tests.support.client import saved
 from tests.support.dicom import TISSUE, as_jpeg, slide
 

@@ -10,7 +10,7 @@ from pydicom.fileset import FileSet
 from dicom_io.errors import DicomError
 from pathology import PathologyError
 from pathology.source import Window
-from tests.support.dicom import TISSUE, file_bytes, slide
+from tests.support.dicom import TISSUE, file_bytes, slide, write
 from tests.support.file_server import FileServer
 from tests.support.slide_files import (
     OTHER,
@@ -124,7 +124,7 @@ def test_a_links_secrets_are_not_shown_and_the_stores_token_is_not_sent(store, t
     store.files = {"studies/a.tif": write_pages(tmp_path / "a", TISSUE).read_bytes()}
     link = f"{store.url}/studies/a.tif"
     same, again, other = (
-        find(f"{link}?{query}", token="abc")[0] for query in ("id=1&sig=secret", "id=1&sig=new", "id=2")
+        find(f"{link}?{query}", token="abc")[0] for query in ("slide=1&sig=secret", "slide=1&sig=new", "slide=2")
     )
     assert same.identity == again.identity != other.identity
     assert "secret" not in repr(same) + same.location
@@ -172,7 +172,16 @@ def test_a_bad_zip_fails_alone(tmp_path, name):
     build, cause = BAD_ZIPS[name]
     build(tmp_path / "a.zip"), write_pages(tmp_path / "good.tif", TISSUE)
     bad, good = find(tmp_path)
-    assert (cause in bad.problem, good.problem) == (True, ""), bad.problem
+    with pytest.raises((PathologyError, DicomError), match=cause):
+        read(bad)
+    assert np.array_equal(read(good), TISSUE)
+
+
+def test_a_zip_beside_what_was_unpacked_from_it_changes_nothing(tmp_path):
+    path = write(tmp_path / "case/1.dcm", slide())
+    before = find(tmp_path)
+    write_zip(tmp_path / "case.zip", {"1.dcm": path.read_bytes()})
+    assert find(tmp_path) == before
 
 
 def test_a_dicomdir_leads_to_its_files_in_either_case(tmp_path):

@@ -1,12 +1,15 @@
 """One tile's or strip's bytes to samples. Damage is an error, and no stream may be larger than its tile."""
 
+import contextlib
+
 import imagecodecs
 import numpy as np
 import tifffile
 from tifffile import COMPRESSION, PHOTOMETRIC
 
 from dicom_io import jpeg, jpeg2000, jpegxl
-from dicom_io.ycbcr import cannot_be_ycbcr, ycbcr_to_rgb
+from dicom_io.errors import DicomError
+from dicom_io.ycbcr import ycbcr_to_rgb
 from pathology.source import Size
 from pathology.sources.tiff.pages import Page
 
@@ -61,6 +64,7 @@ class Decoder:
         # Aperio's own code for YCbCr, under which Bio-Formats stores RGB.
         self._is_aperio_ycbcr = tags.compression == 33003 and page.file[0].tags.is_svs
         self._is_vips = _is_jpeg2000_of_vips(page)
+        self.belies_rgb_tag = False  # for the owner to set, where `is_in_doubt`
         self._tables = bytes(tags.jpegtables or b"").rstrip(b"\0")[:-2]
         self._ndpi_header = tags.jpegheader
         self.row_bytes = segment_size[0] * self._samples * self._type.itemsize
@@ -70,9 +74,9 @@ class Decoder:
         if self._compression in _OF_BYTES:
             return self._bytes(data, needed)
         if self._compression in _JPEG:
-            samples = self._jpeg(data)
+            samples = self._jpeg(self._whole_jpeg(data))
         elif self._compression in _JPEG_2000:
-            samples = self._jpeg2000(data, needed)
+            samples = self._jpeg2000(data)
         elif self._compression in _JPEG_XL:
             self._require_fit(*jpegxl.read_size(data))
             original = jpegxl.original_jpeg(data)
@@ -84,6 +88,15 @@ class Decoder:
         if columns < needed[0] or rows < needed[1] or (count, samples.itemsize) != (self._samples, self._type.itemsize):
             raise ValueError(f"it holds {columns} x {rows} pixels of {count} {samples.dtype} samples")
         return samples
+
+    def is_in_doubt(self, data: bytes) -> bool:
+        """Whether only the samples can tell if tiles like this one are RGB, as their tag says."""
+        if self._tagged_ycbcr or self._samples < 3:
+            return False
+        if self._compression in _JPEG:
+            with contextlib.suppress(DicomError):
+                return jpeg.contradicts_rgb_tag(jpeg.read_header(self._whole_jpeg(data)))
+        return self._is_vips
 
     def _require_fit(self, width: int, height: int) -> None:
         if width > self._size[0] + 15 or height > self._size[1] + 15:  # some round up to whole blocks
@@ -99,27 +112,24 @@ class Decoder:
         is_differenced = self._predictor == 2 and self._compression != COMPRESSION.NONE
         return imagecodecs.delta_decode(samples, axis=1) if is_differenced else samples
 
-    def _jpeg(self, data: bytes) -> np.ndarray:
+    def _whole_jpeg(self, data: bytes) -> bytes:
         if self._ndpi_header:  # one large JPEG, cut at its restart markers
-            data = self._ndpi_header + data[:-2] + b"\xff\xd9"
-        elif self._tables:
-            data = self._tables + data[2:]
+            return self._ndpi_header + data[:-2] + b"\xff\xd9"
+        return self._tables + data[2:] if self._tables else data
+
+    def _jpeg(self, data: bytes) -> np.ndarray:
         header = jpeg.read_header(data)
         self._require_fit(header.width, header.height)
-        return jpeg.decode(data, header, tagged_rgb=not self._tagged_ycbcr)
+        return jpeg.decode(data, header, tagged_rgb=not (self._tagged_ycbcr or self.belies_rgb_tag))
 
-    def _jpeg2000(self, data: bytes, needed: Size) -> np.ndarray:
+    def _jpeg2000(self, data: bytes) -> np.ndarray:
         header = jpeg2000.read_header(data)
         self._require_fit(header.width, header.height)
         if header.signed or (header.components, header.bits) != (self._samples, 8 * self._type.itemsize):
             raise ValueError(f"it has {header.components} samples of {header.bits} bits")
-        samples = imagecodecs.jpeg2k_decode(data, planar=False)[: needed[1], : needed[0]]
+        samples = imagecodecs.jpeg2k_decode(data, planar=False)
         is_ycbcr = (self._tagged_ycbcr or self._is_aperio_ycbcr) and not header.decodes_to_rgb
-        if (
-            header.components >= 3
-            and header.bits == 8
-            and (is_ycbcr or (self._is_vips and not cannot_be_ycbcr(samples[..., :3])))
-        ):
+        if (is_ycbcr or self.belies_rgb_tag) and header.components >= 3 and header.bits == 8:
             samples[..., :3] = ycbcr_to_rgb(samples[..., :3])
         return samples
 

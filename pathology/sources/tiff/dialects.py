@@ -13,10 +13,10 @@ from pathology.sources import bright_field
 from pathology.sources.openslide import openslide_contents, openslide_slide
 from pathology.sources.slide import Contents, Scene, Slide
 from pathology.sources.tiff.ome import OmeTiff
-from pathology.sources.tiff.pages import Page, TiffFile
-from pathology.sources.tiff.plain import XMP, plain_contents
+from pathology.sources.tiff.pages import NDPI_FOCUS, NDPI_MAGNIFICATION, XMP, Page, TiffFile
+from pathology.sources.tiff.plain import plain_contents
 
-_NDPI_FILTER, _NDPI_MAGNIFICATION, _NDPI_FOCUS = 65434, 65421, 65424
+_NDPI_FILTER = 65434
 
 
 def tiff_contents(place: Place) -> Contents:
@@ -80,7 +80,7 @@ def _open_ndpi(file: TiffFile, plane: int) -> Iterator[Slide]:
     with file.parsing():
         if (name := file[0].text(_NDPI_FILTER)) and not re.search(r"(?i)bright|^bf\b|trans", name):
             raise bright_field.fluorescence(f"taken through the filter {name[:40]}")
-        heights = {each.value(_NDPI_FOCUS) for each in file if (each.value(_NDPI_MAGNIFICATION) or 0) > 0}
+        heights = {each.value(NDPI_FOCUS) for each in file if (each.value(NDPI_MAGNIFICATION) or 0) > 0}
         is_other = bright_field.choose_plane(len(heights), plane, warnings) > 0
         opening = (
             plain_contents(file, []).scenes[0].open(plane) if is_other else openslide_slide((file.place,), warnings)

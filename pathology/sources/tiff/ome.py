@@ -2,19 +2,27 @@
 
 import contextlib
 import functools
+import re
 from collections.abc import Iterator
+from dataclasses import replace
 
 from pathology.errors import SlideError
 from pathology.places.place import Place
-from pathology.sources import bright_field
+from pathology.source import Source
+from pathology.sources import arrangement, bright_field
+from pathology.sources.arrangement import arrange
 from pathology.sources.bright_field import Channel
 from pathology.sources.ome_xml import Image, Ome, Run, parse_ome
 from pathology.sources.scale import with_scale
-from pathology.sources.slide import Contents, Scene, Slide, downsample
+from pathology.sources.slide import Contents, Scene, Slide
 from pathology.sources.tiff.pages import MAGIC, Page, TiffFile
-from pathology.sources.tiff.scan import Pyramid, scan_slide, tagged_scale
+from pathology.sources.tiff.scan import Pyramid, pyramid_of, scan_slide, tagged_scale
 
 _MOST_XML_BYTES = 256_000_000
+
+
+def _is_later(run: Run) -> bool:
+    return any(run.first.values())
 
 
 class OmeTiff:
@@ -36,33 +44,33 @@ class OmeTiff:
         return self._page(own[0], 0, 0, 1).size != (own[0].sizes["X"], own[0].sizes["Y"])
 
     def contents(self) -> Contents:
-        asides = [each.name for each in self._ome.images if bright_field.is_aside(each.name)]
-        pyramids: list[list[Image]] = []
-        for image in (each for each in self._ome.images if each.name not in asides):
-            if pyramids and self._is_level_of(image, pyramids[-1]):
-                pyramids[-1].append(image)
-            else:
-                pyramids.append([image])
+        """Unless told otherwise, Bio-Formats writes each level as an image of its own."""
+        found = arrange([self._arranged(each) for each in self._ome.images])
         scenes = [
             Scene(
                 tuple(dict.fromkeys([*(place for image in images for place in self._places(image)), self._holder])),
                 functools.partial(self._open, images),
                 images[0].name,
             )
-            for images in pyramids
+            for images in found.scans
         ]
-        return Contents("OME-TIFF", "tifffile", scenes, asides)
+        companion = None if self._holder in self._files else self._holder
+        return Contents("OME-TIFF", "tifffile", scenes, found.asides, found.warnings, companion)
 
-    def _is_level_of(self, image: Image, pyramid: list[Image]) -> bool:
-        """Unless told otherwise, Bio-Formats writes each level as an image of its own, not always with its scale."""
-        coarsest = pyramid[-1]
-        if not downsample(*((each.sizes["X"], each.sizes["Y"]) for each in (coarsest, image))):
-            return False
+    def _arranged(self, image: Image) -> arrangement.Image[Image]:
+        def pixels() -> Source:
+            with self._open([image], 0) as slide:
+                return slide.levels[0].source
+
+        sizes, mpp = image.sizes, image.scale.mpp[0] if image.scale else None
+        described = arrangement.Image(image, (sizes["X"], sizes["Y"]), image.name, mpp)
         try:
-            with self._open([coarsest], 0) as large, self._open([image], 0) as small:
-                return bright_field.shows_the_same(large.levels[0].source, small.levels[0].source)
-        except SlideError:  # it is met again, and reported, when the scene is opened
-            return False
+            page = self._page(image, 0, 0, 1)
+            with page.file.parsing():
+                kind = page.tags.samplesperpixel, sizes["C"], sizes["Z"]
+                return replace(described, tile=page.tile, has_levels=bool(page.tags.subifds), kind=kind, pixels=pixels)
+        except SlideError:  # it is met again, and reported, when that scene is opened
+            return described
 
     @contextlib.contextmanager
     def _open(self, images: list[Image], plane: int) -> Iterator[Slide]:
@@ -82,11 +90,10 @@ class OmeTiff:
         yield slide
 
     def _pyramid(self, images: list[Image], channel: int, z: int, channels: int) -> Pyramid:
-        base, *others = (self._page(each, channel, z, channels) for each in images if each.sizes["Z"] > z)
+        base, *others = (self._page(each, channel, z, channels) for each in images)
         if base.size != (images[0].sizes["X"], images[0].sizes["Y"]):
             raise base.file.damage(f"a page of {base.size[0]} x {base.size[1]} is not the size that its OME-XML gives")
-        pages = {each.size: each for page in (*others, base) for each in page.with_subpages()}
-        return sorted(pages.values(), key=lambda each: -each.size[0])
+        return pyramid_of([base, *others])
 
     def _page(self, image: Image, channel: int, z: int, channels: int) -> Page:
         def index(point: dict[str, int]) -> int:
@@ -96,11 +103,10 @@ class OmeTiff:
             return result
 
         wanted = index({"C": channel, "Z": z, "T": 0})
-        for run in sorted(
-            self._runs(image), key=lambda each: -index(each.first) if wanted else any(each.first.values())
-        ):
-            if (within := wanted - index(run.first)) >= 0 and (run.count is None or within < run.count):
-                return self._file(self._place_of(run))[run.page + within]
+        for run in self._runs(image):
+            within = wanted - index(run.first)
+            if within >= 0 and within < (len(self._file_of(run)) if run.count is None else run.count):
+                return self._file_of(run)[run.page + within]
         raise SlideError(f"The OME-XML of {self._holder.name} names no page for one of its planes. Export it again.")
 
     def _runs(self, image: Image) -> list[Run]:
@@ -109,7 +115,7 @@ class OmeTiff:
 
     def _places(self, image: Image) -> list[Place]:
         """That of its first plane comes first."""
-        return [self._place_of(run) for run in sorted(self._runs(image), key=lambda each: any(each.first.values()))]
+        return [self._place_of(run) for run in sorted(self._runs(image), key=_is_later)]
 
     def _place_of(self, run: Run) -> Place:
         """A file that was renamed still names itself by its old name."""
@@ -117,6 +123,14 @@ class OmeTiff:
         if not run.file_name or is_lone or (run.uuid and run.uuid == self._ome.uuid):
             return self._holder
         return self._holder.parent.below(run.file_name)
+
+    def _file_of(self, run: Run) -> TiffFile:
+        """Slides' files often have the same names, and get mixed up."""
+        file = self._file(self._place_of(run))
+        own = re.search(r'<OME[^>]*\sUUID="([^"]+)"', file[0].tags.description)
+        if file.place != self._holder and own and run.uuid and own[1] != run.uuid:
+            raise SlideError(f"{file.place.name} is not the file that {self._holder.name} names: its UUID differs.")
+        return file
 
     def _file(self, place: Place) -> TiffFile:
         if place not in self._files:

@@ -15,6 +15,7 @@ from pathology.places.place import Place
 from pathology.source import Size
 
 MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+XMP, NDPI_MAGNIFICATION, NDPI_FOCUS = 700, 65421, 65424
 _MOST_PAGES = 20_000
 # Those that say what the pixels are, where they are, and their scale. Writers' private tags are often broken.
 _NEEDED_TAGS = {*range(254, 260), 262, 270, 273, 274, *range(277, 285), 296, 317, 320, *range(322, 326), 330, 338, 339}
@@ -31,6 +32,10 @@ class Page:
     @property
     def size(self) -> Size:
         return int(self.tags.imagewidth), int(self.tags.imagelength)
+
+    @property
+    def tile(self) -> Size | None:
+        return (int(self.tags.tilewidth), int(self.tags.tilelength)) if self.tags.is_tiled else None
 
     def value(self, tag: int) -> Any:
         with self.file.parsing():
@@ -75,9 +80,9 @@ class TiffFile:
                 tags = tifffile.TiffPage(self._parsed, len(self._pages))
                 if lost := codes & _NEEDED_TAGS - {tag.code for tag in tags.tags.values()}:
                     raise self.damage(f"its tag {min(lost)} points outside the file, or is malformed")
-                if min(int(tags.imagewidth), int(tags.imagelength)) < 1:
+                if min(*(page := Page(self, tags)).size, *(page.tile or ())) < 1:
                     raise self.damage("a page has no size")
-                self._pages[offset] = Page(self, tags)
+                self._pages[offset] = page
         return self._pages[offset]
 
     def damage(self, cause: str) -> SlideError:

@@ -5,61 +5,50 @@ import functools
 import json
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
 from pathology.errors import SlideError
 from pathology.sources import bright_field
+from pathology.sources.arrangement import Image, arrange, is_aside
 from pathology.sources.bright_field import Channel
 from pathology.sources.scale import Scale, microns, stated, with_scale
 from pathology.sources.slide import Contents, Scene, Slide
-from pathology.sources.tiff.pages import Page, TiffFile
-from pathology.sources.tiff.scan import Pyramid, level_factor, resolution_in, scan_slide, tagged_scale
+from pathology.sources.tiff.pages import NDPI_FOCUS, NDPI_MAGNIFICATION, XMP, Page, TiffFile
+from pathology.sources.tiff.scan import pyramid_of, resolution_in, scan_slide, tagged_scale, ventana_factor
 
-XMP = 700
-_OVERVIEW_FACTOR, _FINEST_OVERVIEW = 4.5, 2  # times the finest scene's microns per pixel, and microns per pixel
+_IMAGEJ_METADATA = 50839
 
 Stack = list[Page]  # pages of one size: focal planes, or channels
 
 
-@dataclass
-class _Scan:
-    levels: list[Stack]
-
-    @property
-    def base(self) -> Page:
-        return self.levels[0][0]
-
-    def pyramid(self, index: int) -> Pyramid:
-        whole = [stack for stack in self.levels if len(stack) == len(self.levels[0])]
-        pages = {each.size: each for stack in reversed(whole) for each in stack[index].with_subpages()}
-        return sorted(pages.values(), key=lambda each: -each.size[0])
-
-
 def plain_contents(file: TiffFile, warnings: list[str]) -> Contents:
-    asides, stacks = list[str](), dict[object, Stack]()
+    stacks: dict[object, Stack] = {}
     for page in file:
-        if name := _aside_name(page):
-            asides.append(name)
-        else:
-            stacks.setdefault((page.size, page.tags.samplesperpixel, page.tags.is_tiled), []).append(page)
-    scans: list[_Scan] = []
-    for stack in sorted(stacks.values(), key=lambda each: -each[0].size[0]):
-        page = stack[0]
-        if owner := next((each for each in scans if _is_level_of(page, each)), None):
-            owner.levels.append(stack)
-        elif scans and (page.tags.is_reduced or (scans[0].base.tags.is_tiled and not page.tags.is_tiled)):
-            asides.append(f"a picture of {page.size[0]} x {page.size[1]}")
-        elif scans and _is_overview(page, scans[0].base):
-            asides.append(f"an overview of {page.size[0]} x {page.size[1]}")
-            warnings.append(f"A page of {page.size[0]} x {page.size[1]} was taken for an overview, and not embedded.")
-        else:
-            scans.append(_Scan([stack]))
-    order = {page: index for index, page in enumerate(file)}
-    scans.sort(key=lambda each: order[each.base])
-    scenes = [Scene((file.place,), functools.partial(_open, each)) for each in scans]
-    return Contents(_dialect(file[0]), "tifffile", scenes, asides, warnings)
+        is_reduced = page.tags.is_reduced and page.size != file[0].size
+        key = page.size, page.tags.samplesperpixel, page.tags.is_tiled, is_reduced, _aside_name(page)
+        stacks.setdefault(key, []).append(page)
+    finest = next((each for each in file if each.tags.description.startswith("level=0")), file[0])
+    found = arrange([_image(stack, finest) for stack in stacks.values()])
+    scenes = [Scene((file.place,), functools.partial(_open, each)) for each in found.scans]
+    return Contents(_dialect(file[0]), "tifffile", scenes, found.asides, [*warnings, *found.warnings])
+
+
+def _image(stack: Stack, finest: Page) -> Image[Stack]:
+    page, first = stack[0], stack[0].file[0].tags
+    scale, has_one_scan = _scale(page), first.is_svs or first.is_qpi or first.is_ndpi
+    return Image(
+        stack,
+        page.size,
+        _aside_name(page),
+        scale.mpp[0] if scale else None,
+        page.tile,
+        has_levels=bool(page.tags.subifds),
+        is_reduced=page.tags.is_reduced or has_one_scan,
+        factor=ventana_factor(finest, page),
+        kind=page.tags.samplesperpixel >= 3,
+        pixels=lambda: scan_slide([[page]], []).levels[0].source,
+    )
 
 
 def _dialect(first: Page) -> str:
@@ -68,53 +57,30 @@ def _dialect(first: Page) -> str:
     return "Ventana TIFF" if "<iScan" in first.text(XMP) else next(found, "TIFF")
 
 
-def _aside_name(page: Page) -> str | None:
+def _aside_name(page: Page) -> str:
     """By the word that its writer gives it: alone, on Aperio's second line, or in Akoya's XML."""
     text = page.tags.description
     words = [text, *re.findall(r"^Aperio.*\s+(label|macro) \d+x\d+", text), *re.findall(r"<ImageType>(\w+)<", text)]
     if page.tags.is_mask:
         return "mask"
-    if page.tags.is_ndpi and (page.value(65421) or 0) < 0:  # in place of a magnification
+    if page.tags.is_ndpi and (page.value(NDPI_MAGNIFICATION) or 0) < 0:
         return "macro"
-    return next((each for each in words if len(each) < 40 and bright_field.is_aside(each)), None)
-
-
-def _is_level_of(page: Page, scan: _Scan) -> bool:
-    base, coarsest = scan.base, scan.levels[-1][0]
-    is_ventana = page.tags.description.startswith("level=") and base.tags.description.startswith("level=")
-    if is_ventana or (base.tags.is_ndpi and level_factor(base, page)):
-        return True
-    if page.tags.is_tiled != base.tags.is_tiled or not level_factor(base, page):
-        return False
-    if page.tags.is_reduced or base.tags.is_svs or base.tags.is_qpi:
-        return True
-    try:
-        large, small = (scan_slide([[each]], []).levels[0].source for each in (coarsest, page))
-        return bright_field.shows_the_same(large, small)
-    except SlideError:  # it is met again, and reported, when the scan is opened
-        return True
-
-
-def _is_overview(page: Page, largest: Page) -> bool:
-    """An unnamed page that is far coarser than the largest, or that alone has no scale."""
-    ours, theirs = tagged_scale(page), _scale(largest)
-    if not theirs:
-        return False
-    return not ours or ours.mpp[0] > max(_OVERVIEW_FACTOR * theirs.mpp[0], _FINEST_OVERVIEW)
+    return next((each for each in words if len(each) < 40 and is_aside(each)), "")
 
 
 @contextlib.contextmanager
-def _open(scan: _Scan, plane: int) -> Iterator[Slide]:
-    base, warnings = scan.base, list[str]()
+def _open(levels: list[Stack], plane: int) -> Iterator[Slide]:
+    base, warnings = levels[0][0], list[str]()
     with base.file.parsing():
-        planes, channels = _layout(scan.levels[0])
+        planes, channels = _layout(levels[0])
         bright_field.require_no_fluorescence(channels)
         order = bright_field.rgb_order(channels, warnings)
         chosen, depth = divmod(
             bright_field.choose_plane(len(planes) * base.tags.imagedepth, plane, warnings), base.tags.imagedepth
         )
-        slide = scan_slide([scan.pyramid(planes[chosen][index]) for index in order], warnings, depth)
-        slide = with_scale(slide, _scale(base))
+        whole = [stack for stack in levels if len(stack) == len(levels[0])]
+        pyramids = [pyramid_of([stack[planes[chosen][channel]] for stack in whole]) for channel in order]
+        slide = with_scale(scan_slide(pyramids, warnings, depth), _scale(base))
     yield slide
 
 
@@ -122,10 +88,9 @@ def _layout(stack: Stack) -> tuple[list[list[int]], list[Channel]]:
     """For each focal plane, the index of each channel's page; and the channels."""
     first = stack[0]
     if first.tags.is_ndpi:  # the plane that the scanner focused on comes first
-        heights = [each.value(65424) or 0 for each in stack]
-        return [[index] for index in sorted(range(len(stack)), key=lambda n: (heights[n] != 0, heights[n]))], [
-            Channel()
-        ]
+        heights = [each.value(NDPI_FOCUS) or 0 for each in stack]
+        order = sorted(range(len(stack)), key=lambda index: (heights[index] != 0, heights[index]))
+        return [[index] for index in order], [Channel()]
     if first.tags.is_qpi and first.tags.samplesperpixel == 1:
         names = (re.search(r"<Name>([^<]*)<", each.tags.description) for each in stack)
         return [list(range(len(stack)))], [Channel(name[1] if name else "", has_dye=True) for name in names]
@@ -165,7 +130,7 @@ def _imagej(page: Page) -> dict[str, str]:
 
 def _channels(first: Page, count: int) -> list[Channel]:
     """ImageJ keeps a table of colours for each."""
-    metadata = first.file[0].value(50839)
+    metadata = first.file[0].value(_IMAGEJ_METADATA)
     tables = metadata.get("LUTs", []) if isinstance(metadata, dict) else []
     colours = [tuple(each[:, -1].tolist()) for each in tables] if count > 1 and len(tables) == count else [None] * count
     return [Channel(colour=each) for each in colours]

@@ -6,9 +6,10 @@ from tifffile import EXTRASAMPLE, PHOTOMETRIC, RESUNIT, SAMPLEFORMAT
 
 from pathology.errors import SlideError
 from pathology.sources import bright_field
+from pathology.sources.levels import downsample
 from pathology.sources.picture_slide import TO_TILED_TIFF, fits_in_memory, read_picture
 from pathology.sources.scale import Scale, microns, stated
-from pathology.sources.slide import Slide, SlideLevel, downsample
+from pathology.sources.slide import Slide, SlideLevel
 from pathology.sources.tiff.codecs import undecodable
 from pathology.sources.tiff.pages import Page
 from pathology.sources.tiff.source import TiffSource
@@ -63,25 +64,16 @@ def resolution_in(page: Page, unit: str | None, source: str) -> Scale | None:
     return stated(across, down, source)
 
 
-def level_factor(base: Page, level: Page) -> float | None:
-    """None if it is no smaller copy. Some writers pad every level to whole tiles, which changes its proportions."""
-    tile = (level.tags.tilewidth, level.tags.tilelength)
-    if level.tags.is_tiled and not any(
-        side % step for page in (base, level) for side, step in zip(page.size, tile, strict=True)
-    ):
-        for factor in (2**power for power in range(1, 12)):
-            if (
-                tuple(-(-side // factor // step) * step for side, step in zip(base.size, tile, strict=True))
-                == level.size
-            ):
-                return factor if min(level.size) > max(tile) else downsample(base.size, level.size)
-    return downsample(base.size, level.size)
+def pyramid_of(pages: Sequence[Page]) -> Pyramid:
+    """A scan's pages with their subpages, one of each size."""
+    by_size = {each.size: each for page in reversed(pages) for each in page.with_subpages()}
+    return sorted(by_size.values(), key=lambda each: -each.size[0])
 
 
 def _levels(channels: Sequence[Pyramid], depth: int, bits: int | None, warnings: list[str]) -> list[SlideLevel]:
     base, levels = channels[0][0], list[SlideLevel]()
     for pages in zip(*channels, strict=False):
-        factor = _ventana_factor(base, pages[0]) or level_factor(base, pages[0]) if levels else 1
+        factor = _factor(base, pages[0]) if levels else 1
         if not factor or any(_kind(each) != _kind(base) or undecodable(each) for each in pages):
             continue
         source = TiffSource(pages, depth, bits, base)
@@ -96,7 +88,13 @@ def _levels(channels: Sequence[Pyramid], depth: int, bits: int | None, warnings:
     return levels
 
 
-def _ventana_factor(base: Page, level: Page) -> float | None:
+def _factor(base: Page, level: Page) -> float | None:
+    finest, own = tagged_scale(base), tagged_scale(level)
+    stated = own.mpp[0] / finest.mpp[0] if own and finest else None
+    return ventana_factor(base, level) or downsample(base.size, level.size, stated, level.tile)
+
+
+def ventana_factor(base: Page, level: Page) -> float | None:
     """Its levels are padded, and each states its magnification."""
     stated = [dict(word.partition("=")[::2] for word in each.tags.description.split()) for each in (base, level)]
     finest, own = (microns(each.get("mag"), "um") if "level" in each else None for each in stated)

@@ -1,5 +1,6 @@
 """One level of a TIFF as a source: a page, or three pages that hold red, green and blue."""
 
+import threading
 import zlib
 from collections.abc import Sequence
 
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
 from dicom_io.errors import DicomError
+from dicom_io.ycbcr import TILES_TO_JUDGE, look_like_ycbcr
 from pathology.errors import SlideError
 from pathology.source import Pixels, Size
 from pathology.sources.samples import on_white, to_rgb
@@ -25,9 +27,7 @@ class _Part:
     def __init__(self, page: Page, sample: int, depth: int) -> None:
         tags, (width, height) = page.tags, page.size
         self.page, self.place = page, page.file.place
-        self.segment_size: Size = (
-            (int(tags.tilewidth), int(tags.tilelength)) if tags.is_tiled else (width, int(tags.rowsperstrip))
-        )
+        self.segment_size: Size = page.tile or (width, int(tags.rowsperstrip))
         count = -(-width // self.segment_size[0]) * -(-height // self.segment_size[1])
         wanted = count * tags.imagedepth * (tags.samplesperpixel if tags.planarconfig == 2 else 1)
         if (listed := min(len(tags.dataoffsets), len(tags.databytecounts))) < wanted:
@@ -80,6 +80,7 @@ class TiffSource(SegmentedSource[tuple[bytes, ...]]):
             raise first.file.damage("a tile is missing in one of its colours")
         self.empty_tiles = int(is_empty[0].sum())
         self._bits, self._profiled = bits, first if _ICC_PROFILE in tags.tags else profiled
+        self._colour_lock, self._is_colour_settled = threading.Lock(), False
         self._is_inverted = tags.photometric == PHOTOMETRIC.MINISWHITE
         self._is_grey = len(pages) == 1 and tags.samplesperpixel < 3 and self._palette is None
         self._is_premultiplied = EXTRASAMPLE.ASSOCALPHA in tags.extrasamples
@@ -89,12 +90,38 @@ class TiffSource(SegmentedSource[tuple[bytes, ...]]):
         return profile if isinstance(profile, bytes) else None
 
     def _fetch(self, numbers: list[int]) -> list[tuple[bytes, ...]]:
+        fetched = self._stored(numbers)
+        with self._colour_lock:
+            if not self._is_colour_settled and (data := next((each[0] for each in fetched if each[0]), None)):
+                self._settle_colour(data)
+        return fetched
+
+    def _settle_colour(self, data: bytes) -> None:
+        """By the level's largest tiles, which hold tissue."""
+        decode, counts = self._parts[0].decode, self._parts[0].ranges[:, 1]
+        if decode.is_in_doubt(data):
+            largest = [
+                number for number in np.argsort(-counts, kind="stable")[:TILES_TO_JUDGE].tolist() if counts[number]
+            ]
+            tiles = (self._samples(number, *self._stored([number]))[:1024, :1024].copy() for number in largest)
+            decode.belies_rgb_tag = look_like_ycbcr(list(tiles))
+        self._is_colour_settled = True
+
+    def _stored(self, numbers: list[int]) -> list[tuple[bytes, ...]]:
         return list(zip(*(part.place.read_ranges(part.ranges[numbers].tolist()) for part in self._parts), strict=True))
 
     def _decode(self, number: int, fetched: tuple[bytes, ...]) -> Pixels:
-        x, y, width, height = self.inside(number)
         if not self._parts[0].ranges[number, 1]:
-            return np.full((height, width, 3), 255, np.uint8)
+            return np.full((*self.inside(number)[:1:-1], 3), 255, np.uint8)
+        samples = self._samples(number, fetched)
+        if self._palette is not None:
+            samples = np.dstack([self._palette[samples[..., 0]], samples[..., 1:]])
+        elif self._is_inverted:
+            samples = np.dstack([~samples[..., 0], samples[..., 1:]])
+        return to_rgb(on_white(samples, self._is_premultiplied), self._bits)
+
+    def _samples(self, number: int, fetched: tuple[bytes, ...]) -> np.ndarray:
+        x, y, width, height = self.inside(number)
         try:
             planes = [part.decode(data, (width, height)) for part, data in zip(self._parts, fetched, strict=True)]
         except (DicomError, RuntimeError, ValueError, zlib.error) as error:
@@ -102,12 +129,8 @@ class TiffSource(SegmentedSource[tuple[bytes, ...]]):
                 f"{self._parts[0].place.name} is damaged: the pixels at ({x}, {y}) of its {self.size[0]} x "
                 f"{self.size[1]} level cannot be decoded: {error}. Copy or export it again."
             ) from error
-        samples = planes[0] if len(planes) == 1 else np.dstack([each[:height, :width] for each in planes])
-        if self._palette is not None:
-            samples = np.dstack([self._palette[samples[..., 0]], samples[..., 1:]])
-        elif self._is_inverted:
-            samples = np.dstack([~samples[..., 0], samples[..., 1:]])
-        return to_rgb(on_white(samples[:height, :width], self._is_premultiplied), self._bits)
+        inside = [each[:height, :width] for each in planes]
+        return inside[0] if len(inside) == 1 else np.dstack(inside)
 
 
 def _palette(page: Page) -> Pixels:

@@ -108,7 +108,6 @@ def test_slides_with_odd_suffixes_are_not_passed_over(tmp_path):
         ("a.isyntax", "isyntax2raw"),
         ("a.kfb", "maker"),
         ("a.svs.gz", "unpack"),
-        ("a.7z", "unpack"),
     ],
 )
 def test_a_format_that_we_cannot_read_is_reported_with_a_way_to_convert_it(tmp_path, name, advice):
@@ -117,6 +116,13 @@ def test_a_format_that_we_cannot_read_is_reported_with_a_way_to_convert_it(tmp_p
     (found,) = find(tmp_path)
     assert advice in found.problem
     assert "damaged" not in found.problem
+
+
+def test_an_archive_that_cannot_be_searched_gets_a_warning_and_fails_no_run(tmp_path, caplog):
+    write_tiff(tmp_path / "a.tif", TISSUE), (tmp_path / "more.tar.gz").write_bytes(b"intact")
+    assert [each.name for each in find(tmp_path)] == ["a"]
+    assert "more.tar.gz was not searched" in caplog.text
+    assert "unpack" in find(tmp_path / "more.tar.gz")[0].problem
 
 
 def test_a_listed_folder_is_not_taken_for_a_heading(folder):

@@ -78,8 +78,9 @@ def test_each_scene_is_a_slide_and_the_first_has_the_plain_name(embed, tmp_path,
     assert "no scene 3" in find(f"{path} (scene 3)")[0].problem
 
 
-def test_dicom_regions_of_one_size_keep_their_own_levels(tmp_path, archive):
-    second = TISSUE[::-1].copy()
+@pytest.mark.parametrize("size", [np.s_[:, :], np.s_[:504, :680]])
+def test_dicom_regions_of_like_size_keep_their_own_levels(tmp_path, size):
+    second = TISSUE[::-1][size].copy()
     for reference, pixels in zip(find(regions(tmp_path, second)), (TISSUE, second), strict=True):
         assert np.array_equal(read(reference, level=1), half(pixels))
 
@@ -87,6 +88,31 @@ def test_dicom_regions_of_one_size_keep_their_own_levels(tmp_path, archive):
 def test_a_scene_half_the_size_of_another_is_no_level_of_it(tmp_path):
     found = find(write_ome(tmp_path / "a.tif", (TISSUE, MICRONS), (half(TISSUE[::-1] // 2), MICRONS)))
     assert np.array_equal(read(found[1]), half(TISSUE[::-1] // 2))
+
+
+@pytest.mark.parametrize("shrink", [1.25, 2])
+def test_two_needle_biopsies_of_one_shape_are_two_scenes(tmp_path, shrink):
+    scenes = []
+    for factor, row in ((1, 300), (shrink, 500)):
+        scenes.append(glass := np.full((round(2000 / factor), round(2400 / factor), 3), 243, np.uint8))
+        glass[row : row + 90, 100:800] = TISSUE[:90]
+    for path in (
+        write_pages(tmp_path / "a.tif", *scenes),
+        write_ome(tmp_path / "b.tif", *((s, MICRONS) for s in scenes)),
+    ):
+        assert all(np.array_equal(read(found), pixels) for found, pixels in zip(find(path), scenes, strict=True))
+
+
+def test_a_reduced_page_is_a_level_of_the_scan_before_it(tmp_path):
+    second, reduced = TISSUE[::-1][:416, :560].copy(), {"subfiletype": 1}
+    found = find(write_pages(tmp_path / "a.tif", TISSUE, (half(TISSUE), reduced), second, (half(second), reduced)))
+    assert np.array_equal(read(found[1], level=1), half(second))
+
+
+@pytest.mark.parametrize(("name", "count"), [("macro mask image", 1), ("a.svs #2", 1), ("Case 12 - MAP2", 2)])
+def test_labels_are_told_by_name_or_by_having_no_scale_and_stains_are_not(tmp_path, name, count):
+    extra = {"Name": name} | ({} if "#" in name else MICRONS)
+    assert len(find(write_ome(tmp_path / "a.tif", (TISSUE, MICRONS), (OTHER, extra)))) == count
 
 
 def test_a_bright_field_scene_comes_before_a_fluorescent_one(tmp_path):
@@ -151,6 +177,20 @@ def test_an_ome_tiff_over_several_files_is_one_slide_by_any_of_them(tmp_path, ha
     (tmp_path / "blue.ome.tif").unlink()
     with pytest.raises(PathologyError, match=r"blue\.ome\.tif is missing"):
         read(tmp_path)
+
+
+def test_a_companion_file_describes_plain_tiffs(tmp_path):
+    several_files(tmp_path, has_companion=True)
+    for n, name in enumerate(("red", "green", "blue")):
+        write_pages(tmp_path / f"{name}.ome.tif", TISSUE[..., n].copy(), ome=False)
+    assert np.array_equal(read(tmp_path), TISSUE)
+
+
+def test_a_namesake_from_another_set_is_refused(tmp_path):
+    several_files(tmp_path, has_companion=False)
+    (tmp_path / "blue.ome.tif").write_bytes((tmp_path / "green.ome.tif").read_bytes())
+    with pytest.raises(PathologyError, match="UUID differs"):
+        read(tmp_path / "red.ome.tif")
 
 
 def test_ome_xml_left_over_from_another_image_is_not_believed(tmp_path):

@@ -14,11 +14,12 @@ from pathology import PathologyError
 from pathology.source import Window
 from pathology.sources import segments
 from tests.dicom_io.test_frames import adobe_rgb, unmarked
-from tests.support.dicom import TISSUE, WIDE_GAMUT, cut, cut_into_tiles, difference
+from tests.support.dicom import TISSUE, WIDE_GAMUT, cut, cut_into_tiles, difference, slide, write
 from tests.support.slide_files import PER_CM, half, notes, opened, planes, read, set_tag, whole, write_pages
+from tests.support.slides import SECTION
 
 LOSSLESS = {
-    **dict.fromkeys((None, "lzw", "zlib", "deflate", "packbits", "zstd", "lzma", "png")),
+    **dict.fromkeys((None, "lzw", "zlib", "deflate", "packbits", "zstd", "lzma")),
     "jpeg2000": {"reversible": True},
     "webp": {"lossless": True},
     "jpegxl": {"lossless": True, "effort": 1},
@@ -54,7 +55,7 @@ def random_layout(choose):
 def test_a_picture_in_a_random_layout_comes_back(tmp_path, seed):
     choose = random.Random(seed)
     form, options, arrange = random_layout(choose)
-    pixels = np.tile(TISSUE[200:], (1, 2, 1))[: choose.randint(40, 320), : choose.choice([41, 300, 1400])].copy()
+    pixels = np.tile(TISSUE[200:], (1, 3, 1))[: choose.randint(40, 320), : choose.choice([41, 300, 1400, 2100])].copy()
     is_sub = form == "pages" or choose.random() < 0.5
     write_pages(
         path := tmp_path / "a.tif",
@@ -64,9 +65,9 @@ def test_a_picture_in_a_random_layout_comes_back(tmp_path, seed):
         byteorder=choose.choice("<>"),
         ome=form == "pages",
     )
-    with opened(path) as slide:
-        assert slide.mpp == (0.5, 0.5)
-        for level, truth in zip(slide.levels, (pixels, half(pixels)), strict=True):
+    with opened(path) as opening:
+        assert opening.mpp == (0.5, 0.5)
+        for level, truth in zip(opening.levels, (pixels, half(pixels)), strict=True):
             truth = truth[..., 1] if form == "grey" else truth
             windows = [Window(0, 0, *level.source.size)]
             windows += [Window(*(choose.randint(-20, side) for side in level.source.size), 90, 70) for _ in range(5)]
@@ -78,16 +79,16 @@ def test_a_picture_in_a_random_layout_comes_back(tmp_path, seed):
 @pytest.mark.parametrize("compression", [None, "zlib"])
 @pytest.mark.parametrize("rows", [300, 1040])
 def test_strips_too_large_to_decode_side_by_side(tmp_path, monkeypatch, compression, rows):
-    monkeypatch.setattr(segments, "_BYTES_AT_ONCE", 100_000)
-    pixels = np.tile(TISSUE, (2, 2, 1))
+    monkeypatch.setattr(segments, "_LARGE_SEGMENT", 100_000)
+    pixels = np.tile(TISSUE, (2, 7, 1))
     path = write_pages(tmp_path / "a.tif", (pixels, {"tile": None, "rowsperstrip": rows, "compression": compression}))
     assert np.array_equal(read(path), pixels)
 
 
-def write_encoded(path, encode, compression="jpeg", **options):
-    tiles = iter([bytes(encode(each)) for each in cut_into_tiles(TISSUE, 128, 128)])
+def write_encoded(path, encode, compression="jpeg", pixels=TISSUE, **options):
+    tiles = iter([bytes(encode(each)) for each in cut_into_tiles(pixels, 128, 128)])
     given = {"outcolorspace": "rgb"} if compression == "jpeg" else None
-    common = {"shape": TISSUE.shape, "dtype": "u1", "tile": (128, 128), "photometric": "rgb", "metadata": None}
+    common = {"shape": pixels.shape, "dtype": "u1", "tile": (128, 128), "photometric": "rgb", "metadata": None}
     tifffile.imwrite(path, tiles, compression=compression, compressionargs=given, **common | PER_CM | options)
     return path
 
@@ -108,6 +109,21 @@ JPEG_TILES = {
 @pytest.mark.parametrize("name", JPEG_TILES)
 def test_jpeg_tiles_tagged_rgb_have_their_true_colours(tmp_path, name):
     assert difference(read(write_encoded(tmp_path / "a.tif", JPEG_TILES[name])), TISSUE) < 4
+
+
+@pytest.mark.parametrize("brightness", [1, 0.68])
+@pytest.mark.parametrize("convert", [np.asarray, as_ycbcr])
+def test_a_level_of_unmarked_jpeg_has_one_colour_in_tiff_and_in_dicom(tmp_path, brightness, convert):
+    pixels = (SECTION * brightness).astype(np.uint8)
+
+    def encode(tile):
+        return unmarked(convert(tile))
+
+    for path in (
+        write_encoded(tmp_path / "a.tif", encode, pixels=pixels),
+        write(tmp_path / "a.dcm", slide(pixels, encode)),
+    ):
+        assert np.abs(read(path).astype(int) - pixels).max() < 20
 
 
 def j2k(convert, mct):
@@ -137,10 +153,10 @@ def test_an_svs_equals_openslides_and_has_its_scale_and_profile(tmp_path, argume
     path = write_pages(
         tmp_path / "a.svs", (TISSUE, jpeg | {"iccprofile": WIDE_GAMUT}), thumbnail, (half(TISSUE), jpeg), label
     )
-    with opened(path) as slide, openslide.OpenSlide(path) as theirs:
-        assert (slide.mpp, len(slide.levels), slide.levels[1].source.profile()) == ((0.25, 0.25), 2, WIDE_GAMUT)
+    with opened(path) as opening, openslide.OpenSlide(path) as theirs:
+        assert (opening.mpp, len(opening.levels), opening.levels[1].source.profile()) == ((0.25, 0.25), 2, WIDE_GAMUT)
         for level, size in enumerate(theirs.level_dimensions):
-            assert np.array_equal(whole(slide, level), np.asarray(theirs.read_region((0, 0), level, size))[..., :3])
+            assert np.array_equal(whole(opening, level), np.asarray(theirs.read_region((0, 0), level, size))[..., :3])
 
 
 def test_a_ventana_tiff_has_its_scale_and_padded_levels(tmp_path):
@@ -148,16 +164,21 @@ def test_a_ventana_tiff_has_its_scale_and_padded_levels(tmp_path):
     padded = np.pad(half(TISSUE), [(0, 124), (0, 34), (0, 0)])
     label = (255 - TISSUE, {"tile": None, "description": "Label Image", "extratags": xmp})
     levels = [(each, {"description": f"level={n} mag={20 >> n}"}) for n, each in enumerate((TISSUE, padded))]
-    with opened(write_pages(tmp_path / "a.tif", label, *levels)) as slide:
-        assert (slide.mpp, slide.levels[1].downsample) == ((0.465, 0.465), (2, 2))
-        assert np.array_equal(whole(slide), TISSUE)
+    with opened(write_pages(tmp_path / "a.tif", label, *levels)) as opening:
+        assert (opening.mpp, opening.levels[1].downsample) == ((0.465, 0.465), (2, 2))
+        assert np.array_equal(whole(opening), TISSUE)
 
 
 def test_levels_padded_to_whole_tiles_keep_their_true_factor(tmp_path):
     pixels = np.pad(TISSUE, [(0, 120), (0, 196), (0, 0)])
     level = np.pad(half(pixels), [(0, 64), (0, 64), (0, 0)])
-    with opened(write_pages(tmp_path / "a.tif", pixels, (level, {"subfiletype": 1}))) as slide:
-        assert slide.levels[1].downsample == (2, 2)
+    with opened(write_pages(tmp_path / "a.tif", pixels, (level, {"subfiletype": 1}))) as opening:
+        assert opening.levels[1].downsample == (2, 2)
+
+
+@pytest.mark.parametrize("compression", ["png", "jpegxr"])
+def test_png_and_jpeg_xr_tiles(tmp_path, compression):
+    assert np.array_equal(read(write_pages(tmp_path / "a.tif", (TISSUE, {"compression": compression}))), TISSUE)
 
 
 @pytest.mark.parametrize("mode", ["P", "CMYK", "1", "LA", "YCbCr"])

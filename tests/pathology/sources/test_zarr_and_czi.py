@@ -6,6 +6,7 @@ import sys
 
 import numpy as np
 import pytest
+import zarr
 
 from pathology import PathologyError
 from tests.support.dicom import TISSUE
@@ -32,8 +33,16 @@ def test_a_zarr_gives_its_levels(tmp_path, name):
     assert np.abs(read(tmp_path, level=1).astype(int) - half(TISSUE)).max() <= (name == "16 bits")
 
 
-def test_absent_chunks_are_white_with_a_warning_and_in_one_colour_an_error(tmp_path):
-    path = write_zarr(tmp_path / "a.zarr")
+def test_a_group_that_is_no_image_is_a_folder(tmp_path):
+    for name in ("study.zarr", "table.zarr"):
+        zarr.open_group(tmp_path / name).create_array("counts", data=np.ones((4, 4)))
+    write_zarr(tmp_path / "study.zarr/a")
+    assert [(each.name, "without OME" in each.problem) for each in find(tmp_path)] == [("a", False), ("table", True)]
+
+
+@pytest.mark.parametrize("fill", [0, 255])
+def test_absent_chunks_are_white_with_a_warning_and_in_one_colour_an_error(tmp_path, fill):
+    path = write_zarr(tmp_path / "a.zarr", fill_value=fill)
     before = fingerprint(path)
     (path / "0/c/1/1/2").unlink()
     assert fingerprint(path) != before
@@ -81,6 +90,14 @@ def test_a_czi_mosaic_is_stitched_and_its_gaps_are_white(tmp_path, compression, 
 def test_a_czi_that_is_cut_off_is_refused(tmp_path):
     (path := write_czi(tmp_path / "a.czi")).write_bytes(path.read_bytes()[:500_000])
     assert "cut off" in find(path)[0].problem
+
+
+def test_a_czi_block_with_a_wrong_size_is_refused_before_the_library_meets_it(tmp_path):
+    data = bytearray((path := write_czi(tmp_path / "a.czi")).read_bytes())
+    data[data.index(b"ZISRAWSUBBLOCK") + 47] = 0x7F
+    path.write_bytes(data)
+    with pytest.raises(PathologyError, match="does not match its directory"):
+        read(path)
 
 
 def test_without_its_extra_a_czi_goes_to_openslide_whose_refusal_names_the_extra(tmp_path, monkeypatch):
