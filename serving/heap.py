@@ -1,4 +1,4 @@
-"""Keeps a long-running process from growing under glibc's allocator. With another, these do nothing."""
+"""Keeps a process with many threads from growing under glibc's allocator. With another, these do nothing."""
 
 import ctypes
 

@@ -22,7 +22,6 @@ T = TypeVar("T")
 _SUITABLE_SIDES = range(64, 2049)
 _WIDE_TILE = (4096, 64)  # a strip is decoded again for each list of tiles, so a list should span it and be low
 _BYTES_AT_ONCE = 8_000_000
-_LARGE_SEGMENT = 24_000_000
 _LARGEST_SEGMENT = 1_000_000_000  # bytes, decoded
 
 
@@ -78,8 +77,8 @@ class SegmentedSource(abc.ABC, Generic[T]):
                 if shared := place.overlap(whole):
                     tile[shared.within(place)] = pixels[shared.within(whole)]
 
-        wanted, step = sorted(users), max(1, _BYTES_AT_ONCE // self._segment_bytes)
-        if self._segment_bytes <= _LARGE_SEGMENT:
+        wanted, step = sorted(users), _BYTES_AT_ONCE // self._segment_bytes
+        if step:
             for some in (wanted[start : start + step] for start in range(0, len(wanted), step)):
                 for segment, pixels in zip(some, self._decoded(some), strict=True):
                     paste(segment, pixels)

@@ -11,6 +11,7 @@ from pathlib import Path
 from pathology.slides.cohort import Cohort, Outcome, shard_of
 from pathology.slides.inputs import find_slides
 from pathology.slides.opening import Opener
+from serving import heap
 from serving.cli.progress import progress_display
 from serving.cli.terminal import showable
 from serving.settings import EmbedSettings, SettingsError
@@ -18,6 +19,7 @@ from serving.settings import EmbedSettings, SettingsError
 
 def run_embed(settings: EmbedSettings, slides: Sequence[str]) -> bool:
     """Whether every slide succeeded."""
+    heap.limit_arenas()
     shard, cohort = _shard(settings.shard), _cohort(settings)
     with Opener(cohort.access) as opener:
         references = find_slides(slides, opener, cohort.out)

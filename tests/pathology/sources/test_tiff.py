@@ -79,7 +79,7 @@ def test_a_picture_in_a_random_layout_comes_back(tmp_path, seed):
 @pytest.mark.parametrize("compression", [None, "zlib"])
 @pytest.mark.parametrize("rows", [300, 1040])
 def test_strips_too_large_to_decode_side_by_side(tmp_path, monkeypatch, compression, rows):
-    monkeypatch.setattr(segments, "_LARGE_SEGMENT", 100_000)
+    monkeypatch.setattr(segments, "_BYTES_AT_ONCE", 100_000)
     pixels = np.tile(TISSUE, (2, 7, 1))
     path = write_pages(tmp_path / "a.tif", (pixels, {"tile": None, "rowsperstrip": rows, "compression": compression}))
     assert np.array_equal(read(path), pixels)
