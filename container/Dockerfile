@@ -5,7 +5,7 @@
 # No apt packages: the wheels link only to glibc, libgcc, libstdc++ and zlib, and bring CUDA with them.
 FROM python:3.11.14-slim-bookworm
 
-# Extras of pyproject.toml, separated by commas: gpu, int8, dask.
+# Extras of pyproject.toml, separated by commas: gpu, int8, dask, czi, s3.
 ARG EXTRAS=""
 
 # The dependencies come first, by way of a package with no code, so that a change of code reuses their layer.
