@@ -58,7 +58,9 @@ class WebPlace(Place):
 
     def __str__(self) -> str:
         """A query may hold secrets, and may be all that tells two files apart, so it shows as a hash."""
-        telling = [each for each in self.address.query.split("&") if not _SIGNATURE.fullmatch(each.partition("=")[0])]
+        telling = self.address.query.split("&")
+        if self.suffix:  # where the path names no file, even a token may be what does
+            telling = [each for each in telling if not _SIGNATURE.fullmatch(each.partition("=")[0])]
         return str(self.address) + f"#{hashlib.sha256(repr(telling).encode()).hexdigest()[:8]}" * any(telling)
 
     @property

@@ -128,6 +128,9 @@ def _with_distinct_names(references: list[Reference]) -> list[Reference]:
             )
         return dataclasses.replace(slide, name=f"{slide.name}-{slide.identity[:8]}", plain_name=slide.name)
 
-    named = [distinct(each) if names[each.name.casefold()] > 1 else each for each in references]
-    # What still shares a name is one address, given in two ways.
-    return list({each.name.casefold(): each for each in named}.values())
+    named, uses = [], Counter[str]()
+    for slide in (distinct(each) if names[each.name.casefold()] > 1 else each for each in references):
+        uses[slide.name.casefold()] += 1  # links that differ only in their secrets still share one
+        repeat = uses[slide.name.casefold()]
+        named.append(dataclasses.replace(slide, name=f"{slide.name}-{repeat}") if repeat > 1 else slide)
+    return named

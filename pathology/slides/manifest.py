@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from pathology.errors import SlideError
+from pathology.slides.reference import split_scene
 from pathology.text import read_text
 
 MANIFEST_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
@@ -102,7 +103,7 @@ def _row(cells: list[str], columns: dict[str, int], width: int, manifest: Path, 
     place = f"Row {number} of {manifest.name}"
     if "slide" not in values:
         return Row(f"{manifest.stem} row {number}", problem=f"{place} names no slide.")
-    slide = values["slide"] if "://" in values["slide"] else str(_resolve(values["slide"], manifest))
+    slide = values["slide"] if "://" in values["slide"] else _resolve_slide(values["slide"], manifest)
     if any(cells[width:]):
         return Row(slide, problem=f"{place} has more cells than headings. Put quotes around a value with a comma.")
     number_text = unicodedata.normalize("NFKC", values.get("mpp", "1")).lower()
@@ -111,6 +112,12 @@ def _row(cells: list[str], columns: dict[str, int], width: int, manifest: Path, 
         return Row(slide, problem=f"{place} has the scale {values['mpp']!r}. Give microns per pixel, such as 0.25.")
     mask = _resolve(values["mask"], manifest) if "mask" in values else None
     return Row(slide, mpp if "mpp" in values else None, mask, values.get("name", ""))
+
+
+def _resolve_slide(text: str, manifest: Path) -> str:
+    file, _ = split_scene(text)
+    is_whole_name = os.path.exists(path := _resolve(text, manifest))  # noqa: PTH110  (never raises)
+    return str(path) if is_whole_name else f"{_resolve(file, manifest)}{text.removeprefix(file)}"
 
 
 def _resolve(text: str, manifest: Path) -> Path:

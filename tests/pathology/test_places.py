@@ -131,6 +131,12 @@ def test_a_links_secrets_are_not_shown_and_the_stores_token_is_not_sent(store, t
     assert not any("Authorization" in each.headers for each in store.requests)
 
 
+@pytest.mark.parametrize("name", ["download", "a.tif"])
+def test_links_that_differ_only_in_a_token_are_two_slides(store, tmp_path, name):
+    store.files = {name: write_pages(tmp_path / "a", TISSUE).read_bytes()}
+    assert len({each.name for each in find(*(f"{store.url}/{name}?token={n}" for n in "12"))}) == 2
+
+
 @pytest.mark.parametrize("method", [zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED])
 def test_a_zip_is_a_folder(tmp_path, method):
     members = {f"DICOM\\{n}": file_bytes(each) for n, each in enumerate(pyramid(TISSUE))} | {"__MACOSX/._0": b"x"}

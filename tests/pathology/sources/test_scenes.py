@@ -135,9 +135,9 @@ def test_a_file_of_labels_is_refused(tmp_path):
 
 
 def test_a_manifests_name_covers_all_scenes_and_its_mask_the_first(tmp_path):
-    for name in ("a.tif", "b.tif"):
+    for name in ("a.tif", "ö.tif"):
         TWO_SCENES["OME-TIFF"](tmp_path / name)
-    (tmp_path / "list.csv").write_text("slide,name,mask\na.tif,x,\nb.tif,y,m.png\nb.tif (scene 2),z,n.png\n")
+    (tmp_path / "list.csv").write_text("slide,name,mask\na.tif,x,\nö.tif,y,m.png\no\u0308.tif (scene 2),z,n.png\n")
     assert [each.name for each in find(tmp_path / "list.csv")] == ["x", "x-scene-2", "y", "z-scene-2"]
 
 
