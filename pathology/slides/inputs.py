@@ -21,6 +21,8 @@ from pathology.slides.search import FAILURES, search
 from pathology.sources.dicom_slide import slides_among
 from pathology.sources.formats import has_slide_suffix
 
+_DICOMWEB = re.compile(r"(?i)https?://[^?]*/studies/[^/?]+(/series/[^/?]+|/series/.*/instances/.*)?/*")
+
 
 def find_slides(inputs: Sequence[str], opener: Opener, out: Path | None = None) -> list[Reference]:
     """An input that cannot be used becomes an unusable reference, so that the rest go on."""
@@ -62,7 +64,7 @@ def _find(inputs: Sequence[str], opener: Opener, out: Path | None) -> list[Refer
             whole, scene = split_scene(text)
             if scene and not os.path.exists(text):  # noqa: PTH110  (never raises)
                 references += _one_scene(_find([whole], opener, out), scene)
-            elif is_dicomweb(text, opener):
+            elif _is_dicomweb(text, opener):
                 references += _in_store(text, opener)
             else:
                 files += _files(text, opener, out)
@@ -71,11 +73,9 @@ def _find(inputs: Sequence[str], opener: Opener, out: Path | None) -> list[Refer
     return references + references_of(files)
 
 
-def is_dicomweb(text: str, opener: Opener) -> bool:
+def _is_dicomweb(text: str, opener: Opener) -> bool:
     """A web server may have a folder called studies too."""
-    return bool(
-        re.match(r"(?i)\s*https?://[^?]*/studies/[^/?]+(/series/[^/?]+|/series/.*/instances/.*)?/*\s*$", text)
-    ) and (not has_slide_suffix(opener.place(text)))
+    return bool(_DICOMWEB.fullmatch(text.strip())) and not has_slide_suffix(opener.place(text))
 
 
 def _one_scene(references: list[Reference], scene: int) -> list[Reference]:

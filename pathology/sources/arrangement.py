@@ -64,7 +64,8 @@ def arrange(images: Sequence[Image[T]]) -> Arrangement[T]:
     asides, warnings = [each.title for each in images if is_aside(each.title)], []
     order = {image: index for index, image in enumerate(images)}
     scans: list[list[Image[T]]] = []
-    for image in sorted((each for each in images if not is_aside(each.title)), key=lambda each: -each.area):
+    unnamed = [each for each in images if not is_aside(each.title)]
+    for image in sorted(unnamed, key=lambda each: (each.is_reduced, -each.area)):
         # A level follows its scan, so the nearest scan before it is tried first.
         nearest = sorted(scans, key=lambda scan: (order[scan[0]] > order[image], abs(order[scan[0]] - order[image])))
         verdicts = ((scan, _is_level(image, scan)) for scan in nearest)

@@ -17,6 +17,7 @@ from pathology.sources.tiff.pages import NDPI_FOCUS, NDPI_MAGNIFICATION, XMP, Pa
 from pathology.sources.tiff.plain import plain_contents
 
 _NDPI_FILTER = 65434
+_OME_START = re.compile(r"\s*(<\?xml[^>]*>\s*)?(<!--.*?-->\s*)?<OME[\s>]", re.DOTALL)  # tifffile goes by its end
 
 
 def tiff_contents(place: Place) -> Contents:
@@ -27,9 +28,7 @@ def tiff_contents(place: Place) -> Contents:
             return Contents("Hamamatsu NDPI", "OpenSlide", [Scene((place,), functools.partial(_open_ndpi, file))])
         if scanner := _only_for_openslide(file):
             return openslide_contents(scanner[0], (place,), planes=scanner[1])
-        if first.tags.is_ome or re.match(
-            r"\s*(<\?xml[^>]*>\s*)?(<!--.*?-->\s*)?<OME[\s>]", first.tags.description, re.S
-        ):
+        if first.tags.is_ome or _OME_START.match(first.tags.description):
             if not (ome := OmeTiff(place, file)).is_outdated:
                 return ome.contents()
             warnings.append("The file's OME-XML describes another image, so it was read as a plain TIFF.")
@@ -41,10 +40,8 @@ def _only_for_openslide(file: TiffFile) -> tuple[str, int] | None:
     first = file[0]
     tags = first.tags
     if "leica-microsystems.com/scn" in tags.description[:1000]:
-        if (
-            "fluorescence" in (lights := re.findall(r"<illuminationSource>(\w+)<", tags.description)[1:])
-            and len(set(lights)) == 1
-        ):
+        _, *scans = re.findall(r"<illuminationSource>(\w+)<", tags.description) or [""]  # the first is the macro's
+        if set(scans) == {"fluorescence"}:
             raise bright_field.fluorescence("by its illumination")
         return "Leica SCN", len(set(re.findall(r"<dimension [^>]*\bz=\"(\d+)", tags.description)))
     if tags.software.startswith("Philips") and "DPUfsImport" in tags.description[:1000]:
@@ -55,7 +52,7 @@ def _only_for_openslide(file: TiffFile) -> tuple[str, int] | None:
         return "Argos AVS", sum(each.size == first.size for each in file)
     if "<iScan" in first.text(XMP):
         base = next((each for each in file if each.tags.description.startswith("level=0")), None)
-        return ("Ventana BIF", base.tags.imagedepth) if base and "<SlideStitchInfo" in base.text(XMP) else None
+        return ("Ventana BIF", base.tags.imagedepth) if base and "<EncodeInfo" in base.text(XMP) else None
     return ("Aperio SVS", 1) if _has_subsampled_jpeg2000(first) and len(_like(first)) == 1 else None
 
 

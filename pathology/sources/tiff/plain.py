@@ -25,8 +25,7 @@ Stack = list[Page]  # pages of one size: focal planes, or channels
 def plain_contents(file: TiffFile, warnings: list[str]) -> Contents:
     stacks: dict[object, Stack] = {}
     for page in file:
-        is_reduced = page.tags.is_reduced and page.size != file[0].size
-        key = page.size, page.tags.samplesperpixel, page.tags.is_tiled, is_reduced, _aside_name(page)
+        key = page.size, page.tags.samplesperpixel, page.tags.is_tiled, _is_reduced(page), _aside_name(page)
         stacks.setdefault(key, []).append(page)
     finest = next((each for each in file if each.tags.description.startswith("level=0")), file[0])
     found = arrange([_image(stack, finest) for stack in stacks.values()])
@@ -34,9 +33,16 @@ def plain_contents(file: TiffFile, warnings: list[str]) -> Contents:
     return Contents(_dialect(file[0]), "tifffile", scenes, found.asides, [*warnings, *found.warnings])
 
 
+def _is_reduced(page: Page) -> bool:
+    """Some writers mark even the first page so. Some scanners mark none, and have only one scan in a file."""
+    first = page.file[0]
+    has_one_scan = first.tags.is_svs or first.tags.is_qpi or first.tags.is_ndpi
+    is_like_first = page.size == first.size and (first.tags.is_tiled or not first.tags.is_reduced)
+    return (page.tags.is_reduced or has_one_scan) and not is_like_first
+
+
 def _image(stack: Stack, finest: Page) -> Image[Stack]:
-    page, first = stack[0], stack[0].file[0].tags
-    scale, has_one_scan = _scale(page), first.is_svs or first.is_qpi or first.is_ndpi
+    page, scale = stack[0], _scale(stack[0])
     return Image(
         stack,
         page.size,
@@ -44,7 +50,7 @@ def _image(stack: Stack, finest: Page) -> Image[Stack]:
         scale.mpp[0] if scale else None,
         page.tile,
         has_levels=bool(page.tags.subifds),
-        is_reduced=page.tags.is_reduced or has_one_scan,
+        is_reduced=_is_reduced(page),
         factor=ventana_factor(finest, page),
         kind=page.tags.samplesperpixel >= 3,
         pixels=lambda: scan_slide([[page]], []).levels[0].source,

@@ -129,6 +129,12 @@ def test_an_unnamed_overview_is_told_by_its_scale_and_reported(tmp_path):
     )
 
 
+@pytest.mark.parametrize("description", [None, "Aperio Leica Biosystems GT450 v1.0.1|MPP = 0.5"])
+def test_a_macro_that_is_larger_than_a_small_scan_does_not_take_its_place(tmp_path, description):
+    macro = (TISSUE, {"tile": None, "subfiletype": 9})
+    assert np.array_equal(read(write_pages(tmp_path / "a.svs", (OTHER, {"description": description}), macro)), OTHER)
+
+
 def test_a_file_of_labels_is_refused(tmp_path):
     with pytest.raises(PathologyError, match="no scan of tissue, only: label image"):
         read(write_ome(tmp_path / "a.tif", (TISSUE, MICRONS | {"Name": "label image"})))
