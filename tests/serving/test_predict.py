@@ -184,6 +184,7 @@ def test_callers_at_once_get_their_own_vectors(client):
 
 def test_every_error_of_reading_has_a_code():
     kinds = [*vars(dicom_errors).values(), *vars(pathology_errors).values()]
-    kinds = [each for each in kinds if isinstance(each, type) and each.__name__ not in ("PathologyError", "SlideError")]
+    kinds = [each for each in kinds if isinstance(each, type) and each is not pathology_errors.PathologyError]
+    kinds = [each for each in kinds if not issubclass(each, pathology_errors.SlideError)]  # :predict opens no slides
     assert len(kinds) > 15
     assert [each for each in kinds if code_of(each("")) == INTERNAL] == []
