@@ -18,6 +18,7 @@ from benchmarks.rig import Rig
 from model import cpu
 from model.batcher import Caller
 from model.encoder import load_encoder
+from model.errors import ModelError
 from model.options import DEFAULT_MODEL, ModelOptions
 from pathology.patches import embed_pixels
 from pathology.sources.image_files import decode_image
@@ -39,8 +40,14 @@ def main() -> None:
         model, reference = rig.model("vit") if arguments.model == "vit" else arguments.model, None
         precisions = ["float32", *["bfloat16"] * cpu.has_bfloat16(), "int8"]
         for engine, precision in [("tensorflow", "float32"), *(("openvino", each) for each in precisions)]:
-            with load_encoder(ModelOptions(model, engine, precision, cache_dir=rig.folder)) as encoder:
-                vectors = embed_pixels(encoder, patches, Caller()).astype(np.float64)
+            try:
+                with load_encoder(ModelOptions(model, engine, precision, cache_dir=rig.folder)) as encoder:
+                    vectors = embed_pixels(encoder, patches, Caller()).astype(np.float64)
+            except ModelError as error:
+                if reference is None:
+                    raise
+                print(f"{engine:<10} {precision:<8} refused: {error}")
+                continue
             unit = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
             reference = unit if reference is None else reference
             cosines, score = (unit * reference).sum(axis=1), cross_val_score(probe, vectors, labels, cv=folds).mean()
