@@ -7,8 +7,8 @@ from werkzeug.exceptions import HTTPException, Unauthorized
 from serving import health, metrics, openapi, page
 from serving.access import offered_token
 from serving.bodies import problem_response, with_headers_of
-from serving.inference import routes as inference
-from serving.inference.jobs import Jobs
+from serving.jobs import routes as inference
+from serving.jobs.jobs import Jobs
 from serving.predict import routes as predict
 from serving.results import routes as results
 from serving.results import tag_routes

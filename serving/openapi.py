@@ -7,7 +7,7 @@ import flask
 from pydantic.json_schema import models_json_schema
 
 from serving.bodies import json_response
-from serving.inference import openapi as inference
+from serving.jobs import openapi as inference
 from serving.openapi_terms import TEXT, WHOLE, Schema, body, list_of, named, one_of, record, refusals, reply
 from serving.predict.reply import PredictReply, Refusal
 from serving.predict.request import PredictInstance

@@ -22,7 +22,7 @@ from serving.app import create_app
 from serving.clients import MAX_WAITS
 from serving.data_directory import DataDirectory
 from serving.exiting import exit_at_once
-from serving.inference.jobs import Jobs
+from serving.jobs.jobs import Jobs
 from serving.results.archive import ResultsArchive
 from serving.service import Service
 from serving.settings import ServeSettings

@@ -52,13 +52,21 @@ class ModelSettings(Settings):
 
 
 class StoreTimeout(Settings):
-    store_timeout: float = Field(30, gt=0, le=86_400, description="Seconds for one whole reply from a store.")
+    store_timeout: float = Field(
+        30, gt=0, le=86_400, description="Seconds for one whole reply from a store, or for an upload that has stalled."
+    )
 
 
 class StoreSettings(StoreTimeout):
     store_token_file: Path | None = Field(
         None,
-        description="A file with a bearer token for DICOMweb, read again for each slide. Or set PATHEMBED_STORE_TOKEN.",
+        description="A file with a bearer token for DICOMweb, read again after a 401. Or set PATHEMBED_STORE_TOKEN.",
+    )
+    token_command: str | None = Field(
+        None, description="A shell command that prints a bearer token for DICOMweb, run again after a 401."
+    )
+    store_retry_seconds: float = Field(
+        StoreAccess.retry_seconds, ge=0, description="How long to wait for a store that is down or over its quota."
     )
     requester_pays: bool = Field(
         False,
@@ -67,7 +75,16 @@ class StoreSettings(StoreTimeout):
 
     def store_access(self, environment: Mapping[str, str] = os.environ) -> StoreAccess:
         file = self.store_token_file and self.store_token_file.expanduser().absolute()
-        return StoreAccess(environment.get("PATHEMBED_STORE_TOKEN"), file, self.store_timeout, self.requester_pays)
+        if file and self.token_command:
+            raise SettingsError("--store-token-file and --token-command contradict each other. Give one.")
+        return StoreAccess(
+            token=environment.get("PATHEMBED_STORE_TOKEN"),
+            token_file=file,
+            token_command=self.token_command,
+            timeout=self.store_timeout,
+            retry_seconds=self.store_retry_seconds,
+            requester_pays=self.requester_pays,
+        )
 
 
 class GridSettings(Settings):
@@ -145,6 +162,9 @@ class Limits(StoreTimeout):
     request_timeout: float = Field(1800, gt=0, description="Seconds for one request.")
     max_requests: int = Field(128, ge=1, description="Requests in the queue; more get 429.")
     max_queued_patches: int = Field(20_000, ge=1, description="Patches in the queue; more get 429.")
+    queue_seconds: float | None = Field(
+        None, gt=0, description="A request that would wait longer for the encoder gets 429. Default: no limit."
+    )
     memory_bytes: int = Field(2_000_000_000, ge=1, description="Memory for all requests' bodies, downloads and pixels.")
 
     @property
@@ -169,6 +189,8 @@ class ServeSettings(Limits, ModelSettings):
     drain_seconds: float = Field(25, ge=0, le=86_400, description="How long accepted requests may take after SIGTERM.")
     engine_timeout: float = Field(120, gt=0, description="Seconds on one batch after which the engine is restarted.")
     max_jobs: int = Field(1000, ge=1, description="Unfinished Application Request jobs.")
+    concurrent_jobs: int = Field(4, ge=1, le=256, description="Jobs that run at once.")
+    scheduler: str | None = Field(None, description="The address of a Dask scheduler to embed jobs' slides on.")
     job_hosts: list[str] | None = Field(
         None,
         description="HOST, HOST:PORT or *.DOMAIN that jobs may read, write and call back. Repeatable. Default: any.",

@@ -48,6 +48,8 @@ class SlideOptions:
 @dataclass(frozen=True)
 class StoreAccess:
     token: str | None = field(default=None, repr=False)
-    token_file: Path | None = None  # read again for each slide, since tokens expire
+    token_file: Path | None = None
+    token_command: str | None = field(default=None, repr=False)
     timeout: float = 30
+    retry_seconds: float = 300  # for which a store's outage is waited out
     requester_pays: bool = False  # for buckets

@@ -18,9 +18,9 @@ from dicom_io.positions import positions_in_dataset, positions_in_json
 from dicom_io.pyramid import pyramid_of
 from pathology.errors import ImageError
 from pathology.sources.image_files import decode_image
-from serving.inference.errors import InvalidRequestError
-from serving.inference.request import parse_request
-from serving.inference.rules import Rules
+from serving.jobs.errors import InvalidRequestError
+from serving.jobs.request import parse_request
+from serving.jobs.rules import Rules
 from serving.predict.request import count_patches
 from tests.fuzz.mutations import nested
 from tests.fuzz.rounds import bounded_memory

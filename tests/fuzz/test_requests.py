@@ -10,10 +10,10 @@ from dicom_io.errors import SeriesPathError
 from dicom_io.http import StorePolicy, bearer
 from pathology.cloud_storage import ObjectPath
 from pathology.errors import ImageError, ObjectPathError
-from serving.inference.errors import InvalidRequestError
-from serving.inference.records import JobRequest
-from serving.inference.request import parse_request
-from serving.inference.rules import Rules
+from serving.jobs.errors import InvalidRequestError
+from serving.jobs.records import JobRequest
+from serving.jobs.request import parse_request
+from serving.jobs.rules import Rules
 from serving.predict.codes import CODES
 from serving.predict.request import count_patches, decode_base64, parse_instance
 from serving.predict.task import Task

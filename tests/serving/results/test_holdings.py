@@ -5,9 +5,9 @@ import sqlite3
 import time
 
 from serving import database as schema
-from serving.inference.queue import JobQueue
-from serving.inference.request import parse_request
-from tests.serving.inference.test_requests import OPEN, PACS
+from serving.jobs.queue import JobQueue
+from serving.jobs.request import parse_request
+from tests.serving.jobs.test_requests import OPEN, PACS
 from tests.serving.results.conftest import keep, result
 from tests.support.jobs import by_accession, job
 

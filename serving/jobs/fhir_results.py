@@ -10,8 +10,8 @@ import orjson
 
 from dicom_io.annotations import PRIVATE_CREATOR, PRIVATE_GROUP
 from dicom_io.files import read_instance
-from serving.inference.fhir import FhirServer, Resource
-from serving.inference.records import SlideTask
+from serving.jobs.fhir import FhirServer, Resource
+from serving.jobs.records import SlideTask
 
 _HDF5 = "application/x-hdf5"
 _CODE = {"text": "Patch embeddings of a whole slide image"}

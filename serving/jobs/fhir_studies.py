@@ -7,8 +7,8 @@ from typing import Any
 from dicom_io.address import is_uid
 from dicom_io.errors import RefusedError
 from dicom_io.instance import MICROSCOPY_MODALITIES
-from serving.inference.fhir import FhirServer, Resource, escaped
-from serving.inference.records import FhirReference, Search, Selector, Target
+from serving.jobs.fhir import FhirServer, Resource, escaped
+from serving.jobs.records import FhirReference, Search, Selector, Target
 
 _LINKS = {  # the elements that lead toward an ImagingStudy
     "DiagnosticReport": ("imagingStudy", "result"),

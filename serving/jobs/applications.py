@@ -10,12 +10,12 @@ import orjson
 
 from dicom_io.errors import DicomError, StoreError
 from dicom_io.http import Connection, Reply
-from serving.inference.completion import dicom_resources
-from serving.inference.errors import INTERNAL
-from serving.inference.fields import Field
-from serving.inference.handovers import key_for
-from serving.inference.queue import Job
-from serving.inference.records import Endpoint
+from serving.jobs.completion import dicom_resources
+from serving.jobs.errors import INTERNAL
+from serving.jobs.fields import Field
+from serving.jobs.handovers import key_for
+from serving.jobs.queue import Job
+from serving.jobs.records import Endpoint
 
 Outcome = tuple[int, str]  # a job's status code, and why
 

@@ -14,9 +14,9 @@ import pytest
 from werkzeug.exceptions import ServiceUnavailable
 
 from serving.database import Database, NewerSchemaError
-from serving.inference.queue import JobQueue
-from serving.inference.request import parse_request
-from tests.serving.inference.test_requests import OPEN, PACS
+from serving.jobs.queue import JobQueue
+from serving.jobs.request import parse_request
+from tests.serving.jobs.test_requests import OPEN, PACS
 from tests.support.client import Client, expected, inlined
 from tests.support.dicom import slide
 from tests.support.jobs import by_accession, by_uid, ended, job, post, read_result, status_at, submit, web

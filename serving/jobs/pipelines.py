@@ -8,10 +8,10 @@ from typing import Any
 
 from werkzeug.exceptions import NotFound
 
-from serving.inference.applications import READING, call_back_key, outcome_of_call_back, transaction_id
-from serving.inference.handovers import Handover, Handovers, key_for
-from serving.inference.links import Links, Surroundings
-from serving.inference.queue import Job, JobQueue
+from serving.jobs.applications import READING, call_back_key, outcome_of_call_back, transaction_id
+from serving.jobs.handovers import Handover, Handovers, key_for
+from serving.jobs.links import Links, Surroundings
+from serving.jobs.queue import Job, JobQueue
 
 _LONGEST_PAUSE = 30
 _STATUS_SECONDS = 5

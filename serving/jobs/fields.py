@@ -9,7 +9,7 @@ from typing import Any
 from dicom_io.address import Address, is_uid
 from dicom_io.errors import UnapprovedStoreError
 from dicom_io.http import StorePolicy
-from serving.inference.errors import InvalidRequestError
+from serving.jobs.errors import InvalidRequestError
 
 
 def folded(key: str) -> str:

@@ -12,7 +12,7 @@ from werkzeug.exceptions import Conflict, TooManyRequests
 
 from serving.data_directory import unavailable
 from serving.database import Database, flush_to_disk
-from serving.inference.records import RESPONSE_URI, JobRequest, Ledger
+from serving.jobs.records import RESPONSE_URI, JobRequest, Ledger
 
 _SECRETS = "secrets.json"
 _LEAST_FREE_BYTES = 200_000_000

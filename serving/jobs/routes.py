@@ -7,9 +7,9 @@ from werkzeug.exceptions import BadRequest, NotFound
 from werkzeug.routing import BaseConverter
 
 from serving.bodies import json_response, printable, problem_response, read_json
-from serving.inference.completion import resources_of
-from serving.inference.errors import InvalidRequestError
-from serving.inference.jobs import Jobs
+from serving.jobs.completion import resources_of
+from serving.jobs.errors import InvalidRequestError
+from serving.jobs.jobs import Jobs
 from serving.service import Service
 
 _MAX_BODY_BYTES = 10_000_000

@@ -6,12 +6,12 @@ from pathlib import Path
 from dicom_io.errors import StoreError
 from dicom_io.files import read_instance
 from pathology.digest import digest
-from serving.inference.applications import onward_request
-from serving.inference.fhir_results import store_features
-from serving.inference.handovers import Handovers
-from serving.inference.links import Links
-from serving.inference.queue import Job, JobQueue
-from serving.inference.records import Endpoint, SlideTask
+from serving.jobs.applications import onward_request
+from serving.jobs.fhir_results import store_features
+from serving.jobs.handovers import Handovers
+from serving.jobs.links import Links
+from serving.jobs.queue import Job, JobQueue
+from serving.jobs.records import Endpoint, SlideTask
 from serving.results.holdings import Holdings
 
 

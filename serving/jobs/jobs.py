@@ -17,16 +17,16 @@ from model.errors import AbandonedError, EngineFaultError
 from serving.background import repeat
 from serving.data_directory import DataDirectory, unavailable
 from serving.database import Database
-from serving.inference.completion import call_back
-from serving.inference.delivery import Delivery
-from serving.inference.errors import INTERNAL
-from serving.inference.handovers import Handovers
-from serving.inference.links import Links, Surroundings
-from serving.inference.pipelines import Pipelines
-from serving.inference.queue import Job, JobQueue
-from serving.inference.request import parse_request
-from serving.inference.rules import Rules
-from serving.inference.work import Work
+from serving.jobs.completion import call_back
+from serving.jobs.delivery import Delivery
+from serving.jobs.errors import INTERNAL
+from serving.jobs.handovers import Handovers
+from serving.jobs.links import Links, Surroundings
+from serving.jobs.pipelines import Pipelines
+from serving.jobs.queue import Job, JobQueue
+from serving.jobs.request import parse_request
+from serving.jobs.rules import Rules
+from serving.jobs.work import Work
 from serving.results.archive import ResultsArchive
 from serving.service import Service
 

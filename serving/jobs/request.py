@@ -7,9 +7,9 @@ from dicom_io.dimse import Peer
 from dicom_io.errors import UnapprovedStoreError
 from pathology import colour
 from pathology.errors import ProfileError
-from serving.inference.errors import InvalidRequestError
-from serving.inference.fields import Field, folded
-from serving.inference.records import (
+from serving.jobs.errors import InvalidRequestError
+from serving.jobs.fields import Field, folded
+from serving.jobs.records import (
     RESPONSE_URI,
     Endpoint,
     FhirReference,
@@ -20,7 +20,7 @@ from serving.inference.records import (
     Selector,
     Target,
 )
-from serving.inference.rules import Rules
+from serving.jobs.rules import Rules
 
 _FHIR_TYPES = {
     name.upper(): name for name in ("ImagingStudy", "DiagnosticReport", "Observation", "ServiceRequest", "Patient")

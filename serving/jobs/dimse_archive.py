@@ -17,8 +17,8 @@ from pathology.slides.grid import CLOSE_ENOUGH, is_plausible
 from pathology.slides.options import SlideOptions
 from pathology.sources.dicom_slide import dicom_slide
 from pathology.sources.slide import Slide
-from serving.inference.archives import narrowest
-from serving.inference.records import Search, Target
+from serving.jobs.archives import narrowest
+from serving.jobs.records import Search, Target
 
 _INSTANCE_KEYS = (
     *("SOPInstanceUID", "SOPClassUID", "ImageType", "ConcatenationUID", "NumberOfFrames", "Rows", "Columns"),

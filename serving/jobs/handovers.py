@@ -6,8 +6,8 @@ import time
 from dataclasses import dataclass
 
 from serving.database import Database
-from serving.inference.errors import LoopError
-from serving.inference.queue import Job
+from serving.jobs.errors import LoopError
+from serving.jobs.queue import Job
 
 _MOST_OPEN_ALIKE = 5
 _MOST_ALIKE_IN_A_DAY = 20

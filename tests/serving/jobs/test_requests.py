@@ -10,9 +10,9 @@ from dicom_io.address import HostList
 from dicom_io.dimse import Peer
 from dicom_io.errors import UnapprovedStoreError
 from dicom_io.http import StorePolicy
-from serving.inference.errors import InvalidRequestError
-from serving.inference.request import parse_request
-from serving.inference.rules import Rules
+from serving.jobs.errors import InvalidRequestError
+from serving.jobs.request import parse_request
+from serving.jobs.rules import Rules
 from tests.support.jobs import by_accession, dimse, ended, job, post, submit, web
 
 OPEN = Rules(StorePolicy(), StorePolicy(), {"KNOWN": Peer("KNOWN", "pacs.example", 104)})

@@ -9,8 +9,8 @@ import orjson
 from dicom_io.address import Address
 from dicom_io.http import Connection, StorePolicy
 from dicom_io.session import new_session
-from serving.inference.queue import Job
-from serving.inference.records import RESPONSE_URI
+from serving.jobs.queue import Job
+from serving.jobs.records import RESPONSE_URI
 
 
 def resources_of(job: Job) -> list[dict[str, Any]]:

@@ -9,11 +9,11 @@ from dicom_io.errors import DicomError
 from dicom_io.instance import MICROSCOPY_CLASSES
 from dicom_io.pyramid import is_slide_image, region_uids
 from pathology.sources.dicom_slide import slides_among
-from serving.inference.archives import Archive, matching_studies, microscopy_series
-from serving.inference.errors import NotFoundError, code_of, most_telling
-from serving.inference.fhir_studies import Study, find_studies
-from serving.inference.links import Links
-from serving.inference.records import Endpoint, FhirReference, Search, Selector, SlideTask, Target
+from serving.jobs.archives import Archive, matching_studies, microscopy_series
+from serving.jobs.errors import NotFoundError, code_of, most_telling
+from serving.jobs.fhir_studies import Study, find_studies
+from serving.jobs.links import Links
+from serving.jobs.records import Endpoint, FhirReference, Search, Selector, SlideTask, Target
 
 T = TypeVar("T")
 

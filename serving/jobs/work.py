@@ -13,12 +13,12 @@ from model.errors import AbandonedError, EngineFaultError
 from pathology.digest import digest
 from pathology.slides.options import SlideOptions
 from pathology.slides.run import Embedded, SlideInput, embed_input
-from serving.inference.delivery import Delivery
-from serving.inference.errors import INTERNAL, NotFoundError, code_of, may_pass
-from serving.inference.finding import Finder, from_first, merged
-from serving.inference.links import Links
-from serving.inference.queue import Job, JobQueue
-from serving.inference.records import Endpoint, SlideTask
+from serving.jobs.delivery import Delivery
+from serving.jobs.errors import INTERNAL, NotFoundError, code_of, may_pass
+from serving.jobs.finding import Finder, from_first, merged
+from serving.jobs.links import Links
+from serving.jobs.queue import Job, JobQueue
+from serving.jobs.records import Endpoint, SlideTask
 
 log = logging.getLogger(__name__)
 

@@ -10,13 +10,13 @@ from dicom_io.http import Connection
 from dicom_io.session import new_session
 from dicom_io.spool import StoragePort
 from dicom_io.web import DicomWeb
-from serving.inference.applications import Application
-from serving.inference.archives import Archive, WebArchive
-from serving.inference.dimse_archive import DimseArchive
-from serving.inference.fhir import FhirServer
-from serving.inference.queue import Job
-from serving.inference.records import Endpoint
-from serving.inference.rules import Rules
+from serving.jobs.applications import Application
+from serving.jobs.archives import Archive, WebArchive
+from serving.jobs.dimse_archive import DimseArchive
+from serving.jobs.fhir import FhirServer
+from serving.jobs.queue import Job
+from serving.jobs.records import Endpoint
+from serving.jobs.rules import Rules
 from serving.settings import ServeSettings
 
 

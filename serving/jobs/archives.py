@@ -12,7 +12,7 @@ from dicom_io.web import DicomWeb
 from pathology.slides.options import SlideOptions
 from pathology.sources.dicom_slide import dicom_slide
 from pathology.sources.slide import Slide
-from serving.inference.records import Search, Target
+from serving.jobs.records import Search, Target
 
 
 class Archive(Protocol):
