@@ -6,6 +6,7 @@ from collections.abc import Generator, Iterable
 from dataclasses import dataclass
 from typing import Self
 
+from model import threads
 from model.agreement import check, check_patches
 from model.batcher import Batcher, Caller
 from model.engine import Chunk, Engine, Vectors
@@ -46,17 +47,20 @@ class Encoder:
         self.close()
 
 
-_shared: dict[tuple[str, ...], Encoder] = {}
+_shared: dict[tuple[object, ...], Encoder] = {}
 _shared_lock = threading.Lock()
 
 
 def load_encoder(options: ModelOptions) -> Encoder:
     if options.engine == "tensorflow" and options.precision not in ("auto", "float32"):
         raise ModelError(f"The TensorFlow engine runs float32 only. For {options.precision}, use --engine openvino.")
+    threads.choose(options.threads)
     with open_weights(options.model) as weights:
         encoder = Encoder(_choose_engine(weights, options), weights.name, weights.sha256, options.calibration_sha256)
     info = encoder.info
     log.info("Model %s: %d dimensions, on %s in %s", info.model, info.dimensions, info.engine, info.precision)
+    if threads.limit():
+        log.info("Threads: %d, by %s", threads.count(), "--threads" if options.threads else "the CPU quota")
     if options.model == DEFAULT_MODEL:
         log.info(
             "This is an ImageNet encoder, not Path Foundation. For that, accept its terms at "
@@ -67,8 +71,9 @@ def load_encoder(options: ModelOptions) -> Encoder:
 
 def shared_encoder(options: ModelOptions) -> Encoder:
     """Loaded once in this process, and kept for as long as it lives."""
-    key = options.model, options.engine, options.precision, options.calibration_sha256
+    key = options.model, options.engine, options.precision, options.calibration_sha256, options.threads
     with _shared_lock:
+        threads.choose(options.threads)
         if key not in _shared:
             _shared[key] = load_encoder(options)
         return _shared[key]

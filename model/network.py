@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from model import threads
 from model.efficientnet import load_efficientnet
 from model.engine import PATCH_SHAPE, Patches, Vectors
 from model.errors import ModelError
@@ -19,6 +20,7 @@ _CONTRACT = "It must take one float32 tensor [batch,224,224,3], of any batch siz
 
 class Network:
     def __init__(self, weights: Weights) -> None:
+        _limit_threads()
         self.on_gpu = _prepare_gpus()
         self._name = weights.name
         self._forward = _SavedModel(weights.path) if weights.path.is_dir() else load_efficientnet(weights.path)
@@ -77,6 +79,13 @@ class _SavedModel:
 def _takes_patches(inputs: list[tf.TensorSpec]) -> bool:
     batches = [tf.TensorSpec([size, *PATCH_SHAPE]) for size in (1, 2)]
     return len(inputs) == 1 and all(inputs[0].is_compatible_with(batch) for batch in batches)
+
+
+def _limit_threads() -> None:
+    if limit := threads.limit():
+        with contextlib.suppress(RuntimeError):  # TensorFlow has started already, and keeps the counts it had
+            tf.config.threading.set_intra_op_parallelism_threads(limit)
+            tf.config.threading.set_inter_op_parallelism_threads(limit)
 
 
 def _prepare_gpus() -> bool:

@@ -8,7 +8,7 @@ import time
 import numpy as np
 import openvino as ov
 
-from model import cpu
+from model import cpu, threads
 from model.engine import PATCH_SHAPE, Chunk, Vectors
 
 _WORTHWHILE_SECONDS = 0.004  # waking a thread takes a tenth of a millisecond, several times for each call
@@ -26,6 +26,8 @@ class OpenVinoEngine:
         floats = "bf16" if precision != "float32" and cpu.has_bfloat16() else "f32"
         # Pinning gains nothing measurable, and would put several processes on the same cores.
         core, settings = ov.Core(), {"INFERENCE_PRECISION_HINT": floats, "ENABLE_CPU_PINNING": False}
+        if limit := threads.limit():
+            settings["INFERENCE_NUM_THREADS"] = limit
         shared = core.compile_model(model, "CPU", settings | {"PERFORMANCE_HINT": "THROUGHPUT"})
         self._lone = _Lane(core.compile_model(model, "CPU", settings | {"PERFORMANCE_HINT": "LATENCY"}), 1)
         self._lone_lock = threading.Lock()

@@ -21,6 +21,7 @@ class ModelOptions:
     precision: Precision = "auto"
     calibration: "Patches | None" = None  # for int8; drawn tissue if absent
     cache_dir: Path | None = None
+    threads: int | None = None  # of the process that loads it; by default, as many as it has cores
 
     @property
     def calibration_sha256(self) -> str:

@@ -1,18 +1,31 @@
 """Ordered parallel work that runs only a little ahead of its consumer, so that memory stays bounded."""
 
-import os
+import functools
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from typing import TypeVar
+from typing import ParamSpec, TypeVar
+
+from model import threads as thread_count
 
 T = TypeVar("T")
 R = TypeVar("R")
+P = ParamSpec("P")
 
-CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+CORES = thread_count.usable_cores()  # how far it pays to work ahead
+
+
+class _PixelPool(Executor):
+    """Sized when it is used, since --threads is not known when it is imported."""
+
+    def submit(self, fn: Callable[P, R], /, *args: P.args, **kwargs: P.kwargs) -> Future[R]:
+        return _pool_of(thread_count.count()).submit(fn, *args, **kwargs)
+
+
+_pool_of = functools.lru_cache(1)(functools.partial(ThreadPoolExecutor, thread_name_prefix="pixels"))
 
 # For decoding, colour and resizing, whose libraries release the GIL. Its tasks never wait on anything.
-PIXEL_POOL = ThreadPoolExecutor(CORES, "pixels")
+PIXEL_POOL = _PixelPool()
 
 
 def map_ahead(function: Callable[[T], R], items: Iterable[T], pool: Executor, ahead: int) -> Iterator[R]:
@@ -30,8 +43,8 @@ def map_ahead(function: Callable[[T], R], items: Iterable[T], pool: Executor, ah
 
 
 def map_in_shares(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
-    """For many small pieces of pixel work: a share for each core costs less than a task for each piece."""
-    step = max(1, -(-len(items) // CORES))
+    """For many small pieces of pixel work: a share for each thread costs less than a task for each piece."""
+    step = max(1, -(-len(items) // thread_count.count()))
     shares = [items[start : start + step] for start in range(0, len(items), step)]
     return [each for results in PIXEL_POOL.map(lambda share: list(map(function, share)), shares) for each in results]
 

@@ -64,7 +64,7 @@ def tls_files(settings: ServeSettings) -> dict[str, str]:
 def exposure_warning(settings: ServeSettings, platform: Platform, has_token: bool) -> str | None:
     host, _ = platform.address(settings)
     lists = {"APPROVED_DICOM_STORE_SOURCE_LIST": platform.approved_stores, "--job-hosts": settings.job_hosts}
-    if has_token or _is_loopback(host) or not (unset := [name for name, value in lists.items() if value is None]):
+    if has_token or is_loopback(host) or not (unset := [name for name, value in lists.items() if value is None]):
         return None
     return (
         f"The service listens on {host} with no token and no allow-list in {' or '.join(unset)}. Whoever reaches it "
@@ -72,7 +72,7 @@ def exposure_warning(settings: ServeSettings, platform: Platform, has_token: boo
     )
 
 
-def _is_loopback(host: str) -> bool:
+def is_loopback(host: str) -> bool:
     try:
         return all(ipaddress.ip_address(each[4][0]).is_loopback for each in socket.getaddrinfo(host.strip("[]"), None))
     except (OSError, ValueError):

@@ -16,6 +16,7 @@ from serving.results.archive import ResultsArchive
 from serving.results.urls import ROOTS
 from serving.service import Service
 from serving.visits import current_visit
+from serving.web.browsers import Browsers
 
 
 class _Application(flask.Flask):
@@ -41,6 +42,7 @@ def create_app(service: Service, jobs: Jobs, archive: ResultsArchive) -> flask.F
         for root in ROOTS:
             app.register_blueprint(routes, url_prefix=root, name=routes.name + root.removeprefix(ROOTS[0]))
     service.visits.follow(app)
+    Browsers(service.settings, service.platform.address(service.settings)[0]).guard(app)
 
     @app.errorhandler(HTTPException)
     def render_error(error: HTTPException) -> flask.Response:

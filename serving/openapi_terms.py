@@ -39,6 +39,7 @@ def parameter(name: str, place: str = "path", schema: Schema = TEXT, description
 _REFUSALS = {
     400: "The request cannot be used.",
     401: "The service has a token, and it was not sent.",
+    403: "A browser sent it for a page of another origin, or under a foreign host name.",
     404: "There is no such thing.",
     406: "It cannot be given in a form that Accept allows.",
     408: "The body did not arrive in time.",
@@ -54,4 +55,4 @@ _REFUSALS = {
 
 def refusals(*statuses: int, as_problems: bool = False) -> dict[str, Schema]:
     shape = (named("Problem"), "application/problem+json") if as_problems else (named("Refusal"), "application/json")
-    return {str(status): reply(_REFUSALS[status], *shape) for status in (401, *statuses)}
+    return {str(status): reply(_REFUSALS[status], *shape) for status in (401, 403, *statuses)}

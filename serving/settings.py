@@ -7,10 +7,15 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Literal, cast
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator
+from pydantic_core import PydanticCustomError
 
 from model.options import DEFAULT_MODEL, EngineName, ModelOptions, Precision
 from pathology.slides.options import Format, SlideOptions, StoreAccess
+from serving.web.origins import allowed_host, allowed_origin
+
+# Cloud Run kills a container 10 s after SIGTERM, and requests that are given up must still be told so.
+_DRAIN_SECONDS = 7 if os.environ.get("K_SERVICE") else 25
 
 
 class SettingsError(Exception):
@@ -33,6 +38,9 @@ class ModelSettings(Settings):
         None, description="For int8: an image like yours, or a folder of them. Repeatable. Default: drawn tissue."
     )
     cache_dir: Path | None = Field(None, description="Where translated models are kept. Default: ~/.cache/pathembed.")
+    threads: int | None = Field(
+        None, ge=1, le=1024, description="Threads that compute. Default: the cores, or a container's CPU quota."
+    )
 
     def model_options(self, environment: Mapping[str, str] = os.environ) -> ModelOptions:
         model = self.model or environment.get("AIP_STORAGE_URI")
@@ -48,7 +56,7 @@ class ModelSettings(Settings):
             if self.precision != "int8":
                 raise SettingsError("--calibration is for int8 alone. Add --precision int8, or leave it out.")
             patches = read_calibration(self.calibration)
-        return ModelOptions(model or DEFAULT_MODEL, self.engine, self.precision, patches, self.cache_dir)
+        return ModelOptions(model or DEFAULT_MODEL, self.engine, self.precision, patches, self.cache_dir, self.threads)
 
 
 class StoreTimeout(Settings):
@@ -174,8 +182,10 @@ class Limits(StoreTimeout):
 
 
 class ServeSettings(Limits, ModelSettings):
-    host: str | None = Field(None, description="Default: 127.0.0.1, or 0.0.0.0 when AIP_HTTP_PORT is set.")
-    port: int | None = Field(None, ge=1, le=65535, description="Default: AIP_HTTP_PORT, else 8080.")
+    host: str | None = Field(None, description="Default: 127.0.0.1, or 0.0.0.0 with AIP_HTTP_PORT or on Cloud Run.")
+    port: int | None = Field(
+        None, ge=1, le=65535, description="Default: AIP_HTTP_PORT, else Cloud Run's PORT, else 8080."
+    )
     data_dir: Path | None = Field(
         None, description="Where the service keeps its state. Default: ~/.local/share/pathembed."
     )
@@ -186,7 +196,9 @@ class ServeSettings(Limits, ModelSettings):
     tls_cert: Path | None = Field(None, description="Serve HTTPS with this PEM certificate chain.")
     tls_key: Path | None = Field(None, description="Its PEM key. Default: in the same file.")
     log_format: Literal["auto", "text", "json"] = Field("auto", description="auto is text on a terminal, else JSON.")
-    drain_seconds: float = Field(25, ge=0, le=86_400, description="How long accepted requests may take after SIGTERM.")
+    drain_seconds: float = Field(
+        _DRAIN_SECONDS, ge=0, le=86_400, description="How long accepted requests may take after SIGTERM."
+    )
     engine_timeout: float = Field(120, gt=0, description="Seconds on one batch after which the engine is restarted.")
     max_jobs: int = Field(1000, ge=1, description="Unfinished Application Request jobs.")
     concurrent_jobs: int = Field(4, ge=1, le=256, description="Jobs that run at once.")
@@ -203,6 +215,12 @@ class ServeSettings(Limits, ModelSettings):
         pattern=r"^https?://[!$-.0->@-~]+(/[!$->@-~]*)?$",
         description="Where others reach this service. Default: as each request names it.",
     )
+    allow_host: list[str] | None = Field(
+        None, description="NAME, NAME:PORT or *.DOMAIN under which browsers also reach this service. Repeatable."
+    )
+    allow_origin: list[str] | None = Field(
+        None, description="An origin, such as https://viewer.example, whose pages may call this service. Repeatable."
+    )
     results_days: float = Field(30, ge=0, description="How long jobs' results are kept under /results.")
     results_bytes: int = Field(20_000_000_000, ge=0, description="Disk for those results; the oldest go first.")
     spool_bytes: int = Field(50_000_000_000, ge=1, description="Disk for one slide fetched over DIMSE.")
@@ -213,6 +231,15 @@ class ServeSettings(Limits, ModelSettings):
     storage_port: int | None = Field(
         None, ge=1, le=65535, description="Where archives send what C-MOVE asks for. Default: closed."
     )
+
+    @field_validator("allow_host", "allow_origin")
+    @classmethod
+    def _as_browsers_send_them(cls, values: list[str] | None, info: ValidationInfo) -> list[str] | None:
+        parse = allowed_host if info.field_name == "allow_host" else allowed_origin
+        try:
+            return values and [str(parse(each)) for each in values]
+        except ValueError as error:  # pydantic would put "Value error" before it
+            raise PydanticCustomError("address", "{problem}", {"problem": str(error)}) from None
 
     @property
     def data_folder(self) -> Path:

@@ -25,6 +25,7 @@ INTERNAL = "INTERNAL_ERROR"
 # Of a request that fails as a whole, by its HTTP status.
 STATUS_CODES = {
     401: "UNAUTHENTICATED",
+    403: "PERMISSION_DENIED",
     404: "NOT_FOUND",
     405: "NOT_FOUND",
     408: "DEADLINE_EXCEEDED",
