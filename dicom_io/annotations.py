@@ -13,10 +13,14 @@ from pathlib import Path
 import numpy as np
 import pydicom
 from numpy.typing import NDArray
+from pydicom import config
+from pydicom.dataelem import DataElement
 from pydicom.dataset import Dataset
 from pydicom.uid import UID
+from pydicom.valuerep import CUSTOMIZABLE_CHARSET_VR
 
-from dicom_io.instance import Instance
+from dicom_io.character_sets import corrected, header_with_true_text
+from dicom_io.instance import Instance, texts_of
 from dicom_io.json_reader import is_plain
 
 PRIVATE_GROUP, PRIVATE_CREATOR = 0x0073, "PATHEMBED"
@@ -114,7 +118,8 @@ def with_new_uids(file: Path, series_uid: str, new_uid: Callable[[], str]) -> Da
 
 def _as_source(source: Instance) -> Dataset:
     """What highdicom copies from, with the attributes that it expects and real slides lack."""
-    header = _readable(source.dataset, _COPIED_GROUPS)
+    stored = header_with_true_text(source)
+    header = _readable(stored, texts_of(stored, "SpecificCharacterSet"), _COPIED_GROUPS)
     for keyword in _MAY_BE_EMPTY:
         if keyword not in header:
             setattr(header, keyword, None)
@@ -124,7 +129,7 @@ def _as_source(source: Instance) -> Dataset:
     return header
 
 
-def _readable(dataset: Dataset, groups: tuple[int, ...] | None = None) -> Dataset:
+def _readable(dataset: Dataset, character_sets: list[str], groups: tuple[int, ...] | None = None) -> Dataset:
     """A copy with text decoded, and without what cannot be written back."""
     result = Dataset()
     for tag in [tag for tag in dataset.keys() if not tag.is_private and (not groups or tag.group in groups)]:  # noqa: SIM118
@@ -133,10 +138,11 @@ def _readable(dataset: Dataset, groups: tuple[int, ...] | None = None) -> Datase
         except Exception:  # pydicom parses a file's elements on first use, and fails in many ways
             continue
         if element.VR == "SQ":
-            result.add_new(tag, "SQ", [_readable(item) for item in element.value])
-        elif element.VR == "PN":
-            names = [] if element.is_empty else element.value if element.VM > 1 else [element.value]
-            result.add_new(tag, "PN", "\\".join(map(str, names)))
+            result.add_new(tag, "SQ", [_readable(item, character_sets) for item in element.value])
+        elif element.VR in CUSTOMIZABLE_CHARSET_VR and is_plain(element):
+            texts = [] if element.is_empty else element.value if element.VM > 1 else [element.value]
+            text = corrected("\\".join(map(str, texts)), character_sets)
+            result.add(DataElement(tag, element.VR, text, validation_mode=config.IGNORE))
         elif element.VR in ("DA", "TM") and not element.is_empty:
             moments = map(str, element.value if element.VM > 1 else [element.value])
             result.add_new(tag, element.VR, "\\".join(_valid_moment(element.VR, each) for each in moments))

@@ -1,6 +1,6 @@
 """An instance's header, read as plain Python values."""
 
-from collections.abc import MutableSequence
+from collections.abc import Callable, MutableSequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -52,6 +52,7 @@ def spacing_in(dataset: Dataset) -> tuple[float, float] | None:
 @dataclass(frozen=True, eq=False)
 class Instance:
     dataset: Dataset
+    fetch_header: "Callable[[], Instance] | None" = None  # as it is stored, where `dataset` is a store's rendering
 
     def text(self, keyword: str) -> str:
         return next(iter(texts_of(self.dataset, keyword)), "")
