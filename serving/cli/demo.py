@@ -132,7 +132,7 @@ def _server(flags: list[str], session: requests.Session) -> Iterator[str]:
         port = probe.getsockname()[1]
     url = f"http://127.0.0.1:{port}"
     with tempfile.TemporaryDirectory() as data:
-        command = [*_PATHEMBED, "serve", "--host", "127.0.0.1", "--port", str(port)]
+        command = [*_PATHEMBED, "serve", "--host", "127.0.0.1", "--port", str(port), "--drain-seconds", "0"]
         with subprocess.Popen(
             [*command, "--data-dir", data, "--log-format", "text", *flags], env=_environment()
         ) as server:

@@ -1,0 +1,1 @@
+"""The process around a command: how it stops."""
