@@ -13,6 +13,7 @@ from model.errors import ModelError
 from pathology.errors import PathologyError
 from serving import logs
 from serving.cli.flags import with_flags
+from serving.process.signals import stopping_on_signals
 from serving.settings import CheckSettings, EmbedSettings, HostedSettings, ModelSettings, ServeSettings, SettingsError
 from serving.vertex import Platform
 
@@ -43,6 +44,7 @@ def serve(settings: ServeSettings) -> None:
 
 
 @app.command()
+@stopping_on_signals()
 @with_flags
 def demo(
     settings: ModelSettings,
@@ -55,6 +57,7 @@ def demo(
 
 
 @app.command()
+@stopping_on_signals()
 @with_flags
 def embed(
     settings: EmbedSettings,
@@ -69,6 +72,7 @@ def embed(
 
 
 @app.command()
+@stopping_on_signals()
 @with_flags
 def check(
     settings: CheckSettings,
@@ -82,6 +86,7 @@ def check(
 
 
 @app.command()
+@stopping_on_signals()
 @with_flags
 def hosted(
     settings: HostedSettings,
@@ -98,10 +103,16 @@ def hosted(
     run_hosted(settings, host_url, application_url)
 
 
+def _with_command(words: list[str]) -> list[str]:
+    """A Hosting System runs a program with the two URL flags of PS3.19 section 7.1, and may have no place for more."""
+    has_url = any(each.partition("=")[0] in ("--hostURL", "--applicationURL") for each in words)
+    return ["hosted", *words] if has_url and words[0].startswith("-") else words
+
+
 def main() -> None:
     if os.environ.get("PATHEMBED_PORT", "").startswith("tcp://"):  # from Kubernetes, for a Service of our name
         del os.environ["PATHEMBED_PORT"]
     try:
-        app(prog_name="pathembed")
+        app(_with_command(sys.argv[1:]), prog_name="pathembed")
     except (SettingsError, ModelError, PathologyError, DicomError) as error:
         sys.exit(f"pathembed: {error}")

@@ -47,9 +47,10 @@ def _slide_lines(slide: dict[str, Any]) -> Iterator[str]:
     yield from (f"  warning      {each}" for each in slide["warnings"])
     if plan := slide["plan"]:
         how = "as it is" if plan["shrink"] == 1 else f"shrunk {plan['shrink']:g} times"
+        patches = f"among {plan['grid_patches']:,} patches" if plan["grid_patches"] != 1 else "in its one patch"
         yield (
             f"  embed        would read level {plan['level']} {how}, at {plan['mpp']:g} µm a pixel, and take the "
-            f"tissue among {plan['grid_patches']:,} patches"
+            f"tissue {patches}"
         )
     else:
         yield f"  embed        would refuse it: {slide['problem']}"

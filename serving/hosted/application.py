@@ -27,7 +27,7 @@ class Application:
             "BringToFront": lambda _: True,
             "NotifyDataAvailable": self._notify_data_available,
             "GetData": self._get_data,
-            "ReleaseData": lambda _: None,  # what was written to the host's location is the host's
+            "ReleaseData": lambda _: None,  # the host's location is the host's, and our own goes with the task
             "GetAsModels": self._get_as_models,
             "QueryModel": lambda call: {"QueryResult": self._query(call, _as_text)},
             "QueryInfoSet": lambda call: {"QueryResultInfoSet": self._query(call, _as_bytes)},
@@ -70,7 +70,7 @@ class Application:
         return self.lifecycle.request(State[asked])
 
     def _notify_data_available(self, call: Node) -> bool:
-        descriptors = [each for each in call.descendants("ObjectDescriptor") if each.children]
+        descriptors = [each for each in call.members("ObjectDescriptors", "ObjectDescriptor") if each.children]
         if not all(each["DescriptorUuid"].text for each in descriptors):
             raise Fault("An ObjectDescriptor has no DescriptorUuid.")
         is_last = bool(call["lastData"].text) and call["lastData"].as_boolean()

@@ -4,13 +4,11 @@ import contextlib
 import dataclasses
 import logging
 import os
-import signal
 import socket
 import stat
 import threading
 import time
 from typing import NoReturn
-from urllib.parse import unquote
 
 from werkzeug import Request, Response
 from werkzeug.serving import WSGIRequestHandler, make_server
@@ -23,6 +21,7 @@ from serving.hosted import soap
 from serving.hosted.application import Application
 from serving.hosted.host import Host, HostError, Status
 from serving.hosted.scratch import erase_abandoned
+from serving.process.signals import Stopped
 from serving.settings import HostedSettings, SettingsError
 
 log = logging.getLogger(__name__)
@@ -59,16 +58,17 @@ def run_hosted(settings: HostedSettings, host_url: str, application_url: str) ->
             time.sleep(_SECONDS_BETWEEN_LOOKS)
         application.endings.put(gone)
 
-    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
-        signal.signal(number, lambda *_: application.endings.put("Stopped by a signal."))
-    application.lifecycle.announce()
-    has_said_exit = _serve(application, own, listener)
-    threading.Thread(target=watch_host, name="watch-host", daemon=True).start()
-    if problem := application.endings.get():
+    try:
+        application.lifecycle.announce()
+        has_said_exit = _serve(application, listener)
+        threading.Thread(target=watch_host, name="watch-host", daemon=True).start()
+        if not (problem := application.endings.get()):
+            has_said_exit.wait(_LAST_REPLY_SECONDS)
+            application.lifecycle.flush()
+    except Stopped:
+        problem = "Stopped by a signal."
+    if problem:
         log.error("%s", problem)
-    else:
-        has_said_exit.wait(_LAST_REPLY_SECONDS)
-        application.lifecycle.flush()
     application.erase()
     exit_at_once(1 if problem else 0)
 
@@ -98,17 +98,18 @@ def _listen(own: Address) -> socket.socket:
         raise SettingsError(f"--applicationURL cannot be listened on: {error.strerror}.") from error
 
 
-def _serve(application: Application, own: Address, listener: socket.socket) -> threading.Event:
+def _serve(application: Application, listener: socket.socket) -> threading.Event:
     """One host calls, and the process ends when it says, so gunicorn's supervision would only be in the way.
 
+    Any path will do: the port is ours alone, and CommonTK posts to another path than the one that it names.
     The event is set once a reply has been sent in the state EXIT.
     """
     has_said_exit = threading.Event()
 
     @Request.application
     def answer(request: Request) -> Response:
-        if request.path.strip("/") != unquote(own.path).strip("/"):
-            return _fault(soap.Fault(f"The application is at {own}."), 404)
+        if "Origin" in request.headers:  # any page that the user visits can post to loopback
+            return _fault(soap.Fault("Calls from web pages are refused. Send no Origin header."), 403)
         if request.method != "POST":
             return _fault(soap.Fault("Send SOAP calls by POST."), 405)
         try:

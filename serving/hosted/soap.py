@@ -53,8 +53,14 @@ class Node:
         found = (each for each in self.children if each.name.lower() == name.lower())
         return next(found, Node(ElementTree.Element(name)))
 
-    def descendants(self, name: str) -> list["Node"]:
-        return [node for each in self.element.iter() if (node := Node(each)).name.lower() == name.lower()]
+    def members(self, array: str, member: str) -> list["Node"]:
+        """At any depth. SOAP's encoding leaves the name of an array's members open: CommonTK's are all `item`."""
+        return [
+            each
+            for parent in map(Node, self.element.iter())
+            for each in parent.children
+            if parent.name.lower() == array.lower() or each.name.lower() == member.lower()
+        ]
 
     def as_boolean(self) -> bool:
         if self.text.lower() not in ("true", "false", "1", "0"):

@@ -75,7 +75,7 @@ class Task:
                 self._lifecycle.await_running(self._number)
             self._scratch = Scratch()
             slides = list(_slides_in(self._fetch_all(folder := self._scratch.folder)))
-            ask = functools.partial(self._call, self._host.get_output_location)
+            ask = functools.partial(self._output_location, folder)
             location = locations.require_usable(ask())  # before the work that would be lost
             embedded = self._embed_all(slides, folder)
             self._release()
@@ -95,6 +95,10 @@ class Task:
     def _call(self, method: Callable[[], T]) -> T:
         with self._lifecycle.calling_host(self._number):
             return method()
+
+    def _output_location(self, folder: Path) -> str:
+        """CommonTK names none, and reads any file that a locator names."""
+        return self._call(self._host.get_output_location) or f"{folder.absolute()}/results/"
 
     def _fetch_all(self, folder: Path) -> list[Path]:
         """Any object that is missing fails the task: it may be the level that the patches belong in."""
