@@ -4,17 +4,17 @@ import contextlib
 import io
 import struct
 import threading
-from collections.abc import Hashable, Iterator, Sequence
-from typing import BinaryIO, Literal, Protocol
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Literal, Protocol
 
 import numpy as np
-import pydicom
-from pydicom.dataset import Dataset, FileDataset
+from pydicom.dataset import Dataset
 
 from dicom_io import codecs
 from dicom_io.errors import DicomError
 from dicom_io.frames import Frame
-from dicom_io.header import PER_FRAME_GROUPS
+from dicom_io.header import PER_FRAME_GROUPS, Header, UnboundedReadError, read_header
+from dicom_io.inflating import MOST_INFLATED_BYTES, InflationError, Seekable
 from dicom_io.instance import Instance, texts_of, values_of
 from dicom_io.positions import Positions, positions_in_dataset
 from dicom_io.series import Series
@@ -22,6 +22,8 @@ from dicom_io.series import Series
 _PIXEL_DATA = b"\xe0\x7f\x10\x00"
 _ITEM, _END_OF_ITEMS = b"\xfe\xff\x00\xe0", b"\xfe\xff\xdd\xe0"
 _UNDEFINED_LENGTH = 0xFFFFFFFF
+_PIXEL_TAGS = (0x7FE00008, 0x7FE00009, 0x7FE00010)
+_QUICKLY_INFLATED_BYTES = 32_000_000  # a larger file is followed to its end only when its pixels are wanted
 
 
 class File(Hashable, Protocol):
@@ -42,13 +44,13 @@ def begins_as_dicom(start: bytes) -> bool:
 
 def read_instance(path: File) -> Instance:
     with _reading(path) as file:
-        return Instance(pydicom.filereader.read_partial(file, lambda tag, *_: tag >= PER_FRAME_GROUPS, force=True))
+        return Instance(file.header(lambda tag: tag >= PER_FRAME_GROUPS).dataset)
 
 
 def read_directory(path: File) -> list[list[str]]:
     """The path of each file that a DICOMDIR lists, in parts, from the DICOMDIR's folder."""
     with _reading(path) as file:
-        records = values_of(pydicom.dcmread(file, force=True), "DirectoryRecordSequence")
+        records = values_of(file.header().dataset, "DirectoryRecordSequence")
         return [parts for record in records if (parts := texts_of(record, "ReferencedFileID"))]
 
 
@@ -57,11 +59,17 @@ class _File(io.BufferedReader):
 
     def __init__(self, path: File) -> None:
         super().__init__(path.open("rb", buffering=0))
-        self.size = self.seek(0, io.SEEK_END)
+        self.title, self.size = f"The DICOM file {path}", self.seek(0, io.SEEK_END)
         self.seek(0)
 
     def read(self, size: int | None = -1, /) -> bytes:
-        return super().read(size and min(size, self.size))
+        if size is None or size < 0:
+            raise UnboundedReadError
+        return super().read(min(size, self.size))
+
+    def header(self, is_end: Callable[[int], bool] = _PIXEL_TAGS.__contains__, check_all: bool = False) -> Header:
+        check_all |= self.size < _QUICKLY_INFLATED_BYTES
+        return read_header(self, is_end, self.title, self.size, check_all=check_all, force=True)
 
 
 @contextlib.contextmanager
@@ -95,9 +103,9 @@ class FileSeries(Series):
         with _reading(self._files[instance.uid][1]) as file:
             with self._lock:
                 if instance.uid not in self._pixels:
-                    self._pixels[instance.uid] = _PixelData(file, instance.frame_count)
+                    self._pixels[instance.uid] = _PixelData(file, instance)
             pixels = self._pixels[instance.uid]
-            pieces = [pixels.fragments(file, index) for index in indices]
+            pieces = pixels.fragments(file, indices)
         return [
             Frame(instance, index, b"".join(fragments), pixels.codec, fragmented=len(fragments) > 1)
             for index, fragments in zip(indices, pieces, strict=True)
@@ -114,54 +122,65 @@ class FileSeries(Series):
 
     def _whole_header(self, instance: Instance) -> Dataset:
         with _reading(self._files[instance.uid][1]) as file:
-            return pydicom.dcmread(file, stop_before_pixels=True, force=True)
+            return file.header().dataset
 
 
 class _PixelData:
     """Where each frame is."""
 
-    def __init__(self, file: BinaryIO, count: int) -> None:
-        header = pydicom.dcmread(file, stop_before_pixels=True, force=True)
-        syntax = header.file_meta.get("TransferSyntaxUID")
-        self.codec = codecs.declared(syntax)
-        self._inflated: bytes | None = None
-        self._encapsulated = False
-        if syntax == pydicom.uid.DeflatedExplicitVRLittleEndian:  # the whole dataset is one compressed stream
-            file.seek(0)
-            self._inflated = bytes(pydicom.dcmread(file).PixelData)
-            start, length = 0, len(self._inflated)
-        elif self.codec is codecs.Codec.OTHER and not header.original_encoding[1]:
+    def __init__(self, stored: _File, instance: Instance) -> None:
+        header, count = stored.header(check_all=True), instance.frame_count
+        is_implicit, is_little_endian = header.dataset.original_encoding
+        self.codec = codecs.declared(header.dataset.file_meta.get("TransferSyntaxUID"))
+        self._inflation = header.inflation
+        if self.codec is codecs.Codec.OTHER and not is_little_endian:
             raise ValueError("it is big endian")
-        elif file.read(4) != _PIXEL_DATA:
+        (file := self._dataset_in(stored)).seek(header.end or 0)
+        if header.end is None or file.read(4) != _PIXEL_DATA:
             raise ValueError("it ends before its pixels")
-        else:
-            length = int.from_bytes(file.read(4 if header.original_encoding[0] else 8)[-4:], "little")
-            start, self._encapsulated = file.tell(), length == _UNDEFINED_LENGTH
+        length = int.from_bytes(file.read(4 if is_implicit else 8)[-4:], "little")
+        start, self._encapsulated = file.tell(), length == _UNDEFINED_LENGTH
+        if self.codec is codecs.Codec.DEFLATE:
+            _require_bounded_frames(instance, 0 if self._encapsulated else length // count, stored.title)
         self._bounds: np.ndarray | range
         if self._encapsulated:
-            self._bounds = _frame_bounds(file, header, count)
+            self._bounds = _frame_bounds(file, header.dataset, count)
         elif length < count:
             raise ValueError(f"it holds {length} bytes of pixels for {count} frames")
         else:
             self._bounds = range(start, start + length + 1, length // count)
 
-    def fragments(self, file: BinaryIO, index: int) -> list[bytes]:
+    def fragments(self, stored: _File, indices: Sequence[int]) -> list[list[bytes]]:
+        file = self._dataset_in(stored)
+        return [self._fragments(file, index) for index in indices]
+
+    def _dataset_in(self, stored: _File) -> Seekable:
+        return self._inflation.view(stored) if self._inflation else stored
+
+    def _fragments(self, file: Seekable, index: int) -> list[bytes]:
         start, stop = map(int, self._bounds[index : index + 2])
-        if self._inflated is not None:
-            return [self._inflated[start:stop]]
         file.seek(start)
         if not self._encapsulated:
             return [_exactly(file, stop - start)]
         return [_exactly(file, length) for _, length in _items(file, stop)]
 
 
-def _exactly(file: BinaryIO, count: int) -> bytes:
+def _require_bounded_frames(instance: Instance, frame_bytes: int, name: str) -> None:
+    """A frame is held whole. One that is deflated by itself is inflated as far as the header says."""
+    stated = instance.size("Rows") * instance.size("Columns") * instance.size("SamplesPerPixel")
+    if stated > MOST_INFLATED_BYTES:
+        raise InflationError(name, f"a frame of it inflates to over {MOST_INFLATED_BYTES:,} bytes")
+    if frame_bytes > 2 * stated:
+        raise InflationError(name, f"its frames inflate to {frame_bytes:,} bytes, where its header says {stated:,}")
+
+
+def _exactly(file: Seekable, count: int) -> bytes:
     if len(data := file.read(count)) < count:
         raise ValueError("it is cut off")
     return data
 
 
-def _items(file: BinaryIO, stop: int = 2**62) -> Iterator[tuple[int, int]]:
+def _items(file: Seekable, stop: int = 2**62) -> Iterator[tuple[int, int]]:
     """The position and length of each item from here on. The file stands at an item's content when it is given."""
     position = file.tell()
     while position < stop:
@@ -175,7 +194,7 @@ def _items(file: BinaryIO, stop: int = 2**62) -> Iterator[tuple[int, int]]:
         position += 8 + length
 
 
-def _frame_bounds(file: BinaryIO, header: FileDataset, count: int) -> np.ndarray:
+def _frame_bounds(file: Seekable, header: Dataset, count: int) -> np.ndarray:
     """By the extended or basic offset table, or else by one pass over the items (PS3.5 annex A.4)."""
     _, length = next(_items(file))
     basic, extended = np.frombuffer(_exactly(file, length), "<u4"), header.get("ExtendedOffsetTable")

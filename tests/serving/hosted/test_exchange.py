@@ -12,6 +12,7 @@ import pytest
 from werkzeug import Response
 
 from tests.serving.hosted.test_states import go, kinds
+from tests.support.deflated import BOMBS
 from tests.support.dicom import TISSUE, photograph, slide, write
 from tests.support.hosting import ARRAYS, EXPLICIT, HOST, Host, SoapFault, envelope, texts, uuids
 from tests.support.jobs import read_result
@@ -115,6 +116,16 @@ def test_a_slide_that_fails_is_an_error_and_a_doubt_is_a_warning(host):
     assert len(host.offered_as(DICOM)) == 1
 
 
+def test_an_object_that_inflates_to_gigabytes_fails_the_task(host):
+    go(host, "INPROGRESS")
+    host.offer(slide(), last=False)
+    (path := host.folder / "deflated.dcm").write_bytes(BOMBS["pixels"]())
+    host.locators = {name: [path.as_uri(), 0, 0] for name in host.locators}
+    host.offer()
+    host.expect("CANCELED", "IDLE")
+    assert "inflates to over" in dict(host.events)["FATALERROR"]
+
+
 @pytest.mark.filterwarnings("ignore:Invalid value", "ignore:The value length")
 def test_untidy_patient_attributes_are_mended_or_left_empty(host):
     untidy = {"StudyDate": "2020.01.02", "StudyTime": "10:11:12.1234567", "PatientBirthDate": "00000000"}
@@ -146,7 +157,7 @@ def change_locator(index, value):
         (change_locator(1, -1), "not a number of bytes"),
         (change_locator(2, 10**9), "where its locator says"),
         (change_locator(2, 900_000), "cannot be read"),
-        (lambda host: setattr(host, "output", str), "neither a local file: nor http:"),
+        (lambda host: setattr(host, "output", lambda: "somewhere"), "neither a local file: nor http:"),
     ],
 )
 def test_what_the_host_gets_wrong_fails_the_task_by_name(host, spoil, words):
