@@ -19,6 +19,7 @@ from pathology.places.place import Place
 from pathology.source import Pixels
 from pathology.sources.samples import to_rgb
 from pathology.sources.segments import SegmentedSource
+from pathology.sources.zarr_codecs import bounded
 
 _CHUNKS_AT_ONCE = 4
 _MOST_TINT = 32  # levels between the colours of glass that saturates one of them
@@ -86,7 +87,8 @@ def _blaming(what: str) -> Iterator[None]:
 
 def open_array(folder: Place, version: Any) -> "zarr.Array[Any]":
     with _blaming(f"The array {folder}"):
-        return zarr.open_array(_PlaceStore(folder), mode="r", zarr_format=version)
+        array = zarr.open_array(_PlaceStore(folder), mode="r", zarr_format=version)
+        return zarr.Array(zarr.AsyncArray(bounded(array.metadata), array.store_path))
 
 
 class ZarrSource(SegmentedSource[np.ndarray]):
