@@ -1,34 +1,36 @@
 """`python -m container.deploy` takes a checkout and a model to a Vertex AI endpoint."""
 
-import json
 import re
 import sys
-import time
 from pathlib import Path
-from typing import Any
 
+from container import endpoints, vertex_api
 from container.deploy_flags import Deployment, parse_flags
 from container.shell import DeploymentError, Shell, command
 from model.errors import ModelError
 from model.weights import open_weights
+from serving.settings import Limits
 
 _ROOT = Path(__file__).resolve().parents[1]
 _SCHEMATA = {"instanceSchemaUri": "instance.yaml", "predictionSchemaUri": "prediction.yaml"}
-_UPLOAD_SECONDS = 3600
 
 
 def deploy(plan: Deployment, shell: Shell) -> None:
     # What can be refused cheaply comes before the build.
     artifact_uri, copies = _model_copies(plan)
-    endpoint = plan.endpoint or _find_endpoint(plan, shell)
+    endpoint = endpoints.find(plan, shell)
     if plan.build:
         _push_image(plan, shell)
     for line in copies + _schemata_copies(plan):
         shell.run(line)
-    model = _upload_model(plan, shell, artifact_uri)
-    endpoint = endpoint or _create_endpoint(plan, shell)
-    _deploy_model(plan, shell, model, endpoint)
-    shell.note(f"Endpoint: {_api(plan)}/{_parent(plan)}/endpoints/{endpoint}:predict")
+    timeout = endpoint.timeout if endpoint else endpoints.planned_timeout(plan)
+    model = _upload_model(plan, shell, artifact_uri, _time_limits(timeout) | plan.env)
+    endpoint = endpoint or endpoints.create(plan, shell)
+    endpoints.deploy_model(plan, shell, model, endpoint)
+    shell.note(f"Model: {vertex_api.parent(plan)}/models/{model}")
+    shell.note(f"Endpoint: {endpoints.predict_url(plan, shell, endpoint)}")
+    if plan.all_routes:
+        shell.note("Every route is under /invoke there, for all who may call the endpoint. :predict is off.")
     shell.note("Models deployed there before get no more traffic, but are billed until you undeploy them.")
 
 
@@ -67,7 +69,15 @@ def _copy(plan: Deployment, folder: Path, name: str, uri: str) -> str:
     return command("gcloud", "storage", "cp", name, f"{uri}/{name}", f"--project={plan.project}", folder=folder)
 
 
-def _upload_model(plan: Deployment, shell: Shell, artifact_uri: str) -> str:
+def _time_limits(timeout: float) -> dict[str, str]:
+    """Half of the endpoint's timeout may go on waiting for the encoder. The rest is for a request's own patches."""
+    limits = {"PATHEMBED_QUEUE_SECONDS": f"{timeout / 2:g}"}
+    if timeout > Limits.model_fields["request_timeout"].default:
+        limits["PATHEMBED_REQUEST_TIMEOUT"] = f"{timeout:g}"
+    return limits
+
+
+def _upload_model(plan: Deployment, shell: Shell, artifact_uri: str, env: dict[str, str]) -> str:
     """Through the REST API: `gcloud ai models upload` has no flag for schemata, and splits variables at commas."""
     model = {
         "displayName": plan.name,
@@ -76,89 +86,22 @@ def _upload_model(plan: Deployment, shell: Shell, artifact_uri: str) -> str:
         "containerSpec": {
             "imageUri": plan.image,
             "ports": [{"containerPort": 8080}],
-            "predictRoute": "/predict",
+            **({"invokeRoutePrefix": "/*"} if plan.all_routes else {"predictRoute": "/predict"}),
             "healthRoute": "/health",
             # Vertex AI expands $(NAME) in a value, unless its $ is doubled.
-            "env": [{"name": name, "value": re.sub(r"\$(?=[$(])", "$$", value)} for name, value in plan.env.items()],
+            "env": [{"name": name, "value": re.sub(r"\$(?=[$(])", "$$", value)} for name, value in env.items()],
         },
     }
-    upload = _call(plan, f"{_parent(plan)}/models:upload", {"model": model})
-    operation = shell.ask(upload, in_dry_run={"name": "OPERATION_NAME"})
-    deadline, pause = time.monotonic() + _UPLOAD_SECONDS, 0.0
-    while not operation.get("done"):
-        if time.monotonic() > deadline:
-            raise DeploymentError(f"The upload has not ended after an hour. Its operation is {operation['name']}.")
-        time.sleep(pause)
-        pause = min(2 * pause + 0.5, 30)
-        done = {"done": True, "response": {"model": "MODEL_ID"}}
-        operation = shell.ask(_call(plan, operation["name"]), in_dry_run=done)
-    if "error" in operation:
-        raise DeploymentError(f"Vertex AI refused the model: {operation['error'].get('message', operation['error'])}")
-    return _id_of(operation["response"]["model"])
-
-
-def _find_endpoint(plan: Deployment, shell: Shell, in_dry_run: str | None = None) -> str | None:
-    """Names are compared here, since gcloud's --filter would read one as an expression."""
-    assumed = [{"name": in_dry_run, "displayName": plan.name}] if in_dry_run else []
-    endpoints = shell.ask(_endpoints(plan, "list", "--format=json"), in_dry_run=assumed)
-    found = [_id_of(each["name"]) for each in endpoints if each.get("displayName") == plan.name]
-    if len(found) > 1:
-        raise DeploymentError(f"The endpoints {', '.join(found)} are all called {plan.name}. Pick one with --endpoint.")
-    return found[0] if found else None
-
-
-def _create_endpoint(plan: Deployment, shell: Shell) -> str:
-    shell.note("If no endpoint has that name:" if plan.dry_run else "No endpoint has that name yet.")
-    shell.run(_endpoints(plan, "create", f"--display-name={plan.name}"))
-    if not (endpoint := _find_endpoint(plan, shell, in_dry_run="ENDPOINT_ID")):
-        raise DeploymentError("The new endpoint is not listed yet. Run this again, with its ID as --endpoint.")
-    return endpoint
-
-
-def _deploy_model(plan: Deployment, shell: Shell, model: str, endpoint: str) -> None:
-    flags = {
-        "model": model,
-        "display-name": plan.name,
-        "machine-type": plan.machine_type,
-        "accelerator": plan.accelerator and f"type={plan.accelerator},count=1",
-        "min-replica-count": plan.min_replicas,
-        "max-replica-count": plan.max_replicas,
-        "service-account": plan.service_account,
-        "traffic-split": "0=100",  # 0 stands for the model being deployed
-    }
-    words = [f"--{name}={value}" for name, value in flags.items() if value]
-    shell.run(_endpoints(plan, "deploy-model", endpoint, *words))
-
-
-def _endpoints(plan: Deployment, *words: str) -> str:
-    return command("gcloud", "ai", "endpoints", *words, f"--project={plan.project}", f"--region={plan.region}")
-
-
-def _call(plan: Deployment, path: str, body: dict[str, Any] | None = None) -> str:
-    """The token goes through a pipe, so it is neither printed nor in any process's arguments."""
-    sending = ["--header", "Content-Type: application/json", "--data-raw", json.dumps(body)] if body else []
-    curl = ["curl", "--silent", "--show-error", "--fail-with-body", "--max-time", "120", "--header", "@-", *sending]
-    token = "gcloud auth print-access-token | sed 's/^/Authorization: Bearer /'"
-    return f"{token} | {command(*curl, f'{_api(plan)}/{path}')}"
-
-
-def _api(plan: Deployment) -> str:
-    return f"https://{plan.region}-aiplatform.googleapis.com/v1"
-
-
-def _parent(plan: Deployment) -> str:
-    return f"projects/{plan.project}/locations/{plan.region}"
-
-
-def _id_of(resource: str) -> str:
-    return resource.rpartition("/")[2]
+    uploaded = vertex_api.create(plan, shell, "models:upload", {"model": model}, in_dry_run={"model": "MODEL_ID"})
+    return vertex_api.id_of(uploaded["model"])
 
 
 def main() -> None:
     plan = parse_flags()
     shell = Shell(plan.dry_run)
     if plan.dry_run:
-        shell.note("A dry run. OPERATION_NAME, MODEL_ID and ENDPOINT_ID stand for what Vertex AI would answer.")
+        shell.note("A dry run. OPERATION_NAME, MODEL_ID, ENDPOINT_ID and DEDICATED_HOST stand for Vertex AI's answers.")
+        shell.note("The endpoint is taken to be as the flags describe it.")
     try:
         deploy(plan, shell)
     except (DeploymentError, ModelError) as error:

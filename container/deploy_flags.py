@@ -5,6 +5,8 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from container.machines import machine_for
+from container.shell import DeploymentError
 from serving.settings import SettingsError
 from serving.vertex import Platform
 
@@ -22,6 +24,9 @@ class Deployment:
     staging: str
     name: str
     endpoint: str | None
+    dedicated: bool
+    inference_timeout: int | None
+    all_routes: bool
     machine_type: str
     accelerator: str | None
     min_replicas: int
@@ -50,7 +55,12 @@ def parse_flags() -> Deployment:
     add("--name", default="pathembed", type=name, help="The display name of the model and the endpoint.")
     endpoint = _like(r"\w[\w-]*", "an endpoint's ID")
     add("--endpoint", type=endpoint, help="An endpoint's ID. Default: the one called --name, created if need be.")
-    add("--machine-type", default="n1-standard-4", help="Default: %(default)s.")
+    add("--dedicated", action="store_true", help="An endpoint with its own host name, 10 MB and a longer timeout.")
+    add(
+        "--inference-timeout", type=int, metavar="SECONDS", help="Of a new endpoint. Implies --dedicated. Default: 600."
+    )
+    add("--all-routes", action="store_true", help="Every route under /invoke, and no :predict. Implies --dedicated.")
+    add("--machine-type", help="Default: n1-standard-4, or one that fits --accelerator.")
     gpu = _like(r"[a-z0-9-]+", "an accelerator type, such as nvidia-tesla-t4")
     add("--accelerator", type=gpu, help="One GPU of this type, such as nvidia-tesla-t4. Builds the GPU image.")
     add("--min-replicas", type=int, default=1)
@@ -65,9 +75,13 @@ def parse_flags() -> Deployment:
         flags.max_replicas = flags.min_replicas
     if not 1 <= flags.min_replicas <= flags.max_replicas:
         parser.error("--min-replicas must be at least 1, and at most --max-replicas.")
+    if flags.inference_timeout is not None and not 1 <= flags.inference_timeout <= 3600:
+        parser.error("--inference-timeout must be from 1 to 3600 seconds.")
+    flags.dedicated = flags.dedicated or flags.all_routes or flags.inference_timeout is not None
     try:
+        flags.machine_type = machine_for(flags.accelerator, flags.machine_type)
         Platform.read(flags.env)
-    except SettingsError as error:
+    except (DeploymentError, SettingsError) as error:
         parser.error(str(error))
     return Deployment(**vars(flags))
 

@@ -12,6 +12,19 @@ with (cloud / "calls").open("a") as calls:
     print(json.dumps(call), file=calls)
 endpoints = json.loads((cloud / "endpoints").read_text())
 
+
+def described(key):
+    endpoint = {"name": f"{parent}/endpoints/{key}"} | endpoints[key]
+    is_deployed = "deploy-model" in (cloud / "calls").read_text()
+    if endpoint.get("dedicatedEndpointEnabled") and (is_deployed or "FAKE_LATE_HOST" not in os.environ):
+        endpoint.setdefault("dedicatedEndpointDns", f"{key}.europe-west4-12.prediction.vertexai.goog")
+    return endpoint
+
+
+def create(endpoint):
+    (cloud / "endpoints").write_text(json.dumps(endpoints | {"900": endpoint}))
+
+
 if line.startswith(os.environ.get("FAKE_FAILING", "none")):
     print("the tool's own reason")
     sys.exit(22)
@@ -21,9 +34,16 @@ elif line.startswith("gcloud storage cp"):
     (target := cloud / words[3].removeprefix("gs://")).parent.mkdir(parents=True, exist_ok=True)
     target.write_bytes(Path(words[2]).read_bytes())
 elif line.startswith("gcloud ai endpoints list"):
-    print(json.dumps([{"name": f"{parent}/endpoints/{key}", "displayName": name} for key, name in endpoints.items()]))
+    print(json.dumps([described(key) for key in endpoints]))
+elif line.startswith("gcloud ai endpoints describe"):
+    print(json.dumps(described(words[3])))
 elif line.startswith("gcloud ai endpoints create"):
-    (cloud / "endpoints").write_text(json.dumps(endpoints | {"900": words[3].removeprefix("--display-name=")}))
+    create({"displayName": words[3].removeprefix("--display-name=")})
+elif tool == "curl" and line.endswith("/endpoints"):
+    create(json.loads(words[words.index("--data-raw") + 1]))
+    print(json.dumps({"name": f"{parent}/endpoints/900/operations/78"}))
+elif tool == "curl" and line.endswith("/operations/78"):
+    print(json.dumps({"done": True, "response": {"name": f"{parent}/endpoints/900"}}))
 elif tool == "curl":
     operation = {"name": f"{parent}/models/34/operations/56"}
     if sum("/operations/56" in each for each in (cloud / "calls").read_text().splitlines()) >= 2:

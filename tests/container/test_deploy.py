@@ -9,11 +9,13 @@ from pathlib import Path
 
 import pytest
 
+from container.machines import machine_for
 from tests.container.dockerfile import ROOT
 
 IMAGE = "europe-west4-docker.pkg.dev/lab/images/pathembed:1"
 PLACE = ["--project=lab", "--region=europe-west4"]
 API = "https://europe-west4-aiplatform.googleapis.com/v1"
+OWN_HOST = "https://900.europe-west4-12.prediction.vertexai.goog/v1/projects/lab/locations/europe-west4/endpoints/900"
 FILES = ("saved_model.pb", "variables/variables.index", "variables/variables.data-00000-of-00001")
 
 
@@ -35,8 +37,9 @@ class Cloud:
         (folder / "calls").touch()
         self.has_endpoints({})
 
-    def has_endpoints(self, names):
-        (self.folder / "endpoints").write_text(json.dumps(names))
+    def has_endpoints(self, names, **fields):
+        endpoints = {key: {"displayName": name} | fields for key, name in names.items()}
+        (self.folder / "endpoints").write_text(json.dumps(endpoints))
 
     def deploy(self, *flags, **variables):
         required = [*PLACE, f"--image={IMAGE}", f"--model={self.model}", "--staging=gs://bucket/staged/"]
@@ -59,6 +62,9 @@ class Cloud:
         words = self.calls("curl")[0]["words"]
         assert words[-1] == f"{API}/projects/lab/locations/europe-west4/models:upload"
         return json.loads(words[words.index("--data-raw") + 1])["model"]
+
+    def variables(self):
+        return {each["name"]: each["value"] for each in self.uploaded()["containerSpec"]["env"]}
 
     def read(self, uri):
         return (self.folder / uri.removeprefix("gs://")).read_text()
@@ -86,7 +92,7 @@ def test_a_first_deployment(cloud):
         "ports": [{"containerPort": 8080}],
         "predictRoute": "/predict",
         "healthRoute": "/health",
-        "env": [],
+        "env": [{"name": "PATHEMBED_QUEUE_SECONDS", "value": "30"}],
     }
     assert cloud.words("gcloud ai endpoints deploy-model") == [
         *("900", "--model=34", "--display-name=pathembed", "--machine-type=n1-standard-4"),
@@ -114,7 +120,7 @@ def test_text_stays_text(cloud):
     variables = [f"--env=APPROVED_DICOM_STORE_SOURCE_LIST={stores}", "--env=NOTE=$(HOME) costs $5\nor $$"]
     assert cloud.deploy(f"--name={name}", *variables).returncode == 0
     assert cloud.uploaded()["displayName"] == name
-    assert [each["value"] for each in cloud.uploaded()["containerSpec"]["env"]] == [stores, "$$(HOME) costs $5\nor $$$"]
+    assert list(cloud.variables().values())[1:] == [stores, "$$(HOME) costs $5\nor $$$"]
     assert f"--display-name={name}" in cloud.words("gcloud ai endpoints deploy-model")
 
 
@@ -123,6 +129,7 @@ def test_an_accelerator_and_int8_get_their_extras(cloud):
     assert cloud.deploy(*flags).returncode == 0
     assert "--build-arg=EXTRAS=gpu,int8" in cloud.words("docker build")
     wanted = {"--accelerator=type=nvidia-l4,count=1", "--service-account=a@b", "--max-replica-count=2"}
+    wanted.add("--machine-type=g2-standard-4")
     assert wanted <= set(cloud.words("gcloud ai endpoints deploy-model"))
 
 
@@ -133,6 +140,76 @@ def test_an_image_a_model_and_an_endpoint_that_exist_are_reused(cloud, flags, en
     assert cloud.calls("docker") == cloud.calls("gcloud ai endpoints create") == []
     assert cloud.uploaded()["artifactUri"] == "gs://models/vit"
     assert cloud.words("gcloud ai endpoints deploy-model")[0] == endpoint
+
+
+@pytest.mark.parametrize(
+    ("accelerator", "asked", "machine"),
+    [
+        (None, "e2-standard-8", "e2-standard-8"),
+        ("nvidia-tesla-t4", None, "n1-standard-4"),
+        ("nvidia-tesla-t4", "n1-highmem-32", "n1-highmem-32"),
+        ("nvidia-tesla-v100", None, "n1-standard-4"),
+        ("nvidia-l4", "g2-standard-32", "g2-standard-32"),
+        ("nvidia-tesla-a100", None, "a2-highgpu-1g"),
+        ("nvidia-a100-80gb", None, "a2-ultragpu-1g"),
+        ("nvidia-h100-80gb", None, "a3-highgpu-1g"),
+        ("nvidia-rtx-pro-6000", "g4-standard-48", "g4-standard-48"),
+    ],
+)
+def test_the_machine_fits_the_accelerator(accelerator, asked, machine):
+    assert machine_for(accelerator, asked) == machine
+
+
+@pytest.mark.parametrize(
+    ("flags", "timeout", "variables"),
+    [
+        (["--dedicated"], "600s", {"QUEUE_SECONDS": "300"}),
+        (["--inference-timeout=3600"], "3600s", {"QUEUE_SECONDS": "1800", "REQUEST_TIMEOUT": "3600"}),
+        (["--dedicated", "--env=PATHEMBED_QUEUE_SECONDS=5"], "600s", {"QUEUE_SECONDS": "5"}),
+    ],
+)
+def test_a_new_dedicated_endpoint_has_its_own_host_and_a_longer_queue(cloud, flags, timeout, variables):
+    result = cloud.deploy("--no-build", *flags, FAKE_LATE_HOST="1")
+    assert f"{OWN_HOST}:predict" in result.stdout, result.stderr
+    assert json.loads(cloud.read("endpoints"))["900"] == {
+        "displayName": "pathembed",
+        "dedicatedEndpointEnabled": True,
+        "clientConnectionConfig": {"inferenceTimeout": timeout},
+    }
+    assert cloud.variables() == {f"PATHEMBED_{name}": value for name, value in variables.items()}
+
+
+@pytest.mark.parametrize(
+    ("flags", "fields", "queue"),
+    [([], {}, "300"), (["--endpoint=900"], {"clientConnectionConfig": {"inferenceTimeout": "45s"}}, "22.5")],
+)
+def test_a_dedicated_endpoint_that_exists_is_recognised_without_the_flag(cloud, flags, fields, queue):
+    cloud.has_endpoints({"900": "pathembed"}, dedicatedEndpointEnabled=True, **fields)
+    assert f"{OWN_HOST}:predict" in cloud.deploy("--no-build", *flags).stdout
+    assert cloud.variables() == {"PATHEMBED_QUEUE_SECONDS": queue}
+
+
+def test_all_routes_take_the_place_of_predict_on_a_dedicated_endpoint(cloud):
+    dry = cloud.deploy("--all-routes", "--dry-run").stdout
+    assert "https://DEDICATED_HOST/" in dry
+    assert cloud.calls() == []
+    assert f"{OWN_HOST}/invoke/predict" in cloud.deploy("--all-routes").stdout
+    assert cloud.uploaded()["containerSpec"]["invokeRoutePrefix"] == "/*"
+    assert "predictRoute" not in cloud.uploaded()["containerSpec"]
+
+
+@pytest.mark.parametrize(
+    ("flag", "dedicated", "message"),
+    [
+        ("--dedicated", False, "is not dedicated"),
+        ("--all-routes", False, "is not dedicated"),
+        ("--inference-timeout=90", True, "has a timeout of 600 s"),
+    ],
+)
+def test_an_endpoint_of_another_kind_stops_it_before_the_build(cloud, flag, dedicated, message):
+    cloud.has_endpoints({"1": "pathembed"}, dedicatedEndpointEnabled=dedicated)
+    assert message in cloud.deploy(flag).stderr
+    assert len(cloud.calls()) == 1
 
 
 def test_two_endpoints_of_one_name_stop_it_before_the_build(cloud):
@@ -167,6 +244,12 @@ def test_a_failed_step_ends_it(cloud, variables, message):
         ("--image=pathembed", "docker.pkg.dev"),
         ("--region=europe/west4", "us-central1"),
         ("--max-replicas=0", "--min-replicas"),
+        ("--inference-timeout=0", "1 to 3600"),
+        ("--accelerator=nvidia-l4 --machine-type=n1-standard-4", "give g2-standard-4"),
+        ("--accelerator=nvidia-l4 --machine-type=g2-standard-24", "one nvidia-l4"),
+        ("--accelerator=nvidia-tesla-v100 --machine-type=n1-standard-16", "one nvidia-tesla-v100"),
+        ("--accelerator=nvidia-t4", "nvidia-tesla-t4"),
+        ("--machine-type=a2-highgpu-1g", "Name it with --accelerator"),
         ("--env=NAME", "NAME=VALUE"),
         ("--env=AIP_HTTP_PORT=1", "Leave out"),
         ("--env=PATHEMBED_TOKEN=t", "authenticates"),
@@ -174,7 +257,7 @@ def test_a_failed_step_ends_it(cloud, variables, message):
     ],
 )
 def test_a_bad_flag_is_refused_before_any_command(cloud, flag, message):
-    result = cloud.deploy(flag)
+    result = cloud.deploy(*flag.split())
     assert result.returncode != 0
     assert message in result.stderr
     assert "Traceback" not in result.stderr
