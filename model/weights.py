@@ -124,7 +124,7 @@ def _download_from_bucket(location: str, directory: Path) -> None:
 
 def _download_from_hub(repository: str, revision: str | None) -> Path:
     import huggingface_hub
-    from huggingface_hub.errors import GatedRepoError, RepositoryNotFoundError
+    from huggingface_hub.errors import GatedRepoError, HfHubHTTPError, RepositoryNotFoundError
 
     log.info("Fetching the model %s from Hugging Face", repository)
     patterns = [_GRAPH, *(f"{folder}/*" for folder in _FOLDERS)]
@@ -132,13 +132,18 @@ def _download_from_hub(repository: str, revision: str | None) -> Path:
         return Path(huggingface_hub.snapshot_download(repository, revision=revision, allow_patterns=patterns))
     except Exception as error:  # the library's errors have no common base
         page = f"https://huggingface.co/{repository}"
-        cause = error.__cause__ if isinstance(error.__cause__, RepositoryNotFoundError) else error
+        cause = error.__cause__ if isinstance(error.__cause__, HfHubHTTPError) else error
+        status = cause.response.status_code if isinstance(cause, HfHubHTTPError) else None
         if isinstance(cause, GatedRepoError) and not huggingface_hub.get_token():
             problem = f"is gated, and no token was found. Accept its terms at {page}, then set HF_TOKEN."
-        elif isinstance(cause, GatedRepoError) and cause.response.status_code == 401:
+        elif isinstance(cause, GatedRepoError) and status == 401:
             problem = "is gated, and Hugging Face rejected the token. Set HF_TOKEN to a valid read token."
-        elif isinstance(cause, GatedRepoError):
-            problem = f"is gated, and the token's account has not accepted its terms. Accept them at {page}."
+        elif status == 403 and huggingface_hub.get_token():  # for a fine-grained token, it is no GatedRepoError
+            problem = (
+                f"was refused with 403. Either the token's account has not accepted its terms: accept them at {page}. "
+                "Or the token is fine-grained, and may not read gated repositories: allow that at "
+                "https://huggingface.co/settings/tokens, or use a read token."
+            )
         elif isinstance(cause, RepositoryNotFoundError):
             problem = "was not found. Check its name; a private model needs HF_TOKEN."
         else:

@@ -3,6 +3,7 @@
 import io
 import json
 import pickle
+import re
 import shutil
 
 import numpy as np
@@ -139,7 +140,8 @@ def hub(directory, accepted):
                 json.dumps({"id": "lab/vit", "sha": "a" * 40, "siblings": [{"rfilename": n} for n in files]})
             )
         if (token := request.headers.get("Authorization")) != f"Bearer {accepted}":
-            return Response(status=403 if token else 401, headers={"X-Error-Code": "GatedRepo"})
+            code = {} if token == "Bearer fine-grained" else {"X-Error-Code": "GatedRepo"}
+            return Response(status=403 if token else 401, headers=code)
         data = files[request.path.split("/", 5)[5]]
         return Response(data, headers={"X-Repo-Commit": "a" * 40, "ETag": f'"{len(data):040}"'})
 
@@ -148,13 +150,18 @@ def hub(directory, accepted):
 
 @pytest.mark.parametrize(
     ("token", "outcome"),
-    [("", "then set HF_TOKEN"), ("other", "has not accepted its terms"), ("member", "Model    lab/vit, on openvino")],
+    [
+        ("", "then set HF_TOKEN"),
+        ("other", "has not accepted its terms.*fine-grained"),
+        ("fine-grained", "has not accepted its terms.*fine-grained"),
+        ("member", "Model    lab/vit, on openvino"),
+    ],
 )
 def test_a_gated_model_on_hugging_face(sampler, tmp_path, token, outcome):
     with hub(sampler, "member") as server:
         variables = {"HF_ENDPOINT": server.url, "HF_HOME": tmp_path, "HF_HUB_OFFLINE": 0, "HF_TOKEN": token}
         result = pathembed("demo", "--model", "hf://lab/vit", cwd=tmp_path, HF_HUB_DISABLE_XET=1, **variables)
-    assert outcome in result.stdout + result.stderr
+    assert re.search(outcome, result.stdout + result.stderr, re.DOTALL), result.stderr
 
 
 def test_a_checkpoint_cannot_run_code():
