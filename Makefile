@@ -1,8 +1,8 @@
-PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+FIND_PYTHON := PYTHON='$(PYTHON)' sh .ci/find-python
 
-.PHONY: demo test install lint format bench constraints check-wheel
+.PHONY: demo test install lint format bench constraints check-wheel check-image
 
 demo: .venv/installed
 	$(BIN)/pathembed demo
@@ -28,15 +28,18 @@ format: .venv/installed-dev
 
 # Checks the last commit, not the working tree.
 check-wheel:
-	PYTHON='$(PYTHON)' bash .ci/check-wheel
+	@python=$$($(FIND_PYTHON)) && PYTHON=$$python bash .ci/check-wheel
+
+# Also the last commit. It needs buildah, and is not part of CI.
+check-image: .venv/installed-dev
+	bash .ci/check-image
 
 # Pins what is installed now. Upgrade packages in .venv, run the tests, then run this.
 constraints:
 	$(BIN)/python -m pip list --format=freeze --exclude pathembed --exclude pip --exclude setuptools > constraints.txt
 
 $(BIN)/python:
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "pathembed needs Python 3.11 or newer: make PYTHON=python3.11")'
-	$(PYTHON) -m venv .venv
+	@python=$$($(FIND_PYTHON)) && echo "$$python -m venv .venv" && $$python -m venv .venv
 
 .venv/installed: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing into .venv; the first time takes a few minutes."

@@ -9,11 +9,19 @@ FROM python:3.11.14-slim-bookworm
 ARG EXTRAS=""
 
 # The dependencies come first, by way of a package with no code, so that a change of code reuses their layer.
+# Without a GPU, tensorflow-cpu saves the CUDA kernels. It exists only for x86-64; ARM's tensorflow has none anyway.
+# Never loaded: TensorFlow's C++ headers and libclang, and OpenVINO's plugins for Intel's GPUs and NPUs.
 # TensorFlow's own search path covers only some of the CUDA wheels, so all are made known to the loader.
 WORKDIR /usr/src/pathembed
 COPY pyproject.toml constraints.txt container/constraints-gpu.txt ./
 RUN touch README.md \
+    && case "$(uname -m),$EXTRAS" in \
+        *gpu*) ;; \
+        x86_64,*) sed -i -E 's/^( *"?tensorflow)([>=]=)/\1-cpu\2/' pyproject.toml constraints.txt ;; \
+    esac \
     && pip install --no-cache-dir --constraint constraints.txt --constraint constraints-gpu.txt ".${EXTRAS:+[$EXTRAS]}" \
+    && cd /usr/local/lib/python3*/site-packages \
+    && rm -rf tensorflow/include clang openvino/libs/libopenvino_intel_[gn]pu_* \
     && find /usr/local/lib -type d -path '*/site-packages/nvidia/*/lib' > /etc/ld.so.conf.d/cuda-wheels.conf \
     && ldconfig
 

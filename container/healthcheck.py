@@ -3,11 +3,17 @@
 import http.client
 import os
 import sys
+from collections.abc import Mapping
+
+
+def port_of(environment: Mapping[str, str]) -> int:
+    names = ["PATHEMBED_PORT", "AIP_HTTP_PORT", *(["PORT"] if environment.get("K_SERVICE") else [])]
+    stated = (environment.get(name, "").strip() for name in names)
+    return int(next(filter(str.isdecimal, stated), 8080))
 
 
 def main() -> None:
-    stated = (os.environ.get(name, "").strip() for name in ("PATHEMBED_PORT", "AIP_HTTP_PORT"))
-    port = int(next(filter(str.isdecimal, stated), 8080))
+    port = port_of(os.environ)
     connection = http.client.HTTPConnection("127.0.0.1", port, timeout=8)  # health is plain HTTP on a TLS port too
     try:
         connection.request("GET", "/health")

@@ -12,6 +12,7 @@ import pytest
 from packaging.requirements import Requirement
 from werkzeug import Response
 
+from container import healthcheck
 from serving.settings import ServeSettings
 from serving.vertex import Platform
 from tests.container import dockerfile
@@ -60,8 +61,10 @@ def test_the_entry_point_serves_a_model_from_cloud_storage_as_vertex_starts_it(s
     assert "did not answer" in health_check(**vertex).stderr
 
 
-@pytest.mark.parametrize(("variables", "port"), [({}, 8080), ({"AIP_HTTP_PORT": "7080"}, 7080)])
-def test_the_image_listens_on_every_interface_and_leaves_the_port_to_vertex(variables, port):
+@pytest.mark.parametrize(
+    ("variables", "port"), [({}, 8080), ({"AIP_HTTP_PORT": "7080"}, 7080), ({"K_SERVICE": "a", "PORT": "7081"}, 7081)]
+)
+def test_the_image_listens_on_every_interface_and_leaves_the_port_to_the_platform(variables, port):
     variables = dockerfile.environment() | variables
     settings = ServeSettings(host=variables["PATHEMBED_HOST"], port=variables.get("PATHEMBED_PORT"))
     assert Platform.read(variables).address(settings) == ("0.0.0.0", port)
@@ -72,6 +75,16 @@ def test_the_health_check_follows_readiness(status, exit_code):
     with Loopback(lambda _: Response("{}", status)) as server:
         assert health_check(PATHEMBED_PORT=server.url.rpartition(":")[2]).returncode == exit_code
     assert [each.path for each in server.requests] == ["/health"]
+
+
+@pytest.mark.parametrize(
+    "variables",
+    [{}, {"PATHEMBED_PORT": "1"}, {"AIP_HTTP_PORT": "2"}, {"K_SERVICE": "a"}, {"K_SERVICE": "a", "AIP_HTTP_PORT": "2"}],
+)
+def test_the_health_check_asks_the_port_that_the_server_takes(variables):
+    variables = variables | {"PORT": "3"}
+    _, port = Platform.read(variables).address(ServeSettings(port=variables.get("PATHEMBED_PORT")))
+    assert healthcheck.port_of(variables) == port
 
 
 def test_the_health_check_passes_on_a_server_with_tls_and_a_token(model_flags, tmp_path):

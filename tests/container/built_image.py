@@ -1,0 +1,96 @@
+"""The image that `make check-image` has just built. The file's name keeps it out of `make test`."""
+
+import contextlib
+import json
+import os
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+
+from tests.support.client import Client, asking, expected, inlined, vectors_in
+from tests.support.networks import as_levels
+from tests.support.processes import free_port, running, serve
+
+IMAGE = "pathembed"
+MOST_BYTES = 2_300_000_000
+# Chroot isolation shares this machine's network.
+ON_LOOPBACK = {"PATHEMBED_HOST": "127.0.0.1", "NO_GCE_CHECK": "true"}
+
+
+def buildah(*words):
+    return subprocess.run(["buildah", *words], stdout=subprocess.PIPE, text=True, check=True, timeout=600).stdout
+
+
+@pytest.fixture(scope="module")
+def image():
+    return json.loads(buildah("inspect", "--type=image", IMAGE))
+
+
+@pytest.fixture
+def container():
+    name = buildah("from", "--pull-never", IMAGE).strip()
+    yield name
+    buildah("rm", name)
+
+
+@contextlib.contextmanager
+def started(image, container, port, variables, health_route):
+    """Runs the image's own command as its own user. Afterwards, its health check must pass and SIGTERM must end it."""
+    config = image["Docker"]["config"]
+    run = ["run", *(f"--env={name}={value}" for name, value in (variables | ON_LOOPBACK).items()), container, "--"]
+    with running(["buildah", *run, *config["Entrypoint"], *config["Cmd"]], port) as server:
+        server.wait_for(health_route)
+        family = psutil.Process(server.process.pid).children(recursive=True)
+        main = next(each for each in family if each.name() == "pathembed")
+        try:
+            yield Client(server.url)
+            buildah(*run, *config["Healthcheck"]["Test"][1:])
+        finally:
+            main.terminate()
+        assert server.process.wait(60) == 0, server.log
+
+
+def test_it_is_small_enough(image):
+    layers = json.loads(image["Manifest"])["layers"]  # not compressed, in local storage
+    size = sum(each["size"] for each in layers)
+    print(f"{size / 1e9:.2f} GB, of which the base's first layer is {layers[0]['size'] / 1e9:.2f} GB")
+    assert size < MOST_BYTES
+
+
+def test_it_serves_a_model_from_cloud_storage_under_the_variables_of_vertex(image, container, sampler, bucket):
+    for file in filter(Path.is_file, sampler.rglob("*")):
+        bucket.put(f"artifacts/{file.relative_to(sampler)}", file.read_bytes())
+    port, route = free_port(), "/v1/endpoints/1/deployedModels/2"
+    variables = {
+        "AIP_MODE": "PREDICTION",
+        "AIP_HTTP_PORT": port,
+        "AIP_HEALTH_ROUTE": route,
+        "AIP_PREDICT_ROUTE": f"{route}:predict",
+        "AIP_STORAGE_URI": f"gs://{bucket.name}/artifacts",
+        "STORAGE_EMULATOR_HOST": bucket.url,
+        "PATHEMBED_PRECISION": "float32",
+    }
+    with started(image, container, port, variables, route) as client:
+        (prediction,) = client.reply(asking(inlined()), path=f"{route}:predict")["predictions"]
+    assert np.array_equal(as_levels(vectors_in(prediction)), expected())
+
+
+def test_on_the_port_of_cloud_run_it_compiles_the_default_encoder_as_a_full_tensorflow_does(image, container):
+    port = free_port()
+    variables = {"K_SERVICE": "pathembed", "PORT": port, "PATHEMBED_PRECISION": "float32"}
+    with started(image, container, port, variables, "/health") as client:
+        reply = client.reply(asking(inlined()))
+    with serve("--precision", "float32") as server:
+        wanted = Client(server.url).predict(inlined())
+    assert reply["metadata"]["engine"] == "openvino"
+    assert np.allclose(vectors_in(reply["predictions"][0]), vectors_in(wanted), atol=1e-4)
+
+
+def test_it_keeps_none_of_this_machines_pip_settings(image, container):
+    assert buildah("run", container, "--", "pip", "config", "list") == ""
+    assert buildah("run", container, "--", "sh", "-c", "ls -A /etc/xdg/pip 2>/dev/null || true") == ""
+    for name in ("PIP_INDEX_URL", "PIP_EXTRA_INDEX_URL"):
+        assert not os.environ.get(name) or os.environ[name] not in json.dumps(image)
