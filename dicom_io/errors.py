@@ -29,6 +29,10 @@ class SeriesPathError(DicomError):
     """The URL does not name a series that exists."""
 
 
+class StoreRootError(SeriesPathError):
+    """Nothing answers DICOMweb under the URL that was given as a store's root."""
+
+
 class UnapprovedStoreError(DicomError):
     pass
 
@@ -39,6 +43,18 @@ class StoreError(DicomError):
     def __init__(self, message: str, status: int | None = None) -> None:
         super().__init__(message)
         self.status = status
+
+
+class StoreDownError(StoreError):
+    """It cannot be reached, or says that it cannot answer just now. `retry_after` is the seconds that it asked for."""
+
+    def __init__(self, message: str, status: int | None = None, retry_after: float = 0) -> None:
+        super().__init__(message, status)
+        self.retry_after = retry_after
+
+
+class StoreTimeoutError(StoreDownError):
+    pass
 
 
 class StoreCredentialsError(StoreError):

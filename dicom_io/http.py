@@ -1,30 +1,43 @@
-"""HTTP to stores: kept connections, bounded retries, and credentials that stay with their origin."""
+"""HTTP to stores: replies bounded in size and time, and credentials that stay with their origin."""
 
 import contextlib
+import email.utils
 import hashlib
+import io
 import re
+import ssl
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeVar
+from typing import IO, TypeVar
 from urllib.parse import urljoin
 
 import requests
 import urllib3
 
 from dicom_io.address import Address, HostList, is_approved
-from dicom_io.errors import ReplyTooLargeError, StoreCredentialsError, StoreError, UnapprovedStoreError
+from dicom_io.credentials import Authorization, RenewableToken
+from dicom_io.errors import (
+    ReplyTooLargeError,
+    StoreCredentialsError,
+    StoreDownError,
+    StoreError,
+    StoreTimeoutError,
+    UnapprovedStoreError,
+)
 from dicom_io.forbidden import require_permitted
+from dicom_io.retries import retrying
+from dicom_io.session import Session
 
 T = TypeVar("T")
 Body = bytes | Path | None
 
-_PAUSES = (0.1, 0.4, 1.5)  # seconds before each further try
-_LONGEST_PAUSE = 5.0
 PASSING_STATUSES = {408, 429, 500, 502, 503, 504}
 _REDIRECTS = {301, 302, 303, 307, 308}
 _MAX_REDIRECTS = 5
+_MAX_RENEWALS = 3
+_NETWORK_ERRORS = OSError, urllib3.exceptions.HTTPError
 _READ_BYTES = 1 << 20
 METADATA_LIMIT = "--max-metadata-bytes"
 
@@ -37,6 +50,7 @@ class StorePolicy:
     max_metadata_bytes: int = 256_000_000
     max_frame_bytes: int = 400_000_000
     max_frame_pixels: int = 100_000_000
+    retry_seconds: float = 0  # for which an outage is waited out, beyond a few quick tries
 
     def require_allowed(self, address: Address) -> None:
         require_permitted(address.host_and_port[0])
@@ -47,14 +61,6 @@ class StorePolicy:
                 f"{_short(address)} is not in this service's APPROVED_DICOM_STORE_SOURCE_LIST. "
                 "Use an approved store, or ask the operator to add it."
             )
-
-
-def bearer(token: str | None) -> str | None:
-    """The Authorization header for a token, however it was pasted."""
-    token = re.sub(r"(?i)^bearer\s+", "", (token or "").strip())
-    if token and not re.fullmatch(r"[!-~]+", token):
-        raise StoreCredentialsError("The bearer token has a space or a character outside ASCII. Send it unchanged.")
-    return f"Bearer {token}" if token else None
 
 
 class Reply:
@@ -94,68 +100,82 @@ class Reply:
 class Connection:
     """One caller's access to one store."""
 
-    def __init__(
-        self, session: requests.Session, policy: StorePolicy, root: Address, authorization: str | None
-    ) -> None:
-        authorization = authorization or root.basic_authorization
+    def __init__(self, session: Session, policy: StorePolicy, root: Address, authorization: Authorization) -> None:
         self.policy, self.origin = policy, root.origin
-        self.identity = hashlib.sha256((authorization or "").encode()).digest()  # for the keys of caches
-        self._session, self._authorization = session, authorization
+        self._session, self._authorization, self._basic = session, authorization, root.basic_authorization
+        stated = authorization or self._basic or ""
+        self.identity = hashlib.sha256(stated.encode()).digest() if isinstance(stated, str) else stated  # keys caches
 
     def get(self, url: str, accept: str, read: Callable[[Reply], T]) -> T:
         return self.send("GET", url, {"Accept": accept}, None, read)
 
     def send(self, method: str, url: str, headers: Mapping[str, str], body: Body, read: Callable[[Reply], T]) -> T:
-        """What `read` makes of a successful reply. Passing faults are tried again, time-outs are not."""
-        address, pauses = _parse(url), iter(_PAUSES)
+        """What `read` makes of a successful reply."""
+        return self.retrying(lambda: self.send_once(method, url, headers, body, read))
+
+    def retrying(self, attempt: Callable[[], T], is_patient: bool = True) -> T:
+        patience = self.policy.retry_seconds if is_patient else 0
+        return retrying(attempt, self.origin, patience, self._session.cancellation.sleep)
+
+    def send_once(self, method: str, url: str, headers: Mapping[str, str], body: Body, read: Callable[[Reply], T]) -> T:
+        """But for a token that has expired, which is renewed."""
+        address, header, renewals = _parse(url), self._header(), 0
         while True:
-            asked_pause = 0.0
             try:
-                with self._open(method, address, headers, body) as reply:
-                    if 200 <= reply.status < 300:
-                        return read(reply)
-                    if len(reply.headers.get("Content-Length", "unknown")) < 5:
-                        with contextlib.suppress(StoreError):
-                            reply.read(1 << 16)  # frees the connection for the next request
-                    failure = self._refusal(address, reply.status)
-                    if reply.status not in PASSING_STATUSES:
-                        raise failure
-                    if re.fullmatch(r"[0-9]{1,9}", wait := reply.headers.get("Retry-After", "")):
-                        asked_pause = min(float(wait), _LONGEST_PAUSE)
-            except (requests.Timeout, urllib3.exceptions.TimeoutError, TimeoutError) as error:
-                raise StoreError(
-                    f"{_short(address)} did not answer in full within {self.policy.timeout:g} s. "
-                    "Check the store, or raise --store-timeout."
-                ) from error
-            except requests.exceptions.SSLError as error:
-                raise StoreError(
-                    f"No trusted TLS connection to {address.origin} could be made. For a private certificate "
-                    "authority, set REQUESTS_CA_BUNDLE where pathembed runs."
-                ) from error
-            except (OSError, urllib3.exceptions.HTTPError) as error:
-                failure = StoreError(
-                    f"The connection to {address.origin} failed or broke off ({type(error).__name__}). "
-                    "Check the address, and that the store is running."
-                )
-            if (pause := next(pauses, None)) is None:
-                raise failure
-            time.sleep(max(pause, asked_pause))
+                return self._exchange(method, address, headers, header, body, read)
+            except StoreCredentialsError as refusal:
+                rejected, renewals = header, renewals + 1
+                if refusal.status != 401 or renewals > _MAX_RENEWALS or (header := self._header(rejected)) == rejected:
+                    raise
+
+    def _header(self, rejected: str | None = None) -> str | None:
+        given = self._authorization
+        return (given.header(rejected) if isinstance(given, RenewableToken) else given) or self._basic
+
+    def _exchange(
+        self,
+        method: str,
+        address: Address,
+        headers: Mapping[str, str],
+        authorization: str | None,
+        body: Body,
+        read: Callable[[Reply], T],
+    ) -> T:
+        try:
+            with self._open(method, address, headers, authorization, body) as reply:
+                if 200 <= reply.status < 300:
+                    result = read(reply)
+                    if method == "GET":  # a reply of no stated length that we cut off looks whole
+                        self._session.cancellation.check()
+                    return result
+                if len(reply.headers.get("Content-Length", "unknown")) < 5:
+                    with contextlib.suppress(StoreError):
+                        reply.read(1 << 16)  # frees the connection for the next request
+                raise _refusal(address, reply, bool(authorization))
+        except _NETWORK_ERRORS as error:
+            self._session.cancellation.check()
+            raise _breakdown(address, error, self.policy.timeout) from error
 
     @contextlib.contextmanager
-    def _open(self, method: str, address: Address, extra: Mapping[str, str], body: Body) -> Iterator[Reply]:
+    def _open(
+        self, method: str, address: Address, extra: Mapping[str, str], authorization: str | None, body: Body
+    ) -> Iterator[Reply]:
         deadline = time.monotonic() + self.policy.timeout
         for _ in range(_MAX_REDIRECTS + 1):
+            self._session.cancellation.check()
             self.policy.require_allowed(address)
             headers = dict(extra)
-            if self._authorization and address.origin == self.origin:
-                headers["Authorization"] = self._authorization
+            if authorization and address.origin == self.origin:
+                headers["Authorization"] = authorization
             timeout = max(deadline - time.monotonic(), 0.001)
             with (
-                body.open("rb") if isinstance(body, Path) else contextlib.nullcontext(body) as data,
+                _as_file(body) as data,
                 self._session.request(
                     method, address.url, data=data, headers=headers, stream=True, timeout=timeout
                 ) as response,
             ):
+                if body:
+                    deadline = time.monotonic() + self.policy.timeout
                 redirects = _REDIRECTS if method == "GET" else (307, 308)  # the others would turn it into a GET
                 if response.status_code not in redirects or "Location" not in response.headers:
                     yield Reply(response, address, deadline)
@@ -163,13 +183,51 @@ class Connection:
                 address = _parse(response.headers["Location"], base=address.url)
         raise StoreError(f"{self.origin} redirected more than {_MAX_REDIRECTS} times. Use the store's final address.")
 
-    def _refusal(self, address: Address, status: int) -> StoreError:
-        if status in (401, 403):
-            problem = "rejected the credentials" if self._authorization else "needs credentials"
-            return StoreCredentialsError(
-                f"{address.origin} {problem} (HTTP {status}). Give a valid bearer token.", status
-            )
-        return StoreError(f"{_short(address)} answered HTTP {status}. Check the link, and the store's log.", status)
+
+def _as_file(body: Body) -> contextlib.AbstractContextManager[IO[bytes] | None]:
+    """A file is sent in pieces, and the time-out then holds for each piece instead of for the whole."""
+    return body.open("rb") if isinstance(body, Path) else io.BytesIO(body) if body else contextlib.nullcontext()
+
+
+def _refusal(address: Address, reply: Reply, had_credentials: bool) -> StoreError:
+    if (status := reply.status) in (401, 403):
+        problem = "rejected the credentials" if had_credentials else "needs credentials"
+        return StoreCredentialsError(f"{address.origin} {problem} (HTTP {status}). Give a valid bearer token.", status)
+    asked = retry_after(reply.headers) if status in PASSING_STATUSES else 0
+    remedy = "Check its quota, or try later." if status == 429 else "Check the link, and the store's log."
+    message = f"{_short(address)} answered HTTP {status}{f', and asked for {asked:.0f} s' * bool(asked)}. {remedy}"
+    return StoreDownError(message, status, asked) if status in PASSING_STATUSES else StoreError(message, status)
+
+
+def retry_after(headers: Mapping[str, str]) -> float:
+    """In seconds, whether it is stated so or as a date."""
+    stated = headers.get("Retry-After", "").strip()
+    if re.fullmatch(r"[0-9]{1,9}(\.[0-9]*)?", stated):
+        return float(stated)
+    with contextlib.suppress(ValueError, OverflowError):
+        # Against the store's own clock, which may be set wrongly.
+        then, now = (email.utils.parsedate_tz(each) for each in (stated, headers.get("Date", "")))
+        return max(0, email.utils.mktime_tz(then) - (email.utils.mktime_tz(now) if now else time.time())) if then else 0
+    return 0
+
+
+def _breakdown(address: Address, error: BaseException, timeout: float) -> StoreError:
+    causes = [error]
+    while (cause := causes[-1].__cause__ or causes[-1].__context__) and isinstance(cause, _NETWORK_ERRORS):
+        causes.append(cause)
+    if any(isinstance(each, TimeoutError) for each in causes):
+        return StoreTimeoutError(
+            f"{_short(address)} did not answer in full within {timeout:g} s. Check the store, or raise --store-timeout."
+        )
+    if isinstance(error, requests.exceptions.SSLError) and not isinstance(causes[-1], ssl.SSLEOFError):
+        return StoreError(
+            f"No trusted TLS connection to {address.origin} could be made. For a private certificate "
+            "authority, set REQUESTS_CA_BUNDLE where pathembed runs."
+        )
+    return StoreDownError(
+        f"The connection to {address.origin} failed or broke off ({type(error).__name__}). "
+        "Check the address, and that the store is running."
+    )
 
 
 def _parse(url: str, base: str = "") -> Address:

@@ -1,21 +1,31 @@
 """An HTTP session that callers can share: it keeps connections and honours proxies, but holds no identity."""
 
 import contextlib
+import functools
 import http.cookiejar
 import os
 import socket
 import threading
+import time
 from typing import Any
 
 import requests
 import urllib3
 
+from dicom_io.cancellation import Cancellation, shut_down
 from dicom_io.forbidden import resolve_permitted
 
+_UNSENT_BYTES = 1 << 17
 
-def new_session(is_direct: bool = False) -> requests.Session:
+
+class Session(requests.Session):
+    cancellation: Cancellation
+
+
+def new_session(is_direct: bool = False, cancellation: Cancellation | None = None) -> Session:
     """`is_direct` is for programs on this machine, in whose calls a proxy has no part."""
-    session = requests.Session()
+    session = Session()
+    session.cancellation = cancellation or Cancellation()
     if is_direct:
         session.trust_env, session.verify = False, os.environ.get("REQUESTS_CA_BUNDLE") or True
     session.cookies.set_policy(http.cookiejar.DefaultCookiePolicy(allowed_domains=[]))
@@ -23,9 +33,18 @@ def new_session(is_direct: bool = False) -> requests.Session:
     session.get_redirect_target = lambda resp: None  # type: ignore[method-assign]  # `Connection` follows them
     for scheme in ("http://", "https://"):
         adapter = _Adapter(pool_connections=32, pool_maxsize=64)
-        adapter.poolmanager.pool_classes_by_scheme = {"http": _PlainPool, "https": _TlsPool}
+        adapter.poolmanager.pool_classes_by_scheme = {
+            name: functools.partial(pool, cancellation=session.cancellation)
+            for name, pool in (("http", _PlainPool), ("https", _TlsPool))
+        }
         session.mount(scheme, adapter)
     return session
+
+
+def keep_little_unsent(connection: socket.socket) -> None:
+    """Otherwise megabytes wait in our own buffer, and an upload that is still going out looks like a late reply."""
+    with contextlib.suppress(AttributeError, OSError):
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_BYTES)
 
 
 class _Adapter(requests.adapters.HTTPAdapter):
@@ -44,6 +63,20 @@ class _Adapter(requests.adapters.HTTPAdapter):
 
 
 class _Plain(urllib3.connection.HTTPConnection):
+    def __init__(self, *arguments: Any, cancellation: Cancellation, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self._cancellation, self._upload_seconds = cancellation, 0.0
+
+    def connect(self) -> None:
+        super().connect()
+        keep_little_unsent(self.sock)
+        self._cancellation.watch(self.sock)
+
+    def request(self, method: str, url: str, body: Any = None, *arguments: Any, **options: Any) -> None:
+        began = time.monotonic()
+        super().request(method, url, body, *arguments, **options)
+        self._upload_seconds = time.monotonic() - began if body else 0
+
     def _new_conn(self) -> socket.socket:
         """Connects to the very addresses that were checked. The Host header and TLS still use the name."""
         *others, last = resolve_permitted(name := self._dns_host, self.port)
@@ -57,14 +90,18 @@ class _Plain(urllib3.connection.HTTPConnection):
             self._dns_host = name
 
     def getresponse(self) -> Any:
-        """The time-out bounds all the headers, not each read, so that a server cannot drip them for ever."""
+        """The time-out bounds all the headers, not each read, so that a server cannot drip them for ever.
+
+        A long upload gets as long again: its end is still on its way, or a gateway has yet to pass it on.
+        """
+        if isinstance(self.timeout, int | float):
+            self.timeout += self._upload_seconds
         connection = self.reply_socket = self.sock  # which `sock` forgets if the server will close it
         expired = threading.Event()
 
         def cut_off() -> None:
             expired.set()
-            with contextlib.suppress(OSError):
-                connection.shutdown(socket.SHUT_RDWR)
+            shut_down(connection)
 
         timer = threading.Timer(
             self.timeout if isinstance(self.timeout, int | float) else threading.TIMEOUT_MAX, cut_off

@@ -1,6 +1,5 @@
 """DICOMweb stores (PS3.18): opening a series, searching, and storing."""
 
-import contextlib
 import dataclasses
 import re
 import uuid
@@ -13,7 +12,16 @@ import pydicom
 
 from dicom_io.address import Address, DicomPath, is_uid
 from dicom_io.cache import Cache
-from dicom_io.errors import RefusedError, SeriesPathError, StoreError
+from dicom_io.cancellation import Cancellation
+from dicom_io.credentials import Authorization
+from dicom_io.errors import (
+    RefusedError,
+    SeriesPathError,
+    StoreDownError,
+    StoreError,
+    StoreRootError,
+    UnapprovedStoreError,
+)
 from dicom_io.files import read_instance
 from dicom_io.http import Connection, StorePolicy
 from dicom_io.instance import Instance, may_be_microscopy, values_of
@@ -35,12 +43,12 @@ class _Metadata:
 class DicomWeb:
     """Opens series for any caller. What it remembers is short-lived, and keyed by credential as well as address."""
 
-    def __init__(self, policy: StorePolicy) -> None:
-        self.policy, self._session = policy, new_session()
+    def __init__(self, policy: StorePolicy, cancellation: Cancellation | None = None) -> None:
+        self.policy, self._session = policy, new_session(cancellation=cancellation)
         self._metadata = Cache(_CACHE_BYTES, _METADATA_SECONDS, lambda metadata: metadata.size)
         self._details = Cache(_CACHE_BYTES, _PROFILE_SECONDS, cached_bytes)
 
-    def open(self, path: DicomPath, authorization: str | None, fresh: bool = False) -> WebSeries:
+    def open(self, path: DicomPath, authorization: Authorization, fresh: bool = False) -> WebSeries:
         if not path.series:
             raise SeriesPathError(f"The URL {path} names a study. Add /series/SERIES-UID.")
         connection = Connection(self._session, self.policy, path.root, authorization)
@@ -48,9 +56,28 @@ class DicomWeb:
         if fresh:
             self._metadata.forget(key)
         metadata = self._metadata.get(key, lambda: _fetch_metadata(connection, path))
-        return WebSeries(connection, path, metadata.instances, self._details)
+        return self.reopen(path, authorization, metadata.instances)
 
-    def search(self, root: Address, resource: str, query: dict[str, str], authorization: str | None) -> list[Instance]:
+    def reopen(self, path: DicomPath, authorization: Authorization, instances: list[Instance]) -> WebSeries:
+        """A series whose metadata is at hand."""
+        connection = Connection(self._session, self.policy, path.root, authorization)
+        return WebSeries(connection, path, instances, self._details)
+
+    def require_root(self, root: Address, authorization: Authorization) -> None:
+        """After a 404, which a store gives for what it lacks, and any server for a mistyped root."""
+        try:
+            connection = Connection(self._session, self.policy, root, authorization)
+            connection.get(f"{root}/studies?limit=1", "application/dicom+json", lambda reply: None)
+        except (StoreError, UnapprovedStoreError) as error:  # the caller may have rights to one study only
+            if isinstance(error, StoreError) and error.status == 404:
+                raise StoreRootError(
+                    f"{root} does not seem to be a DICOMweb root: it answers 404 even to a search for any study. "
+                    "Check the URL. Orthanc's ends with /dicom-web, Google's with /dicomWeb and dcm4chee's with /rs."
+                ) from error
+
+    def search(
+        self, root: Address, resource: str, query: dict[str, str], authorization: Authorization
+    ) -> list[Instance]:
         """QIDO-RS, page after page until one brings nothing new, since stores cap pages without saying so."""
         connection = Connection(self._session, self.policy, root, authorization)
         found: dict[tuple[str, str, str], Instance] = {}
@@ -62,6 +89,8 @@ class DicomWeb:
             except StoreError as error:
                 if error.status != 404:
                     raise
+                if not found:
+                    self.require_root(root, authorization)
                 documents = []
             page = [Instance(to_dataset(each)) for each in documents]
             keyed = {(each.text("StudyInstanceUID"), each.text("SeriesInstanceUID"), each.uid): each for each in page}
@@ -69,13 +98,13 @@ class DicomWeb:
                 return list(found.values())
             found |= keyed
 
-    def series_of(self, study: DicomPath, authorization: str | None) -> list[DicomPath]:
+    def series_of(self, study: DicomPath, authorization: Authorization) -> list[DicomPath]:
         """Those of a study's series that may be microscopy."""
         found = self.search(study.root, f"studies/{study.study}/series", {}, authorization)
         uids = [each.text("SeriesInstanceUID") for each in found if may_be_microscopy(each)]
         return [dataclasses.replace(study, series=uid) for uid in sorted(uids) if is_uid(uid)]
 
-    def store(self, root: Address, file: Path, authorization: str | None) -> None:
+    def store(self, root: Address, file: Path, authorization: Authorization) -> None:
         """STOW-RS. An instance that the store already has counts as stored."""
         instance, boundary = read_instance(file), uuid.uuid4().hex
         body = f"--{boundary}\r\nContent-Type: application/dicom\r\n\r\n".encode() + file.read_bytes()
@@ -90,13 +119,19 @@ class DicomWeb:
             )
             problem = _store_failure(answer)
         except StoreError as error:
+            if error.status == 404:
+                self.require_root(root, authorization)
             if error.status != 409:
                 raise
             problem = "HTTP 409"
         resource = f"studies/{instance.text('StudyInstanceUID')}/series/{instance.text('SeriesInstanceUID')}/instances"
-        with contextlib.suppress(StoreError):
+        try:
             if problem and any(each.uid == instance.uid for each in self.search(root, resource, {}, authorization)):
                 return
+        except StoreDownError:  # it may well have the instance, and can be asked again
+            raise
+        except (StoreError, StoreRootError):
+            pass
         if problem:
             raise RefusedError(f"{root} refused to store instance {instance.uid} ({problem}). Its log has the reason.")
 

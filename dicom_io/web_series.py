@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import io
+import itertools
 import re
 import tempfile
 import threading
@@ -26,12 +27,13 @@ from dicom_io.instance import Instance, values_of
 from dicom_io.json_reader import BulkData
 from dicom_io.multipart import Part, split_parts, stream_first_part
 from dicom_io.positions import Positions, positions_in_dataset, positions_in_json
+from dicom_io.retries import QUICK_TRIES
 from dicom_io.series import Series
 
 _OCTETS = 'multipart/related; type="application/octet-stream"; transfer-syntax='
 _INSTANCE = 'multipart/related; type="application/dicom"; transfer-syntax=*'
 _FRAME_LOCATION = re.compile(r"/frames/(\d{1,10})/?$")
-_ANOTHER_FORM_MAY_WORK = {400, 406, 415, 500, 501}
+_REFUSALS_OF_A_FORM = {400, 406, 415, 501}
 _PARSED_BYTES = 30_000  # what one instance's dataset weighs, apart from binary values
 _FRAME_LIMIT = "--max-frame-bytes"
 _SMALL_DOCUMENT_BYTES = 2_000_000
@@ -44,6 +46,7 @@ class WebSeries(Series):
         self.key = (connection.identity, str(path))
         self._connection, self._path, self._details = connection, path, details
         self._only_uncompressed: set[str] = set()
+        self._refused_with_500: set[str] = set()
 
     def frames(self, instance: Instance, indices: Sequence[int], uncompressed: bool = False) -> list[Frame]:
         pixels, limit = instance.size("Rows") * instance.size("Columns"), self._connection.policy.max_frame_pixels
@@ -52,13 +55,10 @@ class WebSeries(Series):
                 f"Frames of instance {instance.uid} have {pixels:,} pixels; the limit is {limit:,} "
                 "(--max-image-pixels). Store the slide in smaller tiles."
             )
-        try:
-            frames = self._negotiate_frames(instance, indices, uncompressed)
-        except StoreError as refusal:
-            tagged_422 = "422" in instance.text("PhotometricInterpretation")
-            if refusal.status in _ANOTHER_FORM_MAY_WORK and tagged_422 and self._is_native_422(instance):
-                return self._frames_of_whole_instance(instance, indices)
-            raise
+        tries = itertools.count(1)
+        frames = self._connection.retrying(lambda: self._negotiate_frames(instance, indices, uncompressed, next(tries)))
+        if not frames:
+            return self._frames_of_whole_instance(instance, indices)
         if depends_on_stored_form(frames[0]) and not instance.transfer_syntax:
             if self._is_native_422(instance):
                 return self._frames_of_whole_instance(instance, indices)
@@ -91,15 +91,39 @@ class WebSeries(Series):
             raise DicomError(f"The series has an instance whose SOPInstanceUID, {instance.uid[:80]!r}, is not a UID.")
         return f"{self._path}/instances/{instance.uid}"
 
-    def _negotiate_frames(self, instance: Instance, indices: Sequence[int], uncompressed: bool) -> list[Frame]:
+    def _negotiate_frames(
+        self, instance: Instance, indices: Sequence[int], uncompressed: bool, tries: int
+    ) -> list[Frame] | None:
+        """As stored, else uncompressed; None if only the whole instance will do.
+
+        Uncompressed frames are many times larger. A 500 may be a refusal or a passing fault, so it is taken for a
+        refusal only once it has lasted, and each later request still asks once for the stored form.
+        """
+        may_refuse_with_500 = tries >= QUICK_TRIES or instance.uid in self._refused_with_500
+
+        def is_refusal(error: StoreError) -> bool:
+            return error.status in _REFUSALS_OF_A_FORM or (error.status == 500 and may_refuse_with_500)
+
         if not uncompressed and instance.uid not in self._only_uncompressed:
             try:
-                return self._fetch_frames(instance, indices, "*")
-            except StoreError as refusal:
-                if refusal.status not in _ANOTHER_FORM_MAY_WORK:
+                frames = self._fetch_frames(instance, indices, "*")
+                self._refused_with_500.discard(instance.uid)
+                return frames
+            except StoreError as error:
+                if not is_refusal(error):
                     raise
-                self._only_uncompressed.add(instance.uid)
-        return self._fetch_frames(instance, indices, uid.ExplicitVRLittleEndian)
+                (self._refused_with_500 if error.status == 500 else self._only_uncompressed).add(instance.uid)
+        try:
+            return self._fetch_frames(instance, indices, uid.ExplicitVRLittleEndian)
+        except StoreError as error:
+            if (
+                is_refusal(error)
+                and "422" in instance.text("PhotometricInterpretation")
+                and self._is_native_422(instance)
+            ):
+                return None
+            self._refused_with_500.discard(instance.uid)  # the form was not the cause
+            raise
 
     def _is_native_422(self, instance: Instance) -> bool:
         return is_native_422(instance if instance.transfer_syntax else self._header(instance))
@@ -127,7 +151,7 @@ class WebSeries(Series):
         plausible = len(numbers) * (instance.size("Rows") * instance.size("Columns") * 6 + (1 << 16)) + (16 << 20)
         limit = min((plausible, "the most that such frames can take"), (len(numbers) * (most + 4096), _FRAME_LIMIT))
         url = f"{self._url(instance)}/frames/{','.join(map(str, numbers))}"
-        parts = self._connection.get(url, _OCTETS + syntax, lambda reply: _parts(reply, *limit))
+        parts = self._parts_at(url, syntax, *limit)
         fragmented = len(parts) > len(numbers)
         parts = _in_order(_join_fragments(parts) if fragmented else parts, numbers)
         if len(parts) != len(numbers):
@@ -144,6 +168,10 @@ class WebSeries(Series):
             for index, part in zip(indices, parts, strict=True)
         ]
 
+    def _parts_at(self, url: str, syntax: str, limit: int, setting: str = METADATA_LIMIT) -> list[Part]:
+        accept = {"Accept": _OCTETS + syntax}
+        return self._connection.send_once("GET", url, accept, None, lambda reply: _parts(reply, limit, setting))
+
     def _fetch_profile(self, instance: Instance) -> bytes:
         """Stores leave large values out of the metadata, with or without a link that works."""
         if isinstance(link := instance.profile, BulkData):
@@ -151,7 +179,9 @@ class WebSeries(Series):
                 address = Address.parse(urljoin(f"{self._path}/metadata", link.uri))
                 if address.origin == self._connection.origin:
                     limit = self._connection.policy.max_metadata_bytes
-                    (part,) = self._connection.get(address.url, _OCTETS + "*", lambda reply: _parts(reply, limit))
+                    (part,) = self._connection.retrying(
+                        lambda: self._parts_at(address.url, "*", limit), is_patient=False
+                    )
                     if part.data[36:40] == b"acsp":  # the signature of an ICC profile
                         return part.data
         stored = self._fetch_header(instance).profile

@@ -1,10 +1,8 @@
 """The one queue between all callers and the engine.
 
-There is no timer: a batch is whatever queued while the engine was busy. Callers take turns, so a small
-request is not stuck behind a large one, and background callers run only when no other is waiting.
+There is no timer: a batch is whatever queued while the engine was busy. model/scheduling.py decides who goes next.
 """
 
-import contextlib
 import threading
 import time
 from collections import deque
@@ -13,12 +11,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from model.engine import Chunk, Engine, Vectors
+from model.engine import PATCH_SHAPE, Chunk, Engine, Vectors
 from model.errors import AbandonedError, EngineFaultError, ModelError
+from model.scheduling import Caller as Caller
+from model.scheduling import Order, first_of
 
 _CHUNKS_AHEAD = 2  # queued for each stream while its reader prepares the next; twice that for a whole slide
 _CAPACITY = 512  # patches, 77 MB
 _POLL_SECONDS = 0.2
+_RATE_PATCHES = 256  # about so many of the latest count toward the rate
 
 
 @dataclass(eq=False)
@@ -32,15 +33,6 @@ class _Entry:
     queued_at: float = field(default_factory=time.monotonic)
 
 
-@dataclass(eq=False)
-class Caller:
-    """One party to the turn-taking. Several streams may share it."""
-
-    background: bool = False
-    has_left: Callable[[], bool] = lambda: False
-    _queue: deque[_Entry] = field(default_factory=deque, init=False)
-
-
 _Share = tuple[_Entry, slice]
 BatchObserver = Callable[[int, float, float], object]  # patches, seconds that the oldest waited, seconds in the engine
 
@@ -50,8 +42,9 @@ class Batcher:
         self._engine, self._capacity = engine, capacity
         lock = threading.Lock()
         self._work, self._room = threading.Condition(lock), threading.Condition(lock)
-        self._turns: tuple[deque[Caller], deque[Caller]] = deque(), deque()  # indexed by Caller.background
-        self._queued = 0
+        self._queues: dict[Caller, deque[_Entry]] = {}  # none is empty
+        self._queued, self._order = 0, Order()
+        self._recent_patches = self._recent_seconds = 0.0
         self._running: dict[int, float] = {}  # for each busy lane, when its batch began
         self.fault: str | None = None  # once set, every caller fails with it
         self.observer: BatchObserver = lambda patches, waited, seconds: None
@@ -64,6 +57,17 @@ class Batcher:
     def queued(self) -> int:
         """Patches that wait for the engine."""
         return self._queued
+
+    @property
+    def rate(self) -> float | None:
+        """Patches a second while there was work to do, lately. None until there has been any."""
+        with self._work:
+            return self._engine.lanes * self._recent_patches / self._recent_seconds if self._recent_seconds else None
+
+    def measure_rate(self) -> None:
+        """For one who needs it before the first caller comes."""
+        count = 3 * self._engine.lanes * self._engine.batch_size
+        list(self.stream([[np.full(PATCH_SHAPE, 200, np.uint8)] * count], Caller()))
 
     @property
     def busy_seconds(self) -> float:
@@ -103,15 +107,17 @@ class Batcher:
         chunk = _Entry(patches, np.empty((len(patches), self._engine.dimensions), np.float32))
         self._stop_if_pointless(caller)
         with self._room:
-            # A caller with nothing queued always gets in, or large requests could lock small ones out.
-            while caller._queue and self._queued + len(patches) > self._capacity:
+            # Those who wait for their turn must not lock out a newcomer, or the caller whose turn it is.
+            while (
+                caller in self._queues
+                and self._queued + len(patches) > self._capacity
+                and caller is not first_of(self._queues)
+            ):
                 self._room.wait(_POLL_SECONDS)
                 self._stop_if_pointless(caller)
             if self._closed:
                 raise ModelError("The encoder has been closed.")
-            if not caller._queue:
-                self._turns[caller.background].append(caller)
-            caller._queue.append(chunk)
+            self._queues.setdefault(caller, deque()).append(chunk)
             self._queued += len(patches)
             self._work.notify(len(patches))
         return chunk
@@ -135,28 +141,33 @@ class Batcher:
 
     def _withdraw(self, chunks: Iterable[_Entry], caller: Caller) -> None:
         with self._room:
+            queue = self._queues.get(caller, deque())
             for chunk in chunks:
-                if chunk in caller._queue:
-                    caller._queue.remove(chunk)
+                if chunk in queue:
+                    queue.remove(chunk)
                     self._queued -= len(chunk.patches) - chunk.taken
-            if not caller._queue:
-                with contextlib.suppress(ValueError):
-                    self._turns[caller.background].remove(caller)
+            if not queue:
+                self._queues.pop(caller, None)
             self._room.notify_all()
 
     def _serve(self) -> None:
         while True:
             with self._work:
-                self._work.wait_for(lambda: any(self._turns) or self._closed)
-                if not any(self._turns):
+                self._work.wait_for(lambda: self._queues or self._closed)
+                if not self._queues:
                     return
                 shares = self._cut_batch()
                 alone = not self._running and not self._queued
                 began = self._running[threading.get_ident()] = time.monotonic()
             self._encode(shares, alone)
             waited = began - min(chunk.queued_at for chunk, _ in shares)
-            self.observer(sum(span.stop - span.start for _, span in shares), waited, time.monotonic() - began)
+            patches, seconds = sum(span.stop - span.start for _, span in shares), time.monotonic() - began
+            self.observer(patches, waited, seconds)
             with self._work:
+                if not alone:
+                    kept = (1 - 1 / _RATE_PATCHES) ** patches
+                    self._recent_patches = kept * self._recent_patches + patches
+                    self._recent_seconds = kept * self._recent_seconds + seconds
                 del self._running[threading.get_ident()]
                 for chunk, span in shares:
                     chunk.finished += span.stop - span.start
@@ -165,20 +176,20 @@ class Batcher:
 
     def _cut_batch(self) -> list[_Share]:
         shares, room = [], self._engine.batch_size
-        while room and (turns := self._turns[False] or self._turns[True]):
-            fair = max(1, room // len(turns))
-            caller = turns.popleft()
-            chunk = caller._queue[0]
-            count = min(fair, len(chunk.patches) - chunk.taken)
+        while room and self._queues:
+            caller = self._order.next_of(self._queues)
+            chunk = (queue := self._queues[caller])[0]
+            count = min(room, len(chunk.patches) - chunk.taken, max(1, self._engine.batch_size // 2))
             shares.append((chunk, slice(chunk.taken, chunk.taken + count)))
             chunk.taken += count
+            caller.patches_left = max(0, caller.patches_left - count)
             self._queued -= count
             room -= count
             if chunk.taken == len(chunk.patches):
-                caller._queue.popleft()
+                queue.popleft()
                 self._room.notify_all()
-            if caller._queue:
-                turns.append(caller)
+            if not queue:
+                del self._queues[caller]
         return shares
 
     def _encode(self, shares: list[_Share], alone: bool) -> None:

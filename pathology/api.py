@@ -56,6 +56,7 @@ def embed_slide(
     formats: Sequence[Format] = (),
     token: str | None = None,
     store_timeout: float = StoreAccess.timeout,
+    store_retry_seconds: float = StoreAccess.retry_seconds,
     requester_pays: bool = False,
 ) -> SlideFeatures:
     """Embeds one slide as `pathembed embed` does, whose flags the arguments follow.
@@ -78,11 +79,9 @@ def embed_slide(
         keep_ink=keep_ink,
         formats=wanted,
     )
+    access = StoreAccess(token, timeout=store_timeout, retry_seconds=store_retry_seconds, requester_pays=requester_pays)
     try:
-        with (
-            Opener(StoreAccess(token, timeout=store_timeout, requester_pays=requester_pays)) as opener,
-            tempfile.TemporaryDirectory(prefix="pathembed-") as scratch,
-        ):
+        with Opener(access) as opener, tempfile.TemporaryDirectory(prefix="pathembed-") as scratch:
             folder = Path(scratch if out is None else out)
             references = [each for each in find_slides([os.fspath(slide)], opener, folder) if not each.is_unasked]
             if len(references) != 1:

@@ -41,6 +41,10 @@ class DownloadCredentialsError(DownloadError):
     pass
 
 
+class ClusterError(PathologyError):
+    """A Dask cluster cannot be reached, or cannot do the work just now."""
+
+
 class SlideError(PathologyError):
     """A slide cannot be found, opened or embedded as asked."""
 

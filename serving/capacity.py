@@ -13,6 +13,7 @@ from werkzeug.exceptions import TooManyRequests
 
 from model.errors import AbandonedError
 from serving.settings import Limits
+from serving.web.admission import WaitLimit
 
 RETRY_SECONDS = 2
 _POLL_SECONDS = 0.2
@@ -110,5 +111,6 @@ class Capacity:
         )
         self.requests = Allowance(requests, f"The queue is full, with {requests:,} requests (--max-requests).")
         self.patches = Allowance(patches, f"The queue is full: it takes {patches:,} patches (--max-queued-patches).")
+        self.waits = WaitLimit(limits.queue_seconds)
         self.downloads, self.pixels = Budget(memory * 15 // 100), Budget(memory // 2)
         self.spare_threads = threading.Semaphore(_SPARE_THREADS)  # for a request's instances beyond the first

@@ -10,6 +10,7 @@ import flask
 from serving.vertex import Platform
 
 State = Literal["NOT_READY", "READY", "STOPPING", "ENGINE_FAILED"]
+JobRefusal = Literal["QUEUE_FULL", "DISK_FULL", "DATA_DIRECTORY_UNUSABLE"]
 
 LIVE_PATH = "/health/live"
 

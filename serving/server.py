@@ -118,6 +118,8 @@ class Server(BaseApplication):  # type: ignore[misc]
     def _keep_model(self) -> None:
         try:
             encoder = load_encoder(self._options)
+            if self.service.settings.queue_seconds:
+                encoder.batcher.measure_rate()
         except Exception as error:
             log.error("%s", error, exc_info=not isinstance(error, ModelError))
             exit_at_once(1)

@@ -13,7 +13,7 @@ from pathology.sources.dicom import tile_cache
 from serving.access import Token
 from serving.capacity import Capacity
 from serving.clients import Clients
-from serving.health import State
+from serving.health import JobRefusal, State
 from serving.metrics import Metrics
 from serving.settings import ServeSettings, SettingsError
 from serving.vertex import Platform
@@ -42,6 +42,7 @@ class Service:
         self.capacity, self.clients, self.metrics = Capacity(settings), Clients(), Metrics()
         self.visits = Visits(settings, self.clients, self.metrics)
         self.encoder: Encoder | None = None
+        self.job_refusal: JobRefusal | None = None
         self.has_given_up = False  # on the requests that were unfinished when time to stop ran out
         self._add_gauges()
 
@@ -63,6 +64,7 @@ class Service:
     def _add_gauges(self) -> None:
         gauge, capacity = self.metrics.gauge, self.capacity
         gauge("ready", "1 if the service can embed.", lambda: self.state == "READY")
+        gauge("accepting_jobs", "1 if a job that came now would be taken.", lambda: not self.job_refusal)
         gauge("queue_requests", "Requests accepted and not yet answered.", lambda: capacity.requests.used)
         gauge("queue_patches", "Patches that those requests ask for.", lambda: capacity.patches.used)
         gauge(

@@ -1,12 +1,15 @@
 """An object or a prefix in a bucket."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
+from dicom_io.retries import retrying
 from pathology.errors import SlideError
 from pathology.places.place import SAMPLED_BYTES, Place
+
+T = TypeVar("T")
 
 
 class Stored(NamedTuple):
@@ -17,6 +20,11 @@ class Stored(NamedTuple):
 
 
 class Bucket(Protocol):
+    """It tries each thing once, and raises StoreDownError if another try may help."""
+
+    @property
+    def retry_seconds(self) -> float: ...
+
     def find(self, key: str) -> Stored | None: ...
 
     def list(self, prefix: str, is_deep: bool) -> Iterator[Stored]:
@@ -49,7 +57,9 @@ class BucketPlace(Place):
         """Some tools mark a folder with an empty object of its name."""
         if self.listed and self.listed.key.endswith("/"):
             return True
-        return not (self._stored and self._stored.size) and any(self.bucket.list(self._prefix, is_deep=False))
+        if self._stored and self._stored.size:
+            return False
+        return self._retrying(lambda: any(self.bucket.list(self._prefix, is_deep=False)))
 
     def entries(self) -> list[Place]:
         return sorted(dict.fromkeys(self._listing(is_deep=False)), key=str)
@@ -65,13 +75,16 @@ class BucketPlace(Place):
         return self._known.fingerprint
 
     def _read(self, start: int, stop: int) -> bytes:
-        data = self.bucket.read(self._known, start, stop)
+        data = self._retrying(functools.partial(self.bucket.read, self._known, start, stop))
         return data[start:stop] if len(data) == self.size else data  # from a server that ignores ranges
 
     def _listing(self, is_deep: bool) -> Iterator[Place]:
-        for each in self.bucket.list(self._prefix, is_deep):
+        for each in self._retrying(lambda: list(self.bucket.list(self._prefix, is_deep))):
             if each.key != self._prefix and not (is_deep and each.key.endswith("/")):
                 yield BucketPlace(self.bucket, each.key.removesuffix("/"), each)
+
+    def _retrying(self, attempt: Callable[[], T]) -> T:
+        return retrying(attempt, str(self.bucket), self.bucket.retry_seconds)
 
     @property
     def _prefix(self) -> str:
@@ -87,4 +100,4 @@ class BucketPlace(Place):
     def _stored(self) -> Stored | None:
         if self.listed:
             return None if self.listed.key.endswith("/") else self.listed
-        return self.bucket.find(self.key) if self.key else None
+        return self._retrying(lambda: self.bucket.find(self.key)) if self.key else None

@@ -7,7 +7,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from dicom_io.errors import StoreError
+from dicom_io.errors import StoreDownError, StoreError
+from dicom_io.http import PASSING_STATUSES
 from pathology.digest import digest
 from pathology.errors import SlideError
 from pathology.places.buckets import Stored
@@ -25,7 +26,7 @@ def _client(timeout: float, settings: tuple[tuple[str, str], ...]) -> Any:
         connect_timeout=timeout,
         read_timeout=timeout,
         max_pool_connections=32,
-        retries={"mode": "standard"},
+        retries={"mode": "standard", "total_max_attempts": 1},
     )
     return session.create_client("s3", config=config)
 
@@ -34,6 +35,7 @@ def _client(timeout: float, settings: tuple[tuple[str, str], ...]) -> Any:
 class S3Bucket:
     name: str
     timeout: float
+    retry_seconds: float
     requester_pays: bool
 
     def __str__(self) -> str:
@@ -65,7 +67,13 @@ class S3Bucket:
     @contextlib.contextmanager
     def _using(self, key: str) -> Iterator[tuple[Any, dict[str, str]]]:
         try:
-            from botocore.exceptions import BotoCoreError, ClientError
+            from botocore.exceptions import (
+                BotoCoreError,
+                ClientError,
+                ConnectionError,
+                HTTPClientError,
+                IncompleteReadError,
+            )
         except ImportError as error:
             raise SlideError(
                 "s3:// needs an extra. In the checkout, run: .venv/bin/pip install '.[s3]'. Or copy the slides to disk."
@@ -74,10 +82,14 @@ class S3Bucket:
         try:
             payer = {"RequestPayer": "requester"} if self.requester_pays else {}
             yield _client(self.timeout, settings), {"Bucket": self.name} | payer
+        except (ConnectionError, HTTPClientError, IncompleteReadError) as error:
+            raise StoreDownError(f"{self}/{key} cannot be read: {error}") from error
         except BotoCoreError as error:
             raise StoreError(f"{self}/{key} cannot be read: {error}") from error
         except ClientError as error:
             status = error.response["ResponseMetadata"]["HTTPStatusCode"]
+            if status in PASSING_STATUSES:
+                raise StoreDownError(f"{self}/{key} cannot be read (HTTP {status}). Try later.", status) from error
             remedies = {
                 403: "Check your AWS credentials. If the bucket bills its readers, add --requester-pays.",
                 412: "It changed while it was read. Run again.",

@@ -8,12 +8,10 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar
 from urllib.parse import quote, unquote
 
-import requests
-
 from dicom_io.address import Address
 from dicom_io.errors import StoreCredentialsError, StoreError
 from dicom_io.http import Connection, Reply, StorePolicy
-from dicom_io.session import new_session
+from dicom_io.session import Session, new_session
 from pathology.errors import SlideError
 from pathology.places.copies import Spool, spooled
 from pathology.places.place import SAMPLED_BYTES, Place
@@ -39,22 +37,22 @@ class _Facts(NamedTuple):
 
 
 @functools.cache
-def _session() -> requests.Session:
+def _session() -> Session:
     return new_session()
 
 
 @dataclass(frozen=True)
 class WebPlace(Place):
     address: Address
-    timeout: float
+    policy: StorePolicy
 
     @classmethod
-    def named(cls, url: str, timeout: float) -> "WebPlace":
+    def named(cls, url: str, policy: StorePolicy) -> "WebPlace":
         try:
             address = Address.parse(url)
         except ValueError as error:
             raise SlideError(f"The URL cannot be used: {error}.") from error
-        return cls(replace(address, path=address.path.rstrip("/")), timeout)
+        return cls(replace(address, path=address.path.rstrip("/")), policy)
 
     def __str__(self) -> str:
         """A query may hold secrets, and may be all that tells two files apart, so it shows as a hash."""
@@ -111,7 +109,7 @@ class WebPlace(Place):
     def _download(self, reply: Reply) -> Spool:
         def pieces() -> Iterator[bytes]:
             for piece in reply.chunks(_ANY_SIZE):
-                reply.allow(self.timeout)
+                reply.allow(self.policy.timeout)
                 yield piece
 
         return Spool(pieces())
@@ -142,7 +140,7 @@ class WebPlace(Place):
             return _Facts(0, "", True, b"") if error.status == 416 else None
 
     def _get(self, span: str, read: Callable[[Reply], T]) -> T:
-        connection = Connection(_session(), StorePolicy(self.timeout), self.address, None)
+        connection = Connection(_session(), self.policy, self.address, None)
         try:
             return connection.send("GET", self.address.url, {"Range": span, "Accept-Encoding": "identity"}, None, read)
         except StoreCredentialsError as error:

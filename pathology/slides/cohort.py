@@ -13,6 +13,7 @@ from model.errors import ModelError
 from model.options import ModelOptions
 from pathology.digest import digest
 from pathology.errors import PathologyError
+from pathology.slides import cluster
 from pathology.slides.opening import Opener
 from pathology.slides.options import SlideOptions, StoreAccess
 from pathology.slides.reference import Reference
@@ -20,6 +21,8 @@ from pathology.slides.run import Progress, embed_reference
 from pathology.slides.workspace import STATE_FOLDER, files_of, locked
 
 log = logging.getLogger(__name__)
+
+_CONNECT_SECONDS = 30
 
 
 @dataclass(frozen=True)
@@ -66,18 +69,9 @@ class Cohort:
         return Outcome(reference.name, reference.location, "failed", note=cause)
 
     def embed_on_cluster(self, references: Sequence[Reference], scheduler: str) -> Iterator[Outcome]:
-        """A slide is a task. When a worker dies, another carries on from what it had written."""
-        try:
+        with cluster.connect(scheduler, _CONNECT_SECONDS) as client:
             import distributed
-        except ImportError as error:
-            raise PathologyError(
-                "--scheduler needs Dask. In the checkout, run: .venv/bin/pip install '.[dask]'"
-            ) from error
-        try:
-            client = distributed.Client(scheduler, set_as_default=False)
-        except (OSError, ValueError) as error:
-            raise PathologyError(f"The Dask scheduler at {scheduler} cannot be reached: {error}") from error
-        with client:
+
             if not client.nthreads():
                 log.warning("The scheduler has no workers yet; waiting for one")
             tasks = {client.submit(self.embed, each, pure=False): each for each in references}

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from dicom_io.address import DicomPath
-from dicom_io.errors import DicomError
+from dicom_io.errors import DicomError, SeriesPathError
 from dicom_io.files import is_dicom
 from dicom_io.pyramid import region_uids
 from pathology.digest import digest
@@ -106,6 +106,8 @@ def _in_store(url: str, opener: Opener) -> list[Reference]:
         try:
             instances = opener.web.open(series, opener.authorization).instances
         except DicomError as error:
+            if isinstance(error, SeriesPathError):
+                opener.web.require_root(path.root, opener.authorization)
             found.append(dataclasses.replace(Reference.unusable(str(series), error), name=reference(series).name))
             continue
         regions = region_uids(instances)

@@ -1,13 +1,16 @@
 """Opens a slide wherever it is, and tells cheaply whether it has changed."""
 
 import contextlib
+import functools
 import re
 from collections.abc import Iterator
 from typing import Self
 
 from dicom_io.address import DicomPath
+from dicom_io.cancellation import Cancellation
+from dicom_io.credentials import Authorization, RenewableToken, bearer, token_from_command
 from dicom_io.files import FileSeries
-from dicom_io.http import StorePolicy, bearer
+from dicom_io.http import StorePolicy
 from dicom_io.series import Series
 from dicom_io.web import DicomWeb
 from pathology.cloud_storage import ObjectPath
@@ -34,23 +37,31 @@ _LEAST_SAMPLED_BYTES = 4096  # of each file
 
 class Opener:
     def __init__(self, access: StoreAccess) -> None:
-        self.web, self._access = DicomWeb(StorePolicy(timeout=access.timeout)), access
+        self._cancellation = Cancellation()
+        self.web = DicomWeb(StorePolicy(timeout=access.timeout, retry_seconds=access.retry_seconds), self._cancellation)
+        self._access = access
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._cancellation.cancel()  # of reads ahead that still wait for a store
         self.web.close()
         forget_spools()
         forget_indexes()
 
-    @property
-    def authorization(self) -> str | None:
-        return bearer(read_text(self._access.token_file) if self._access.token_file else self._access.token)
+    @functools.cached_property
+    def authorization(self) -> Authorization:
+        if command := self._access.token_command:
+            return token_from_command(command)
+        if file := self._access.token_file:
+            return RenewableToken(lambda: read_text(file))
+        return bearer(self._access.token)
 
     def place(self, text: str) -> Place:
         """A path or an address, as a user writes it."""
-        scheme, terms = text.strip().partition("://")[0].lower(), (self._access.timeout, self._access.requester_pays)
+        scheme, access = text.strip().partition("://")[0].lower(), self._access
+        terms = access.timeout, access.retry_seconds, access.requester_pays
         if "://" not in text:
             return DiskPlace.named(text)
         if scheme == "gs":
@@ -59,7 +70,7 @@ class Opener:
         if match := re.fullmatch(r"(?i:s3)://([\w.-]+)(?:/(.*?))?/?", text.strip()):
             return BucketPlace(S3Bucket(match[1], *terms), match[2] or "")
         if scheme in ("http", "https"):
-            return WebPlace.named(text, self._access.timeout)
+            return WebPlace.named(text, self.web.policy)
         raise SlideError("The address is not gs://, s3://, http:// or https:// with a host. Copy the slides to disk.")
 
     def series(self, reference: Reference) -> Series:

@@ -143,6 +143,7 @@ def _embed(
 
     vectors, total = workspace.vectors(key, encoder.info.dimensions), len(selection.origins)
     progress(vectors.count, total)
+    caller.expect(total - vectors.count)
     chunks = in_chunks(_patches(view, selection.origins[vectors.count :]))
     with contextlib.closing(encoder.stream(chunks, caller)) as stream:
         for block in stream:

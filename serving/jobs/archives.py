@@ -1,18 +1,29 @@
 """A PACS as a job sees it, and one over DICOMweb."""
 
+import contextlib
 import re
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
 from dicom_io.address import Address, DicomPath, is_uid
+from dicom_io.cancellation import Cancellation
 from dicom_io.errors import SeriesPathError
+from dicom_io.http import StorePolicy
 from dicom_io.instance import Instance, may_be_microscopy
 from dicom_io.web import DicomWeb
 from pathology.slides.options import SlideOptions
 from pathology.sources.dicom_slide import dicom_slide
 from pathology.sources.slide import Slide
 from serving.jobs.records import Search, Target
+
+
+class Fetched(Protocol):
+    """A slide that is ready to be read, by this process or another."""
+
+    def open(self, cancellation: Cancellation) -> AbstractContextManager[Slide]: ...
 
 
 class Archive(Protocol):
@@ -30,7 +41,7 @@ class Archive(Protocol):
         """With as much of their headers as can be had without their pixels."""
         ...
 
-    def open(self, target: Target, instances: list[Instance], options: SlideOptions) -> Slide: ...
+    def fetch(self, target: Target, instances: list[Instance], options: SlideOptions) -> Fetched: ...
 
     def store(self, file: Path) -> None: ...
 
@@ -56,6 +67,20 @@ def microscopy_series(archive: Archive, study: str) -> list[str] | None:
 def narrowest(value: str) -> str:
     """DICOM cannot escape these, but one wildcard for one character finds them and little else."""
     return re.sub(r"[*,\\]", "?", value)
+
+
+@dataclass(frozen=True, repr=False)
+class _WebSlide:
+    policy: StorePolicy
+    path: DicomPath
+    authorization: str | None
+    instances: list[Instance]
+    named_uid: str | None
+
+    @contextlib.contextmanager
+    def open(self, cancellation: Cancellation) -> Iterator[Slide]:
+        with contextlib.closing(DicomWeb(self.policy, cancellation)) as web:
+            yield dicom_slide(web.reopen(self.path, self.authorization, self.instances), self.named_uid)
 
 
 @dataclass(frozen=True)
@@ -84,11 +109,12 @@ class WebArchive:
         try:
             return list(self.web.open(DicomPath(self.root, study, series), self.authorization, fresh=True).instances)
         except SeriesPathError:
+            self.web.require_root(self.root, self.authorization)
             return []
 
-    def open(self, target: Target, instances: list[Instance], options: SlideOptions) -> Slide:
-        series = self.web.open(DicomPath(self.root, target.study, target.series), self.authorization)
-        return dicom_slide(series, target.instance or target.region)
+    def fetch(self, target: Target, instances: list[Instance], options: SlideOptions) -> Fetched:
+        path = DicomPath(self.root, target.study, target.series)
+        return _WebSlide(self.web.policy, path, self.authorization, instances, target.instance or target.region)
 
     def store(self, file: Path) -> None:
         self.web.store(self.root, file, self.authorization)

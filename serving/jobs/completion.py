@@ -1,5 +1,8 @@
 """The message that tells a client its job has ended."""
 
+import logging
+import threading
+import time
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -7,10 +10,19 @@ from typing import Any
 import orjson
 
 from dicom_io.address import Address
+from dicom_io.errors import DicomError, UnapprovedStoreError
 from dicom_io.http import Connection, StorePolicy
 from dicom_io.session import new_session
-from serving.jobs.queue import Job
+from serving.background import in_thread
+from serving.jobs.errors import asked_pause
+from serving.jobs.queue import Job, JobQueue
 from serving.jobs.records import RESPONSE_URI
+
+log = logging.getLogger(__name__)
+
+_AT_ONCE = 32
+_LONGEST_PAUSE = 600
+_PATIENCE_SECONDS = 86_400
 
 
 def resources_of(job: Job) -> list[dict[str, Any]]:
@@ -39,7 +51,37 @@ def dicom_resources(instances: Iterable[Sequence[str]]) -> dict[str, Any]:
     return {"type": "DICOM_UID", "studies": listed}
 
 
-def call_back(job: Job, policy: StorePolicy) -> None:
+class CallBacks:
+    """Each in a thread, so that a client that is silent delays no other's."""
+
+    def __init__(self, queue: JobQueue, policy: StorePolicy) -> None:
+        self._queue, self._policy, self._under_way = queue, policy, list[int]()
+        self.has_work = threading.Event()
+
+    def start_next(self) -> bool:
+        if len(self._under_way) >= _AT_ONCE or not (job := self._queue.next_to_call_back(self._under_way.copy())):
+            return False
+        self._under_way.append(job.number)
+        in_thread(lambda: self._try(job), "a call-back", then=lambda: self._finish(job))
+        return True
+
+    def _try(self, job: Job) -> None:
+        try:
+            _call_back(job, self._policy)
+        except DicomError as error:
+            is_hopeless = time.time() - (job.failing_since or time.time()) > _PATIENCE_SECONDS
+            if not is_hopeless and not isinstance(error, UnapprovedStoreError):
+                self._queue.postpone(job, _LONGEST_PAUSE, job.message, min(asked_pause(error), _LONGEST_PAUSE))
+                return
+            log.error("Job %d could not be reported to its response URI", job.number)
+        self._queue.called_back(job)
+
+    def _finish(self, job: Job) -> None:
+        self._under_way.remove(job.number)
+        self.has_work.set()
+
+
+def _call_back(job: Job, policy: StorePolicy) -> None:
     if not (uri := job.secrets().get(RESPONSE_URI)):
         return
     resources = resources_of(job)

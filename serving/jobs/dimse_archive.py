@@ -8,8 +8,9 @@ from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 
+from dicom_io.cancellation import Cancellation
 from dicom_io.dimse import Dimse
-from dicom_io.errors import DicomError, RefusedError, StoreError
+from dicom_io.errors import DicomError, RefusedError, StoreError, StoreTimeoutError
 from dicom_io.files import FileSeries, read_instance
 from dicom_io.instance import MICROSCOPY_CLASSES, Instance, may_be_microscopy
 from dicom_io.spool import Spool, StoragePort
@@ -17,13 +18,38 @@ from pathology.slides.grid import CLOSE_ENOUGH, is_plausible
 from pathology.slides.options import SlideOptions
 from pathology.sources.dicom_slide import dicom_slide
 from pathology.sources.slide import Slide
-from serving.jobs.archives import narrowest
+from serving.jobs.archives import Fetched, narrowest
 from serving.jobs.records import Search, Target
 
 _INSTANCE_KEYS = (
     *("SOPInstanceUID", "SOPClassUID", "ImageType", "ConcatenationUID", "NumberOfFrames", "Rows", "Columns"),
     *("TotalPixelMatrixColumns", "TotalPixelMatrixRows", "ImagedVolumeWidth"),
 )
+
+
+@dataclass(frozen=True)
+class _SpooledSlide:
+    paths: list[Path]
+    named_uid: str | None
+    unfetched_base: Instance | None  # the finest level, in whose pixels coordinates are given
+
+    def open(self, cancellation: Cancellation) -> contextlib.AbstractContextManager[Slide]:
+        slide = dicom_slide(FileSeries(self.paths), self.named_uid)
+        return contextlib.nullcontext(_under(self.unfetched_base, slide) if self.unfetched_base else slide)
+
+
+def _under(base: Instance, slide: Slide) -> Slide:
+    if not slide.header:
+        return slide
+    width, height = base.number("TotalPixelMatrixColumns"), base.number("TotalPixelMatrixRows")
+    if not width or not height:
+        warning = (
+            f"The archive does not tell the finest level's size, so coordinates are in instance {slide.header.uid}."
+        )
+        return dataclasses.replace(slide, warnings=[*slide.warnings, warning])
+    header = copy.deepcopy(slide.header.dataset)
+    header.SOPInstanceUID = base.uid
+    return slide.under((width, height), Instance(header))
 
 
 @dataclass(frozen=True)
@@ -53,7 +79,7 @@ class DimseArchive:
                 each.dataset.SOPClassUID = MICROSCOPY_CLASSES[0]
         return found
 
-    def open(self, target: Target, instances: list[Instance], options: SlideOptions) -> Slide:
+    def fetch(self, target: Target, instances: list[Instance], options: SlideOptions) -> Fetched:
         """Fetches levels from the coarsest up, and stops at the one that the patches come from."""
         folder = self.spool_folder / hashlib.sha256(f"{target.series}".encode()).hexdigest()[:16]
         spool, paths = Spool(folder, target.series or "", self.quota), []
@@ -69,26 +95,15 @@ class DimseArchive:
             coarser, fetched, finest = headers[: -len(parts)], headers[-len(parts) :], levels[-1][0]
             if _suffices(fetched, finest, target, options) and _shows_the_same_area(fetched[0], finest, coarser):
                 break
-        slide = dicom_slide(FileSeries(paths), target.instance)
-        if not levels or parts is levels[-1] or not slide.header:
-            return slide
-        base = min(levels[-1], key=lambda each: each.uid)
-        width, height = base.number("TotalPixelMatrixColumns"), base.number("TotalPixelMatrixRows")
-        if not width or not height:
-            warning = (
-                f"The archive does not tell the finest level's size, so coordinates are in instance {slide.header.uid}."
-            )
-            return dataclasses.replace(slide, warnings=[*slide.warnings, warning])
-        header = copy.deepcopy(slide.header.dataset)
-        header.SOPInstanceUID = base.uid
-        return slide.under((width, height), Instance(header))
+        base = min(levels[-1], key=lambda each: each.uid) if levels and parts is not levels[-1] else None
+        return _SpooledSlide(paths, target.instance, base)
 
     def store(self, file: Path) -> None:
         self.dimse.store(file)
 
     def _retrieve(self, target: Target, uid: str, spool: Spool) -> Path:
         keys = {"StudyInstanceUID": target.study, "SeriesInstanceUID": target.series or "", "SOPInstanceUID": uid}
-        path, spool.expected = spool.path(uid), {uid}
+        path, spool.expected = spool.path(uid), uid
         failure: DicomError = RefusedError(f"{self.dimse.peer} did not send instance {uid} by C-GET.")
         if not path.exists():
             try:
@@ -97,6 +112,8 @@ class DimseArchive:
                 failure = error
         if path.exists():
             return path
+        if not self.port and isinstance(failure, StoreTimeoutError):
+            raise failure
         if not self.port:
             raise type(failure)(f"{failure} To use C-MOVE instead, start the service with --storage-port.")
         with self.port.delivering_to(spool):

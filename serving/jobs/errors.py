@@ -2,7 +2,7 @@
 
 from dicom_io import errors as dicom
 from dicom_io.http import PASSING_STATUSES
-from pathology.errors import PathologyError
+from pathology.errors import ClusterError, PathologyError
 
 
 class InvalidRequestError(Exception):
@@ -32,20 +32,31 @@ _CODES: dict[type[Exception], int] = {  # from PS3.18 table 8.5-1
     dicom.DicomError: 415,
     PathologyError: 415,
 }
-INTERNAL = 500
+CANCELLED, INTERNAL = 499, 500
 
 
 def may_pass(error: Exception) -> bool:
     """Whether trying again later could help."""
+    if isinstance(error, ClusterError):
+        return True
     if isinstance(error, dicom.StoreCredentialsError) or not isinstance(error, dicom.StoreError):
         return False
     return error.status is None or error.status in PASSING_STATUSES
+
+
+def asked_pause(error: Exception) -> float:
+    return error.retry_after if isinstance(error, dicom.StoreDownError) else 0
 
 
 def code_of(error: Exception) -> int:
     return 503 if may_pass(error) else next((_CODES[kind] for kind in type(error).__mro__ if kind in _CODES), INTERNAL)
 
 
+def is_absence(error: Exception) -> bool:
+    """Whether an input is in order, and only lacks what was asked for."""
+    return code_of(error) == 404 and not isinstance(error, dicom.StoreRootError)
+
+
 def most_telling(errors: list[Exception]) -> Exception:
     """Of the failures of several inputs: one that may pass, else any but that it was not there."""
-    return max(errors, key=lambda error: (may_pass(error), code_of(error) != 404))
+    return max(errors, key=lambda error: (may_pass(error), not is_absence(error)))

@@ -10,7 +10,7 @@ from dicom_io.instance import MICROSCOPY_CLASSES
 from dicom_io.pyramid import is_slide_image, region_uids
 from pathology.sources.dicom_slide import slides_among
 from serving.jobs.archives import Archive, matching_studies, microscopy_series
-from serving.jobs.errors import NotFoundError, code_of, most_telling
+from serving.jobs.errors import NotFoundError, is_absence, most_telling
 from serving.jobs.fhir_studies import Study, find_studies
 from serving.jobs.links import Links
 from serving.jobs.records import Endpoint, FhirReference, Search, Selector, SlideTask, Target
@@ -27,7 +27,7 @@ def from_first(inputs: Iterable[Endpoint], attempt: Callable[[Endpoint], T], abs
         except (DicomError, NotFoundError) as error:
             errors.append(error)
         else:
-            warnings += [f"An input was passed over. {error}" for error in errors if code_of(error) != 404]
+            warnings += [f"An input was passed over. {error}" for error in errors if not is_absence(error)]
             return result
     raise most_telling(errors)
 

@@ -1,39 +1,41 @@
-"""Accepts jobs, and runs them one at a time beside `:predict`."""
+"""Accepts jobs, and runs them beside `:predict`."""
 
-import contextlib
 import logging
 import shutil
 import tempfile
 import threading
-import time
 from dataclasses import dataclass
 from typing import Any
 
-from dicom_io.errors import DicomError, UnapprovedStoreError
+from dicom_io.cancellation import CancelledError
+from dicom_io.dimse import SILENCE
 from dicom_io.spool import StoragePort
-from model.batcher import Caller
 from model.encoder import Encoder
-from model.errors import AbandonedError, EngineFaultError
-from serving.background import repeat
+from model.errors import EngineFaultError
+from pathology.slides.cluster import portable, require_dask
+from serving.background import in_thread, repeat
 from serving.data_directory import DataDirectory, unavailable
 from serving.database import Database
-from serving.jobs.completion import call_back
+from serving.jobs.completion import CallBacks
 from serving.jobs.delivery import Delivery
-from serving.jobs.errors import INTERNAL
+from serving.jobs.embedders import ClusterEmbedder, Embedder, LocalEmbedder
+from serving.jobs.errors import CANCELLED, INTERNAL, asked_pause
 from serving.jobs.handovers import Handovers
 from serving.jobs.links import Links, Surroundings
 from serving.jobs.pipelines import Pipelines
 from serving.jobs.queue import Job, JobQueue
 from serving.jobs.request import parse_request
 from serving.jobs.rules import Rules
+from serving.jobs.running import Run, Running
 from serving.jobs.work import Work
 from serving.results.archive import ResultsArchive
 from serving.service import Service
+from serving.settings import ServeSettings
 
 log = logging.getLogger(__name__)
 
 _MAX_STARTS = 10  # a job that is running every time the process dies is probably why it dies
-_CALL_BACK_SECONDS = 86_400
+_LONGEST_PAUSE = 30
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,14 @@ class _Opened:
     handovers: Handovers
     pipelines: Pipelines
     surroundings: Surroundings
+    call_backs: CallBacks
+
+
+def _cluster(settings: ServeSettings) -> Embedder | None:
+    if not settings.scheduler:
+        return None
+    require_dask()
+    return ClusterEmbedder(settings.scheduler, portable(settings.model_options()), settings.store_timeout)
 
 
 class Jobs:
@@ -49,9 +59,9 @@ class Jobs:
         self._service, self._settings, self._directory, self._results = service, service.settings, directory, results
         self._rules = Rules.read(service.settings, service.dicom_web.policy)
         self._opened: _Opened | None = None
-        self._is_stopping, self._running = False, threading.Lock()
-        self._has_work, self._has_ended, self._was_called_back = (threading.Event() for _ in range(3))
-        self._progress: tuple[int, dict[str, object]] = 0, {}
+        self._running, self._cluster = Running(service.settings.concurrent_jobs), _cluster(service.settings)
+        self._has_work, self._was_called_back = threading.Event(), threading.Event()
+        service.job_refusal = "DATA_DIRECTORY_UNUSABLE"  # until it is opened
         service.metrics.gauge("jobs_queued", "Jobs that have not begun.", lambda: self._count("Queued"))
         service.metrics.gauge(
             "jobs_in_process", "Jobs that have begun and not ended.", lambda: self._count("InProcess")
@@ -65,28 +75,33 @@ class Jobs:
         (folder / "incoming").mkdir(mode=0o700, exist_ok=True)
         tempfile.tempdir = str(folder / "incoming")
         host, _ = self._service.platform.address(settings)
-        port = StoragePort(settings.ae_title, host, settings.storage_port) if settings.storage_port else None
+        port, silence = None, SILENCE["C-MOVE"] * settings.store_timeout
+        if settings.storage_port:
+            port = StoragePort(settings.ae_title, host, settings.storage_port, silence, settings.concurrent_jobs)
         handovers, surroundings = Handovers(database), Surroundings(settings, self._rules, port)
         pipelines = Pipelines(queue, handovers, surroundings, self._end)
-        self._opened = _Opened(queue, handovers, pipelines, surroundings)
-        repeat(self._call_next_back, "call-backs", self._has_ended)
+        call_backs = CallBacks(queue, self._rules.other)
+        self._opened = _Opened(queue, handovers, pipelines, surroundings, call_backs)
+        self._note_refusal()
+        repeat(self._note_refusal, "health", threading.Event(), 0.25)
+        repeat(call_backs.start_next, "call-backs", call_backs.has_work)
         repeat(pipelines.ask_next, "statuses", threading.Event())
         repeat(pipelines.end_next, "pipelines", self._was_called_back)
 
     def run_with(self, encoder: Encoder) -> None:
-        def step() -> bool:
-            with self._running, contextlib.suppress(AbandonedError, EngineFaultError):
-                return (
-                    bool(self._opened) and not (self._is_stopping or encoder.batcher.fault) and self._run_next(encoder)
-                )
-            return False
+        embedder = self._cluster or LocalEmbedder(encoder)
 
-        repeat(step, "jobs", self._has_work)
+        def start_next() -> bool:
+            if not self._opened or encoder.batcher.fault or not (run := self._running.start_next(self._opened.queue)):
+                return False
+            in_thread(lambda: self._run(run, embedder), "a job", then=lambda: self._let_go(run))
+            return True
+
+        repeat(start_next, "jobs", self._has_work)
 
     def park(self, seconds: float) -> None:
         """Stops work where the next process can take it up. A job that is slow to stop is as safe as in a crash."""
-        self._is_stopping = True
-        self._running.acquire(timeout=seconds)
+        self._running.close(seconds)
         if self._opened and (parked := self._opened.queue.park()):
             log.info("%d unfinished jobs will go on at the next start", parked)
 
@@ -98,8 +113,21 @@ class Jobs:
 
     def find(self, transaction_id: str) -> tuple[Job | None, dict[str, object]]:
         """The job, and how far it has got if it is running."""
-        job, (number, progress) = self._state.queue.find(transaction_id), self._progress
-        return job, progress if job and job.number == number else {}
+        job = self._state.queue.find(transaction_id)
+        run = job and self._running.of(job)
+        return job, run.progress if run else {}
+
+    def cancel(self, job: Job) -> Job:
+        """Gives the job as it ended, which it may have done by itself meanwhile."""
+        queue = self._state.queue
+        with self._running.stopped(job):
+            self._end(queue.numbered(job.number) or job, CANCELLED, "The job was cancelled.")
+        self._has_work.set()
+        return queue.numbered(job.number) or job
+
+    def forget(self, job: Job) -> None:
+        self._state.queue.forget(job)
+        log.info("Job %d is forgotten", job.number)
 
     def take_call_back(self, key: str, document: Any) -> None:
         self._state.pipelines.take_call_back(key, document)
@@ -122,53 +150,46 @@ class Jobs:
     def _count(self, state: str) -> int:
         return self._opened.queue.count(state) if self._opened else 0
 
-    def _run_next(self, encoder: Encoder) -> bool:
-        queue, handovers = self._state.queue, self._state.handovers
-        if not (job := queue.start_next()):
-            return False
+    def _run(self, run: Run, embedder: Embedder) -> None:
+        job, queue, handovers = run.job, self._state.queue, self._state.handovers
         if job.starts >= _MAX_STARTS:
             self._end(job, INTERNAL, f"The service died {_MAX_STARTS} times while running this job.")
-            return True
-
-        def report(progress: dict[str, object]) -> None:
-            self._progress = job.number, progress
-
-        with Links(job, self._state.surroundings) as links:
-            caller = Caller(background=True, has_left=lambda: self._is_stopping)
+            return
+        with Links(job, self._state.surroundings, run.cancellation) as links:
             delivery = Delivery(job, queue, links, self._results.opened.holdings, handovers, bool(self._service.token))
-            work = Work(job, queue, links, delivery, encoder, caller, self._settings.job_retry_seconds, report)
-            work.run()
-        report({})
+            work = Work(run, queue, links, delivery, embedder, self._settings.job_retry_seconds)
+            try:
+                work.run()
+            except (CancelledError, EngineFaultError):  # it is ended by whoever cancelled, or left to the next process
+                queue.tidy(job)
+                return
         if work.waiting_for:
             log.warning("Job %d waits for an endpoint that is down", job.number)
-            queue.postpone(job, 30, f"Waiting to try again. {work.waiting_for}")
+            pause = min(asked_pause(work.waiting_for), self._settings.job_retry_seconds)
+            queue.postpone(job, _LONGEST_PAUSE, f"Waiting to try again. {work.waiting_for}", pause)
         elif any(each.status_url for each in handovers.of(job)):
             log.info("Job %d waits for the next Application", job.number)
             queue.await_applications(job, work.verdict())
             self._was_called_back.set()
         else:
             self._end(job, *work.verdict())
-        return True
+
+    def _let_go(self, run: Run) -> None:
+        self._running.remove(run)
+        run.has_stopped.set()
+        self._has_work.set()
 
     def _end(self, job: Job, code: int, message: str) -> None:
-        self._state.queue.end(job, code, message[:8000])
+        if not self._state.queue.end(job, code, message[:8000]):
+            return
         self._state.handovers.close_all(job)
         self._state.queue.forget_old()
         self._service.metrics.jobs_ended.labels(code).inc()
         log.info("Job %d ended with status %d", job.number, code)
-        self._has_ended.set()
+        self._state.call_backs.has_work.set()
         self._results.has_work.set()
 
-    def _call_next_back(self) -> bool:
-        if not (job := (queue := self._state.queue).next_to_call_back()):
-            return False
-        try:
-            call_back(job, self._rules.other)
-        except DicomError as error:
-            is_hopeless = time.time() - (job.failing_since or time.time()) > _CALL_BACK_SECONDS
-            if not is_hopeless and not isinstance(error, UnapprovedStoreError):
-                queue.postpone(job, 600, job.message)
-                return True
-            log.error("Job %d could not be reported to its response URI", job.number)
-        queue.called_back(job)
-        return True
+    def _note_refusal(self) -> bool:
+        """Health must not wait for the database, so it is told in advance."""
+        self._service.job_refusal = self._state.queue.refusal()
+        return False

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from dicom_io.address import Address
+from dicom_io.cancellation import Cancellation
 from dicom_io.dimse import Dimse, Peer
 from dicom_io.http import Connection
 from dicom_io.session import new_session
@@ -28,16 +29,18 @@ class Surroundings:
 
 
 class Links(contextlib.ExitStack):
-    def __init__(self, job: Job, surroundings: Surroundings) -> None:
+    def __init__(self, job: Job, surroundings: Surroundings, cancellation: Cancellation) -> None:
         super().__init__()
+        self.cancellation = cancellation
         self.spool_folder = job.folder / "spool"
         self._around, self._secrets = surroundings, job.secrets()
 
     def __enter__(self) -> Self:
         rules = self._around.rules
-        self._session = self.enter_context(new_session())
+        self._session = self.enter_context(new_session(cancellation=self.cancellation))
         self._reader, self._writer = (
-            self.enter_context(contextlib.closing(DicomWeb(each))) for each in (rules.reading, rules.other)
+            self.enter_context(contextlib.closing(DicomWeb(each, self.cancellation)))
+            for each in (rules.reading, rules.other)
         )
         return self
 
@@ -47,7 +50,7 @@ class Links(contextlib.ExitStack):
             return WebArchive(web, _root(endpoint), self._secrets.get(endpoint.credential))
         settings, peer = self._around.settings, Peer(endpoint.title, endpoint.host, endpoint.port)
         self._around.rules.require_allowed(peer)  # the list may have changed since the job was accepted
-        dimse = Dimse(settings.ae_title, peer, settings.store_timeout)
+        dimse = Dimse(settings.ae_title, peer, settings.store_timeout, self.cancellation)
         return DimseArchive(dimse, self._around.storage_port, self.spool_folder, settings.spool_bytes)
 
     def fhir(self, endpoint: Endpoint) -> FhirServer:

@@ -61,6 +61,13 @@ PATHS = {
             | refusals(408, 409, 413, 415, 422, 429, 503, as_problems=True),
         }
     },
+    "/inference/{transactionId}": {
+        "delete": {
+            "summary": "Cancel a job; or forget one that has ended, so that its ID can be sent again",
+            "parameters": [parameter("transactionId")],
+            "responses": {"200": reply("How the job ended.", _STATUS)} | refusals(404, 503, as_problems=True),
+        }
+    },
     "/inference/done/{key}": {
         "post": {
             "summary": "The response URI that the next Application is given. Its key stands in for the token",

@@ -8,6 +8,7 @@ from typing import Any
 
 from werkzeug.exceptions import NotFound
 
+from dicom_io.cancellation import Cancellation
 from serving.jobs.applications import READING, call_back_key, outcome_of_call_back, transaction_id
 from serving.jobs.handovers import Handover, Handovers, key_for
 from serving.jobs.links import Links, Surroundings
@@ -75,7 +76,7 @@ class Pipelines:
     def _ask(self, job: Job, handover: Handover) -> None:
         assert job.request and handover.status_url
         endpoint, limit = job.request.outputs[handover.output], self._surroundings.settings.application_timeout
-        with Links(job, self._surroundings) as links:
+        with Links(job, self._surroundings, Cancellation()) as links:
             outcome = links.application(endpoint, _STATUS_SECONDS).outcome_at(handover.status_url)
         if not outcome and time.time() - handover.began > limit:
             outcome = 503, f"The Application at {endpoint.uri} did not end within {limit:g} s (--application-timeout)."

@@ -1,21 +1,31 @@
 """Jobs on disk: a row each, and a folder for its secrets and its work."""
 
 import json
+import os
 import shutil
 import sqlite3
+import threading
 import time
 import uuid
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from werkzeug.exceptions import Conflict, TooManyRequests
 
+from dicom_io.retries import back_off
 from serving.data_directory import unavailable
 from serving.database import Database, flush_to_disk
-from serving.jobs.records import RESPONSE_URI, JobRequest, Ledger
+from serving.health import JobRefusal
+from serving.jobs.records import RESPONSE_URI, Endpoint, JobRequest, Ledger
 
 _SECRETS = "secrets.json"
 _LEAST_FREE_BYTES = 200_000_000
+_ERASING = threading.Lock()  # a job's own thread, its call-back and a DELETE may all come to it at once
+_NOT_AMONG = "number NOT IN (SELECT value FROM json_each(?))"
+_FIRST_INPUT = "({})".format(
+    ", ".join(f"json_extract(request, '$.inputs[0].{name}')" for name in ("uri", "host", "port"))
+)
 _HAS_OPEN_HANDOVER = "EXISTS (SELECT 1 FROM handovers h WHERE job = number AND status_url NOT NULL AND h.code IS NULL)"
 
 
@@ -33,9 +43,15 @@ class Job:
     failing_since: float | None
     starts: int
 
+    @property
+    def inputs(self) -> list[Endpoint]:
+        return self.request.inputs if self.request else []
+
     def secrets(self) -> dict[str, str]:
-        path = self.folder / _SECRETS
-        return dict(json.loads(path.read_bytes())) if path.exists() else {}
+        try:
+            return dict(json.loads((self.folder / _SECRETS).read_bytes()))
+        except FileNotFoundError:
+            return {}
 
 
 class JobQueue:
@@ -58,11 +74,11 @@ class JobQueue:
                 self._forget_old(sql)
                 if sql.execute("SELECT 1 FROM jobs WHERE transaction_id = ?", [request.transaction_id]).fetchone():
                     raise Conflict("A job with this transactionId exists. Ask for its status, or use a new one.")
-                if sql.execute("SELECT count(*) FROM jobs WHERE ended IS NULL").fetchone()[0] >= self._max_jobs:
+                if (refusal := self._refusal(sql)) == "QUEUE_FULL":
                     raise TooManyRequests(
                         f"The queue is full, with {self._max_jobs} jobs (--max-jobs). Try again later.", retry_after=60
                     )
-                if shutil.disk_usage(self._folder).free < _LEAST_FREE_BYTES:
+                if refusal == "DISK_FULL":
                     raise unavailable("The service's disk is full. Try again when its operator has made room.")
                 folder.mkdir(mode=0o700)
                 _write_secrets(folder, secrets)
@@ -82,15 +98,35 @@ class JobQueue:
             cause = error.strerror if isinstance(error, OSError) else error
             raise unavailable(f"The job could not be written to the service's disk: {cause}.") from error
 
+    def refusal(self) -> JobRefusal | None:
+        """Why a job that came now would not be taken."""
+        try:
+            with self._database.transaction() as sql:
+                return self._refusal(sql) or (None if os.access(self._folder, os.W_OK) else "DATA_DIRECTORY_UNUSABLE")
+        except (OSError, sqlite3.Error):
+            return "DATA_DIRECTORY_UNUSABLE"
+
+    def _refusal(self, sql: sqlite3.Connection) -> JobRefusal | None:
+        if sql.execute("SELECT count(*) FROM jobs WHERE ended IS NULL").fetchone()[0] >= self._max_jobs:
+            return "QUEUE_FULL"
+        return "DISK_FULL" if shutil.disk_usage(self._folder).free < _LEAST_FREE_BYTES else None
+
     def find(self, transaction_id: str) -> Job | None:
         return self._one(
             "transaction_id = ? AND (ended IS NULL OR ended > ?)", transaction_id, time.time() - self._keep_seconds
         )
 
-    def start_next(self) -> Job | None:
-        if job := self._one("ended IS NULL AND NOT awaits AND due <= ? ORDER BY priority DESC, number", time.time()):
-            self._update(job, "state = 'InProcess', starts = starts + 1")
-        return job
+    def next_to_run(
+        self, but_numbers: Sequence[int] = (), but_failing: bool = False, but_source: tuple[str, str, int] | None = None
+    ) -> Job | None:
+        """`but_source` is the URI, host and port of a first input."""
+        conditions = ["ended IS NULL AND NOT awaits AND due <= ?", _NOT_AMONG]
+        conditions += ["failing_since IS NULL"] * but_failing + [f"{_FIRST_INPUT} != (?, ?, ?)"] * bool(but_source)
+        query = f"{' AND '.join(conditions)} ORDER BY priority DESC, failing_since NOT NULL, number"
+        return self._one(query, time.time(), json.dumps(but_numbers), *but_source or ())
+
+    def start(self, job: Job) -> None:
+        self._update(job, "state = 'InProcess', starts = starts + 1")
 
     def numbered(self, number: int) -> Job | None:
         return self._one("number = ?", number)
@@ -103,24 +139,24 @@ class JobQueue:
         return self._one(f"ended IS NULL AND awaits AND due <= ? AND {_HAS_OPEN_HANDOVER} ORDER BY due", time.time())
 
     def ask_later(self, job: Job, seconds: float) -> None:
-        self._update(job, "due = CASE WHEN ended IS NULL THEN ? ELSE due END", time.time() + seconds)
+        self._update(job, "due = ?", time.time() + seconds)
 
     def next_with_all_answers(self) -> Job | None:
         return self._one(f"ended IS NULL AND awaits AND NOT {_HAS_OPEN_HANDOVER}")
 
-    def next_to_call_back(self) -> Job | None:
-        return self._one("ended IS NOT NULL AND must_call_back AND due <= ? ORDER BY due", time.time())
+    def next_to_call_back(self, but_numbers: Sequence[int]) -> Job | None:
+        query = f"ended IS NOT NULL AND must_call_back AND due <= ? AND {_NOT_AMONG} ORDER BY due"
+        return self._one(query, time.time(), json.dumps(but_numbers))
 
     def record(self, job: Job) -> None:
         """Progress, which also shows that whatever was failing has come back."""
         job.failing_since = None
         self._update(job, "ledger = ?, failing_since = NULL, message = '', starts = 1", job.ledger.model_dump_json())
 
-    def postpone(self, job: Job, longest_pause: float, message: str) -> None:
-        """Each pause is as long as the trouble has lasted, so pauses double."""
+    def postpone(self, job: Job, longest_pause: float, message: str, asked_pause: float = 0) -> None:
         now = time.time()
         since = job.failing_since or now
-        due = now + min(max(1.0, now - since), longest_pause)
+        due = now + back_off(now - since, longest_pause, asked_pause)
         self._update(job, "due = ?, failing_since = ?, message = ?, starts = 0", due, since, message)
 
     def park(self) -> int:
@@ -134,13 +170,25 @@ class JobQueue:
                 sql.execute("SELECT count(*) FROM jobs WHERE ended IS NULL AND state = ?", [state]).fetchone()[0]
             )
 
-    def end(self, job: Job, code: int, message: str) -> None:
+    def end(self, job: Job, code: int, message: str) -> bool:
+        """False if it had ended already."""
         state, ledger = "Completed" if code == 200 else "Failed", Ledger(stored=job.ledger.stored).model_dump_json()
         changes = (
             "state = ?, code = ?, message = ?, ledger = ?, ended = ?, request = NULL, due = 0, failing_since = NULL"
         )
-        self._update(job, changes, state, code, message, ledger, time.time())
-        _erase(job, keep_response_uri=True)
+        if is_ended := job.code is None and self._update(job, changes, state, code, message, ledger, time.time()):
+            _erase(job, keep_response_uri=True)
+        return is_ended
+
+    def tidy(self, job: Job) -> None:
+        """After a thread has let go of a job, which may have been ended under it."""
+        if not (now := self.numbered(job.number)) or now.code:
+            _erase(job, keep_response_uri=bool(now))
+
+    def forget(self, job: Job) -> None:
+        with self._database.transaction() as sql:
+            sql.execute("DELETE FROM jobs WHERE number = ?", [job.number])
+        _erase(job, keep_response_uri=False)
 
     def called_back(self, job: Job) -> None:
         self._update(job, "must_call_back = 0")
@@ -158,9 +206,11 @@ class JobQueue:
             row = sql.execute(f"SELECT * FROM jobs WHERE {condition} LIMIT 1", values).fetchone()
         return self._job(row) if row else None
 
-    def _update(self, job: Job, changes: str, *values: object) -> None:
+    def _update(self, job: Job, changes: str, *values: object) -> bool:
+        """Changes nothing if the job has ended since it was read, as by a cancellation."""
         with self._database.transaction() as sql:
-            sql.execute(f"UPDATE jobs SET {changes} WHERE number = ?", [*values, job.number])
+            query = f"UPDATE jobs SET {changes} WHERE number = ? AND code IS ?"
+            return sql.execute(query, [*values, job.number, job.code]).rowcount > 0
 
     def _job(self, row: sqlite3.Row) -> Job:
         plain = ("number", "transaction_id", "uid", "state", "message", "code", "failing_since", "starts")
@@ -182,9 +232,10 @@ def _write_secrets(folder: Path, secrets: dict[str, str]) -> None:
 
 
 def _erase(job: Job, keep_response_uri: bool) -> None:
-    if not keep_response_uri or not (uri := job.secrets().get(RESPONSE_URI)):
-        shutil.rmtree(job.folder, ignore_errors=True)
-        return
-    for folder in [each for each in job.folder.iterdir() if each.is_dir()]:
-        shutil.rmtree(folder, ignore_errors=True)
-    _write_secrets(job.folder, {RESPONSE_URI: uri})
+    with _ERASING:
+        if not keep_response_uri or not (uri := job.secrets().get(RESPONSE_URI)):
+            shutil.rmtree(job.folder, ignore_errors=True)
+            return
+        for folder in [each for each in job.folder.iterdir() if each.is_dir()]:
+            shutil.rmtree(folder, ignore_errors=True)
+        _write_secrets(job.folder, {RESPONSE_URI: uri})

@@ -1,4 +1,4 @@
-"""POST /inference, its status, and the response URI that we give to other Applications."""
+"""POST /inference, its status and cancellation, and the response URI that we give to other Applications."""
 
 from urllib.parse import quote
 
@@ -10,6 +10,7 @@ from serving.bodies import json_response, printable, problem_response, read_json
 from serving.jobs.completion import resources_of
 from serving.jobs.errors import InvalidRequestError
 from serving.jobs.jobs import Jobs
+from serving.jobs.queue import Job
 from serving.service import Service
 
 _MAX_BODY_BYTES = 10_000_000
@@ -23,6 +24,12 @@ def blueprint(service: Service, jobs: Jobs) -> flask.Blueprint:
     routes = flask.Blueprint("inference", __name__)
     routes.record_once(lambda state: state.app.url_map.converters.update(text=_AnyText))
 
+    def find(transaction_id: str) -> tuple[Job, dict[str, object]]:
+        job, progress = jobs.find(transaction_id.strip())
+        if not job:
+            raise NotFound("There is no job with this transactionId, or its status has expired.")
+        return job, progress
+
     @routes.post("/inference", strict_slashes=False)
     def submit() -> flask.Response:
         transaction_id = jobs.submit(read_json(service, _MAX_BODY_BYTES), service.url)
@@ -31,17 +38,15 @@ def blueprint(service: Service, jobs: Jobs) -> flask.Blueprint:
 
     @routes.get("/inference/status/<text:transaction_id>")
     def status(transaction_id: str) -> flask.Response:
-        job, progress = jobs.find(transaction_id.strip())
-        if not job:
-            raise NotFound("There is no job with this transactionId, or its status has expired.")
-        extras = {
-            "reason" if job.state == "Failed" else "message": job.message,
-            "code": job.code,
-            "progress": progress if job.state == "InProcess" else None,
-            "outputResources": resources_of(job),
-        }
-        document = {"details": job.state, "status": job.state, "transactionId": job.transaction_id}
-        return json_response(document | {name: value for name, value in extras.items() if value})
+        return _status(*find(transaction_id))
+
+    @routes.delete("/inference/<text:transaction_id>")
+    def delete(transaction_id: str) -> flask.Response:
+        job, _ = find(transaction_id)
+        if not job.code:
+            return _status(jobs.cancel(job), {})
+        jobs.forget(job)
+        return _status(job, {})
 
     @routes.post("/inference/done/<key>")
     def done(key: str) -> flask.Response:
@@ -59,3 +64,14 @@ def blueprint(service: Service, jobs: Jobs) -> flask.Blueprint:
         return problem_response(422, error.description or error.name)
 
     return routes
+
+
+def _status(job: Job, progress: dict[str, object]) -> flask.Response:
+    extras = {
+        "reason" if job.state == "Failed" else "message": job.message,
+        "code": job.code,
+        "progress": progress if job.state == "InProcess" else None,
+        "outputResources": resources_of(job),
+    }
+    document = {"details": job.state, "status": job.state, "transactionId": job.transaction_id}
+    return json_response(document | {name: value for name, value in extras.items() if value})

@@ -7,40 +7,30 @@ import shutil
 import time
 from collections.abc import Callable, Iterator
 
-from model.batcher import Caller
-from model.encoder import Encoder
-from model.errors import AbandonedError, EngineFaultError
+from model.errors import EngineFaultError
 from pathology.digest import digest
 from pathology.slides.options import SlideOptions
-from pathology.slides.run import Embedded, SlideInput, embed_input
+from pathology.slides.run import Embedded
 from serving.jobs.delivery import Delivery
+from serving.jobs.embedders import Embedder, SlideWork
 from serving.jobs.errors import INTERNAL, NotFoundError, code_of, may_pass
 from serving.jobs.finding import Finder, from_first, merged
 from serving.jobs.links import Links
-from serving.jobs.queue import Job, JobQueue
+from serving.jobs.queue import JobQueue
 from serving.jobs.records import Endpoint, SlideTask
+from serving.jobs.running import Run
 
 log = logging.getLogger(__name__)
-
-Report = Callable[[dict[str, object]], None]
 
 
 class Work:
     def __init__(
-        self,
-        job: Job,
-        queue: JobQueue,
-        links: Links,
-        delivery: Delivery,
-        encoder: Encoder,
-        caller: Caller,
-        patience: float,
-        report: Report,
+        self, run: Run, queue: JobQueue, links: Links, delivery: Delivery, embedder: Embedder, patience: float
     ) -> None:
-        assert job.request
-        self._job, self._request, self._ledger = job, job.request, job.ledger
-        self._queue, self._links, self._encoder, self._patience, self._report = queue, links, encoder, patience, report
-        self._delivery, self._caller, self._out_of_patience = delivery, caller, False
+        assert run.job.request
+        self._run, self._job, self._request, self._ledger = run, run.job, run.job.request, run.job.ledger
+        self._queue, self._links, self._embedder, self._patience = queue, links, embedder, patience
+        self._delivery, self._out_of_patience = delivery, False
         self.waiting_for: Exception | None = None  # set if the job is to be taken up again
 
     def run(self) -> None:
@@ -88,6 +78,9 @@ class Work:
         warnings = [*self._ledger.warnings, *(warning for each in slides for warning in each.warnings)]
         return 200, " ".join(dict.fromkeys([f"Embedded {len(slides)} slide{'s' * (len(slides) != 1)}.", *warnings]))
 
+    def _report(self, progress: dict[str, object]) -> None:
+        self._run.progress = progress
+
     def _attempt(self, place: str, step: Callable[[], None]) -> bool:
         """False if its endpoint is down, and the job will come back to it."""
         waited_for = self.waiting_for
@@ -98,13 +91,13 @@ class Work:
 
     @contextlib.contextmanager
     def _failing_alone(self, fail: Callable[[tuple[int, str]], object]) -> Iterator[None]:
-        if self._caller.has_left():
-            raise AbandonedError
+        self._run.cancellation.check()
         try:
             yield
-        except (AbandonedError, EngineFaultError):  # no fault of the job's: the next process takes it up
+        except EngineFaultError:  # no fault of the job's: the next process takes it up
             raise
         except Exception as error:
+            self._run.cancellation.check()  # which breaks off whatever was under way, with any error
             since = self._job.failing_since or time.time()
             self._out_of_patience |= time.time() - since >= self._patience
             if may_pass(error) and not self._out_of_patience:
@@ -154,19 +147,22 @@ class Work:
             archive = self._links.archive(endpoint)
             if not (instances := archive.instances(target.study, target.series or "")):
                 raise NotFoundError
-            given = SlideInput(
+            work = SlideWork(
                 name=target.series or "",
                 identity=digest(number),
                 fingerprint=digest(sorted(each.uid for each in instances)),
-                open=lambda: contextlib.nullcontext(archive.open(target, instances, options)),
+                source=archive.fetch(target, instances, options),
+                options=options,
+                out=self._job.folder / f"slide-{number}",
+                priority=self._request.priority,
             )
-            out = self._job.folder / f"slide-{number}"
-            return embed_input(given, self._encoder, options, out, progress, self._caller)
+            self._report({"stage": "opening", **position})
+            return self._embedder(work, progress, self._run.cancellation)
 
         try:
             done = from_first(slide.inputs, attempt, "No input has its instances.", self._ledger.warnings)
         except Exception as error:
-            if not may_pass(error) and not isinstance(error, AbandonedError | EngineFaultError):
+            if not may_pass(error) and not isinstance(error, EngineFaultError) and not self._run.cancellation.is_set():
                 shutil.rmtree(self._links.spool_folder, ignore_errors=True)
             raise
         slide.annotations = [str(each.relative_to(self._job.folder)) for each in done.annotations]

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 from werkzeug.exceptions import GatewayTimeout, HTTPException
 
+from dicom_io.errors import StoreDownError
 from model.batcher import Caller
 from model.encoder import Encoder
 from model.errors import AbandonedError
@@ -13,6 +14,8 @@ from pathology.errors import ImageError, ResizeError
 from serving.capacity import Budget, Resize
 from serving.service import Service
 from serving.visits import Visit
+
+_FAILURES_IN_A_ROW = 4
 
 
 class ClientLeft(HTTPException):
@@ -34,6 +37,7 @@ class Call:
     def __init__(self, service: Service, encoder: Encoder, visit: Visit) -> None:
         self.service, self.encoder, self._visit, self.is_over = service, encoder, visit, False
         self.caller = Caller(has_left=lambda: self.is_over or self.reason_to_stop() is not None)
+        self._failures: dict[str, list[str]] = {}
         decoded, source = service.settings.max_request_pixels, service.settings.max_source_pixels
         self.decoded_pixels = _Quota(
             decoded,
@@ -59,6 +63,19 @@ class Call:
     def require_wanted(self) -> None:
         if self.caller.has_left():
             raise AbandonedError
+
+    @contextlib.contextmanager
+    def unless_down(self, store: str) -> Iterator[None]:
+        """Each instance would wait for a dead store anew, and the request would outlast its caller."""
+        if len(failures := self._failures.setdefault(store, [])) >= _FAILURES_IN_A_ROW:
+            raise StoreDownError(f"The store was not asked, since it failed for the instances before. {failures[-1]}")
+        try:
+            yield
+        except StoreDownError as error:
+            if error.status != 500:  # which may be about that instance alone
+                failures.append(str(error))
+            raise
+        failures.clear()
 
     @contextlib.contextmanager
     def holding(self, budget: Budget, amount: int) -> Iterator[Resize]:

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Sequence
 
 from dicom_io.address import DicomPath
 from dicom_io.cache import Cache
+from dicom_io.credentials import bearer
 from dicom_io.errors import DicomError, NotConcatenatedError, SparseTilingError
-from dicom_io.http import bearer
 from dicom_io.level import Level, level_of
 from dicom_io.requirements import Finding, Requirement
 from dicom_io.series import Series

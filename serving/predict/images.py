@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 
-from dicom_io.http import bearer
+from dicom_io.credentials import bearer
 from model.engine import PATCH_SIZE
 from pathology.cloud_storage import ObjectPath
 from pathology.errors import ImageError

@@ -6,6 +6,7 @@ import logging
 from concurrent import futures
 from typing import Any
 
+from dicom_io.address import DicomPath
 from dicom_io.cache import Cache
 from model.errors import AbandonedError, EngineFaultError
 from pathology.sources.dicom import frame_cache
@@ -33,8 +34,10 @@ def predict(instances: list[Any], call: Call, visit: Visit) -> list[Prediction]:
         problem = f"The request asks for {total:,} patches; the limit is {limit:,} (--max-patches). Split it."
         return [_failure(TooManyPatchesError(problem))] * len(instances)
     visit.held.enter_context(call.service.capacity.patches.share(total))
+    call.caller.expect(total)
     try:
-        return _in_threads(instances, call)
+        with call.service.capacity.waits.admitting(call.caller, call.encoder.batcher.rate):
+            return _in_threads(instances, call)
     finally:
         call.is_over = True
 
@@ -68,7 +71,8 @@ def _predict_one(document: Any, call: Call, frames: Cache | None) -> Prediction:
         call.require_wanted()
         task = Task(parse_instance(document), call)
         if task.instance.dicom_path:
-            embed_dicom(task, task.instance.dicom_path, frames)
+            with call.unless_down(DicomPath.parse(task.instance.dicom_path.series_path).root.origin):
+                embed_dicom(task, task.instance.dicom_path, frames)
         else:
             embed_image(task)
         return {"result": task.result()}

@@ -5,9 +5,10 @@ import base64
 import pytest
 
 from dicom_io.address import Address, DicomPath, HostList
+from dicom_io.credentials import bearer
 from dicom_io.dimse import Peer
 from dicom_io.errors import SeriesPathError
-from dicom_io.http import StorePolicy, bearer
+from dicom_io.http import StorePolicy
 from pathology.cloud_storage import ObjectPath
 from pathology.errors import ImageError, ObjectPathError
 from serving.jobs.errors import InvalidRequestError

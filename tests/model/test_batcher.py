@@ -4,8 +4,9 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from model.batcher import Batcher, Caller
+from model.batcher import Batcher
 from model.errors import AbandonedError, EngineFaultError, ModelError
+from model.scheduling import Caller, patches_before
 from tests.support.processes import eventually
 
 
@@ -57,7 +58,8 @@ def submit(engine, batcher):
 
 def run(batcher, chunks, **caller):
     arrays = (np.array(chunk, np.uint8)[:, None] for chunk in chunks)
-    return [vectors.ravel().tolist() for vectors in batcher.stream(arrays, Caller(**caller))]
+    (party := Caller(**caller)).expect(sum(map(len, chunks)))
+    return [vectors.ravel().tolist() for vectors in batcher.stream(arrays, party)]
 
 
 def test_what_queued_while_the_engine_was_busy_is_one_batch(engine, submit):
@@ -68,10 +70,40 @@ def test_what_queued_while_the_engine_was_busy_is_one_batch(engine, submit):
 
 
 def test_a_small_request_passes_a_large_one_even_when_the_queue_is_full(engine, submit):
-    large, small = submit([1] * 30, [1] * 30, queued=30), submit([2], queued=31)
+    large, small = submit([1] * 30, [1] * 30, queued=60), submit([2], queued=61)
     engine.gate.set()
     assert (small.result(), large.result()) == ([[2]], [[1] * 30] * 2)
     assert 2 in engine.batches[1]
+
+
+def taken(engine):
+    return [value for batch in engine.batches[1:] for value in batch]
+
+
+def test_large_requests_are_served_in_order_of_arrival_and_only_the_first_may_overfill_the_queue(engine, submit):
+    futures = [submit([1] * 40, [1] * 40, queued=80), submit([2] * 33, [2] * 2, queued=113)]
+    futures.append(submit([3] * 33, queued=146))
+    engine.gate.set()
+    assert [len(each.result()) for each in futures] == [2, 2, 1]
+    assert taken(engine)[:113] == [1] * 80 + [2] * 33
+
+
+def test_small_requests_cannot_starve_a_large_one(engine, submit):
+    futures = [submit([1] * 40, queued=40), *(submit([2] * 20, queued=60 + 20 * n) for n in range(4))]
+    engine.gate.set()
+    assert all(each.result() for each in futures)
+    assert taken(engine)[:80].count(1) == 40
+
+
+def test_slides_go_by_priority_and_a_small_one_passes_its_equal(engine, submit):
+    futures = [
+        submit([value] * size, queued=queued, background=True, priority=priority)
+        for value, size, priority, queued in [(1, 80, 5, 80), (2, 36, 5, 116), (3, 40, 9, 156), (4, 2, 0, 158)]
+    ]
+    engine.gate.set()
+    assert all(each.result() for each in futures)
+    order = taken(engine)
+    assert (order[:40], order[40:112].count(2), order[-2:]) == ([3] * 40, 36, [4, 4])
 
 
 def test_background_work_yields(engine, submit):
@@ -116,3 +148,9 @@ def test_many_callers_on_many_lanes_get_their_own_vectors_in_order(engine):
     with ThreadPoolExecutor(12) as pool:
         assert list(pool.map(lambda chunks: run(batcher, chunks), work)) == work
     batcher.close()
+
+
+def test_a_small_request_expects_to_wait_for_small_ones_and_a_large_one_for_all():
+    callers = [Caller(patches=size, patches_left=left) for size, left in [(900, 500), (100, 100), (4, 4), (30, 30)]]
+    assert [patches_before(Caller(patches=size), callers) for size in (1, 8, 33)] == [1, 16, 634]
+    assert patches_before(Caller(patches=4000), []) == 0

@@ -6,17 +6,16 @@ import json
 import os
 import pty
 import subprocess
-import sys
 import threading
 
 import numpy as np
-import psutil
 import pytest
 
 from pathology.slides.cohort import shard_of
 from pathology.slides.reference import Reference
+from tests.support.cluster import Cluster
 from tests.support.dicom import TISSUE, as_jpeg, slide, sparse, write
-from tests.support.processes import PATHEMBED, eventually, free_port, pathembed, running, status_of
+from tests.support.processes import PATHEMBED, eventually, pathembed
 from tests.support.slide_files import write_ome
 from tests.support.slides import SECTION, assert_cut_from, pyramid, read_h5, write_tiff
 
@@ -132,30 +131,13 @@ def test_after_kill_9_a_run_carries_on_and_ends_the_same(flags, archive, tmp_pat
 
 
 def test_a_cluster_finishes_although_a_worker_is_killed(flags, archive, tmp_path):
-    levels, port, web = [slide(SECTION, tile=(20, 20)) for _ in range(3)], free_port(), free_port()
-    address, dask = f"tcp://127.0.0.1:{port}", [sys.executable, "-m", "dask"]
-    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address"]
-    worker = [*dask, "worker", address, *local, "127.0.0.1:0", "--nthreads", 1, "--no-nanny"]
+    levels = [slide(SECTION, tile=(20, 20)) for _ in range(3)]
     stall, urls = Stall(archive, tmp_path / "out"), [archive.add(each) for each in levels]
-    with (
-        running([*dask, "scheduler", "--port", port, *local, f"127.0.0.1:{web}"], web) as scheduler,
-        running(worker, 0) as first,
-        running(worker, 0) as second,
-    ):
-        eventually(lambda: status_of(f"{scheduler.url}/health") == 200 and scheduler.log.count("Register worker") == 2)
-        command = [PATHEMBED, "embed", *urls, "absent.svs", "--overlap", "160", "--scheduler", address, *flags]
+    with Cluster(workers=2) as cluster:
+        command = [PATHEMBED, "embed", *urls, "absent.svs", "--overlap", "160", "--scheduler", cluster.address, *flags]
         with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True) as process:
             assert stall.reached.wait(120)
-            busy = eventually(
-                lambda: [
-                    w
-                    for w in (first, second)
-                    if any(
-                        "lock" in f.path and ".pathembed" in f.path for f in psutil.Process(w.process.pid).open_files()
-                    )
-                ]
-            )
-            busy[0].process.kill()
+            eventually(cluster.busy_workers)[0].process.kill()
             stall.released.set()
             assert "3 done, 0 skipped, 1 failed" in process.communicate(timeout=180)[0]
     results = [read_h5(tmp_path / f"out/{each.SeriesInstanceUID}.h5") for each in levels]

@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import requests
+from werkzeug import Response
 
 from serving.clients import MAX_WAITS
 from tests.support import networks
@@ -189,3 +190,23 @@ def test_the_worker_drains_however_its_master_is_told_to_go(model_flags, archive
             eventually(lambda: status_of(f"{server.url}/health") == 503)
         assert np.array_equal(accepted.result(), expected())
         eventually(lambda: not worker.is_running() or worker.status() == "zombie")
+
+
+def test_a_request_that_would_wait_too_long_gets_429_at_once(model_flags, archive, source, pool):
+    with serve(*model_flags, "--queue-seconds", 0.01) as server, archive.stalled() as release:
+        client = Client(server.url)
+        first = pool.submit(client.pixels, source, [(0, 0)] * 4000)  # alone, any size is taken
+        eventually(lambda: archive.requests)
+        assert_try_again(client.post(asking(inlined(), [(0, 0)] * 33)), 429, "--queue-seconds")
+        release.set()
+        assert len(first.result()) == 4000
+        assert len(client.pixels(inlined(), [(0, 0)] * 33)) == 33
+
+
+def test_a_request_does_not_wait_for_a_dead_store_once_for_each_instance(client, archive):
+    sources = [in_store(archive.add(level := slide()), level) for _ in range(2)]
+    archive.intercept = lambda request: Response(status=503, headers={"Retry-After": "60"})
+    instances = [asking(sources[number % 2]) | {"bearer_token": str(number)} for number in range(200)]
+    *failed, last = client.post(*instances, asking(inlined())).json()["predictions"]
+    assert {each["error"]["code"] for each in failed} == {"HTTP_ERROR"} and "result" in last
+    assert len(archive.requests) <= 12

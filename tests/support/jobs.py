@@ -56,6 +56,11 @@ def status_at(url):
     return requests.get(url, timeout=60).json()
 
 
+def delete(url):
+    """`url` is that of the job's status."""
+    return requests.delete(url.replace("/status/", "/", 1), timeout=60)
+
+
 def ended(url):
     return eventually(lambda: (status := status_at(url))["details"] in ("Completed", "Failed") and status)
 

@@ -3,7 +3,8 @@
 import contextlib
 
 from dicom_io.address import DicomPath
-from dicom_io.http import StorePolicy, bearer
+from dicom_io.credentials import bearer
+from dicom_io.http import StorePolicy
 from dicom_io.level import level_of
 from dicom_io.web import DicomWeb
 from pathology.source import Window

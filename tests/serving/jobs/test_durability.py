@@ -101,6 +101,7 @@ def test_order_a_full_queue_and_predict_while_a_job_runs(model_flags, archive, t
     release = threading.Event()
     archive.intercept = lambda request: release.wait(120) and None
     flags = [*model_flags, "--max-jobs", 4, "--data-dir", tmp_path, "--job-hosts", archive.url.removeprefix("http://")]
+    flags += ["--concurrent-jobs", 1]
     with serve(*flags) as server:
         submit(server, job(by_accession("running"), web(archive.url)))
         eventually(lambda: archive.requests)
@@ -116,7 +117,12 @@ def test_order_a_full_queue_and_predict_while_a_job_runs(model_flags, archive, t
             assert "--data-dir" in post(second, job(by_accession("twice"), web(archive.url))).json()["detail"]
         release.set()
         ended(urls[0])
-    assert [each.args["AccessionNumber"] for each in archive.requests] == ["running", "usual", "also", "low"]
+    assert [each.args["AccessionNumber"] for each in archive.requests if "limit" not in each.args] == [
+        "running",
+        "usual",
+        "also",
+        "low",
+    ]
 
 
 @pytest.fixture
@@ -128,7 +134,7 @@ def queue(tmp_path):
 def test_status_expires_only_after_its_time(queue, monkeypatch):
     request, secrets = parse_request(job(by_accession("A"), PACS), OPEN)
     queue.add(request, secrets)
-    queue.end(queue.start_next(), 200, "")
+    queue.end(queue.next_to_run(), 200, "")
     now = time.time()
     for hours, is_kept in ((23.9, True), (24.1, False)):
         monkeypatch.setattr(time, "time", lambda hours=hours: now + hours * 3600)
@@ -141,7 +147,7 @@ def test_a_full_disk_refuses_the_job_and_keeps_nothing_of_it(queue, monkeypatch,
     monkeypatch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=1000))
     with pytest.raises(ServiceUnavailable, match="disk is full"):
         queue.add(*parse_request(job(by_accession("A"), PACS), OPEN))
-    assert (queue.start_next(), list((tmp_path / "jobs").iterdir())) == (None, [])
+    assert (queue.next_to_run(), list((tmp_path / "jobs").iterdir())) == (None, [])
 
 
 def test_a_database_from_a_newer_release_is_left_alone(tmp_path):
