@@ -54,6 +54,10 @@ class Instance:
     dataset: Dataset
     fetch_header: "Callable[[], Instance] | None" = None  # as it is stored, where `dataset` is a store's rendering
 
+    def __reduce__(self) -> tuple[type["Instance"], tuple[Dataset]]:
+        """A connection cannot go to another process, which opens the series again."""
+        return Instance, (self.dataset,)
+
     def text(self, keyword: str) -> str:
         return next(iter(texts_of(self.dataset, keyword)), "")
 
