@@ -1,4 +1,4 @@
-"""Many clients for many minutes, with good and bad requests, and a store that fails now and then."""
+"""Many clients for many minutes, with good and bad requests, jobs, and a store that fails now and then."""
 
 import base64
 import contextlib
@@ -11,6 +11,7 @@ import sys
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import orjson
@@ -19,9 +20,12 @@ from PIL import Image
 
 from benchmarks import store
 from benchmarks.health import timing_health
+from benchmarks.hospital import Hospital, silent_pacs
 from benchmarks.rig import Rig, resident_megabytes
+from benchmarks.soak_jobs import Orchestrator
 
 _CLIENTS = 50
+_ORCHESTRATORS = 6
 _SIDE = 256 * 200
 _MOST_GROWTH = 1.1  # from the run's second fifth to its last
 _MAY_FAIL = {"HTTP_ERROR"}  # when the store does
@@ -117,23 +121,36 @@ def _instance(origins: list[tuple[int, int]], **source: object) -> dict:
     return {"patch_coordinates": [{"x_origin": x, "y_origin": y} for x, y in origins], **source}
 
 
+def _left_by_jobs(data: Path) -> int:
+    time.sleep(2)  # a job's folder goes once its call-back has been answered
+    return len([*data.glob("jobs/*"), *data.glob("incoming/*")])
+
+
 def run(rig: Rig, minutes: float) -> None:
     series, counts, memory = store.series_url(f"{rig.store}/unreliable", _SIDE, _SIDE), Counter[str](), []
     store.pixels_at(_SIDE, 0, 0, 1, 1)  # draws the tiles once, before the clients all would
     with contextlib.ExitStack() as stack:
-        server = stack.enter_context(rig.ours("free", "--precision", "float32", "--store-timeout", "5"))
+        hospital, pacs = stack.enter_context(Hospital()), stack.enter_context(silent_pacs())
+        stack.callback(hospital.shutdown)
+        flags = ["--precision", "float32", "--store-timeout", "5", "--job-retry-seconds", "60"]
+        server = stack.enter_context(rig.ours("free", *flags))
         health = stack.enter_context(timing_health(server.url))
-        pool, deadline = stack.enter_context(ThreadPoolExecutor(_CLIENTS)), time.monotonic() + 60 * minutes
+        pool = stack.enter_context(ThreadPoolExecutor(_CLIENTS + _ORCHESTRATORS))
+        deadline = time.monotonic() + 60 * minutes
         clients = [pool.submit(Client(n, f"{server.url}/predict", series).run, deadline) for n in range(_CLIENTS)]
+        clients += [
+            pool.submit(Orchestrator(n, server.url, hospital, pacs).run, deadline) for n in range(_ORCHESTRATORS)
+        ]
         while time.monotonic() < deadline:
             memory.append(resident_megabytes(server.process))
             time.sleep(1)
         for each in clients:
             counts += each.result()
+        counts["FAULT files left by jobs"] = _left_by_jobs(rig.folder / "data")
         counts["FAULT errors in the log"] = server.log.read_text().count('"severity": "ERROR"')
     fifths = [statistics.median(each) for each in np.array_split(memory, 5)]
     counts["FAULT memory grew"] = int(fifths[-1] > _MOST_GROWTH * fifths[1])
-    print(f"soak        {minutes:g} minutes, {_CLIENTS} clients")
+    print(f"soak        {minutes:g} minutes, {_CLIENTS} clients, {_ORCHESTRATORS} orchestrators")
     print("\n".join(f"  {count:>9,}  {name}" for name, count in sorted(counts.items()) if count))
     print(
         f"  memory in each fifth of the run: {', '.join(f'{each:.0f}' for each in fifths)} MB; peak {max(memory):.0f}"

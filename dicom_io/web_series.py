@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import io
 import itertools
 import re
@@ -42,7 +43,7 @@ _LARGE_DOCUMENTS = threading.Lock()  # they wait on disk: parsed, one weighs ten
 
 class WebSeries(Series):
     def __init__(self, connection: Connection, path: DicomPath, instances: list[Instance], details: Cache) -> None:
-        self.instances = instances
+        self.instances = [Instance(each.dataset, functools.partial(self._header, each)) for each in instances]
         self.key = (connection.identity, str(path))
         self._connection, self._path, self._details = connection, path, details
         self._only_uncompressed: set[str] = set()

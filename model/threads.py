@@ -17,8 +17,10 @@ def choose(threads: int | None) -> None:
     before, _chosen = _chosen or _VISIBLE_CORES, threads or usable_cores()
     if _chosen != before:  # or a program that calls us would lose its own setting for nothing
         import cv2
+        import threadpoolctl
 
         cv2.setNumThreads(_chosen)
+        threadpoolctl.threadpool_limits(_chosen, "blas")
 
 
 def count() -> int:

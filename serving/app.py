@@ -30,7 +30,7 @@ def create_app(service: Service, jobs: Jobs, archive: ResultsArchive) -> flask.F
     app.url_map.merge_slashes = False
     app.config["PROVIDE_AUTOMATIC_OPTIONS"] = False
     for routes in (
-        health.blueprint(service.platform, lambda: service.state),
+        health.blueprint(service.platform, service.health),
         predict.blueprint(service),
         inference.blueprint(service, jobs),
         metrics.blueprint(service.metrics),

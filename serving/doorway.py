@@ -7,6 +7,7 @@ only over TLS, or on a connection that has carried another request.
 import contextlib
 import email.utils
 import errno
+import itertools
 import multiprocessing
 import os
 import re
@@ -21,9 +22,9 @@ from collections.abc import Callable, Collection
 from http import HTTPStatus
 from typing import Any, get_args
 
-from serving.health import LIVE_PATH, State, health_answer
+from serving.health import LIVE_PATH, Health, JobRefusal, State, health_answer
 
-_STATES: tuple[State, ...] = get_args(State)
+_HEALTHS: list[Health] = list(itertools.product(get_args(State), [None, *get_args(JobRefusal)]))
 _REQUEST = re.compile(
     rb"(GET|HEAD) ([!-~]+) HTTP/1\.[01]\r\n(?:(?!content-length: *[1-9]|transfer-encoding)[^\r\n]+\r\n)*\r\n", re.I
 )
@@ -53,7 +54,7 @@ class Doorway:
         if not os.fork():
             try:
                 self._channel.close()
-                _Keeper(listener, other_end, ready_paths, self._reported_state).run()
+                _Keeper(listener, other_end, ready_paths, self._reported_health).run()
             finally:
                 os._exit(0)
         other_end.close()
@@ -69,24 +70,28 @@ class Doorway:
             return connection, connection.getpeername()
         raise ConnectionAbortedError(errno.ECONNABORTED, "The connection was lost")
 
-    def keep_reporting(self, state: Callable[[], State]) -> None:
+    def keep_reporting(self, health: Callable[[], Health]) -> None:
         def report() -> None:
             while True:
-                self._report[:] = [_STATES.index(state()), time.monotonic()]
+                self._report[:] = [_HEALTHS.index(health()), time.monotonic()]
                 time.sleep(_TICK_SECONDS)
 
         threading.Thread(target=report, name="report-state", daemon=True).start()
 
-    def _reported_state(self) -> State:
+    def _reported_health(self) -> Health:
         index, when = self._report
-        return _STATES[int(index)] if time.monotonic() - when < _SILENT_WORKER_SECONDS else "ENGINE_FAILED"
+        return _HEALTHS[int(index)] if time.monotonic() - when < _SILENT_WORKER_SECONDS else ("ENGINE_FAILED", None)
 
 
 class _Keeper:
     def __init__(
-        self, listener: socket.socket, channel: socket.socket, ready_paths: Collection[str], state: Callable[[], State]
+        self,
+        listener: socket.socket,
+        channel: socket.socket,
+        ready_paths: Collection[str],
+        health: Callable[[], Health],
     ) -> None:
-        self._listener, self._channel, self._ready_paths, self._state = listener, channel, ready_paths, state
+        self._listener, self._channel, self._ready_paths, self._health = listener, channel, ready_paths, health
         self._selector = selectors.DefaultSelector()
         self._silent: dict[socket.socket, float] = {}  # oldest first
         self._for_worker: deque[socket.socket] = deque()
@@ -140,7 +145,7 @@ class _Keeper:
         request = _REQUEST.fullmatch(head)
         if not request or (path := request[2].decode().partition("?")[0]) not in (LIVE_PATH, *self._ready_paths):
             return False
-        status, body = health_answer("LIVE" if path == LIVE_PATH else self._state())
+        status, body = health_answer("LIVE") if path == LIVE_PATH else health_answer(*self._health())
         with contextlib.suppress(OSError):
             connection.recv(len(head))
             connection.send(raw_reply(status, body).removesuffix(body if request[1] == b"HEAD" else b""))

@@ -2,11 +2,13 @@
 
 import functools
 import importlib.metadata
+from typing import get_args
 
 import flask
 from pydantic.json_schema import models_json_schema
 
 from serving.bodies import json_response
+from serving.health import JobRefusal
 from serving.jobs import openapi as inference
 from serving.openapi_terms import TEXT, WHOLE, Schema, body, list_of, named, one_of, record, refusals, reply
 from serving.predict.reply import PredictReply, Refusal
@@ -22,12 +24,13 @@ _PREDICT = {
     "responses": {"200": reply("A prediction for each instance, in order.", named("PredictReply"))}
     | refusals(400, 408, 413, 415, 429, 503, 504),
 }
+_JOBS_REFUSED = {"jobsRefused": one_of(*get_args(JobRefusal))}
 _READY = {
     "summary": "Whether the service can embed",
     "security": [],
     "responses": {
-        "200": reply("It can.", record({"status": one_of("READY")})),
-        "503": reply("It cannot.", record({"status": one_of("NOT_READY", "STOPPING", "ENGINE_FAILED")})),
+        "200": reply("It can.", record({"status": one_of("READY")}, _JOBS_REFUSED)),
+        "503": reply("It cannot.", record({"status": one_of("NOT_READY", "STOPPING", "ENGINE_FAILED")}, _JOBS_REFUSED)),
     },
 }
 _LIVE = {

@@ -58,7 +58,7 @@ class Server(BaseApplication):  # type: ignore[misc]
     """The port opens before the model loads, since Vertex AI takes a closed port for a dead container."""
 
     def __init__(self, settings: ServeSettings, platform: Platform) -> None:
-        heap.limit_arenas()
+        heap.limit_arenas(settings.threads)
         logs.configure(settings.log_format)
         self._options, self._tls = settings.model_options(), access.tls_files(settings)
         self.service = Service(settings, platform)
@@ -113,6 +113,7 @@ class Server(BaseApplication):  # type: ignore[misc]
         log.info("Listening on %s; loading the model", self._url)
         self.service.clients.watch()
         self._directory.open(self._results.open, self._jobs.open)
+        self._jobs.keep_health_informed()
         threading.Thread(target=self._keep_model, name="model", daemon=True).start()
 
     def _keep_model(self) -> None:

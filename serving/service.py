@@ -13,7 +13,7 @@ from pathology.sources.dicom import tile_cache
 from serving.access import Token
 from serving.capacity import Capacity
 from serving.clients import Clients
-from serving.health import JobRefusal, State
+from serving.health import Health, JobRefusal, State
 from serving.metrics import Metrics
 from serving.settings import ServeSettings, SettingsError
 from serving.vertex import Platform
@@ -51,6 +51,9 @@ class Service:
         if self.encoder and self.encoder.batcher.fault:
             return "ENGINE_FAILED"
         return "STOPPING" if self.visits.is_closed else "READY" if self.encoder else "NOT_READY"
+
+    def health(self) -> Health:
+        return self.state, self.job_refusal
 
     @property
     def url(self) -> str:

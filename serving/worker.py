@@ -33,7 +33,7 @@ class Worker(ThreadWorker):  # type: ignore[misc]
     def init_process(self) -> None:
         service, (listener,) = self.app.service, self.sockets  # type: ignore[has-type]
         self.sockets = [doorway := Doorway(listener.sock, ready_paths(service.platform))]  # before any thread starts
-        doorway.keep_reporting(lambda: service.state)
+        doorway.keep_reporting(service.health)
         super().init_process()
 
     def init_signals(self) -> None:

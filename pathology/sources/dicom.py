@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dicom_io.cache import Cache
-from dicom_io.errors import DicomError, FrameFormatError, StoreCredentialsError, StoreError
+from dicom_io.errors import DicomError, FrameFormatError, StoreCredentialsError, StoreDownError, StoreError
 from dicom_io.frames import Frame, FrameLayout, contradicts_rgb_tag, decode_frame, needs_palette
 from dicom_io.instance import Instance
 from dicom_io.level import Level
@@ -89,7 +89,8 @@ class DicomSource:
             try:
                 tiles = self._transcoded(instance, indices)
             except StoreError as refusal:
-                if refusal.status is None or isinstance(refusal, StoreCredentialsError):
+                may_pass = isinstance(refusal, StoreDownError) and refusal.status != 500
+                if may_pass or refusal.status is None or isinstance(refusal, StoreCredentialsError):
                     raise
                 raise FrameFormatError(f"{unsupported} The store could not transcode it either.") from refusal
         self._needs_transcoding = True

@@ -19,7 +19,7 @@ from serving.settings import EmbedSettings, SettingsError
 
 def run_embed(settings: EmbedSettings, slides: Sequence[str]) -> bool:
     """Whether every slide succeeded."""
-    heap.limit_arenas()
+    heap.limit_arenas(settings.threads)
     shard, cohort = _shard(settings.shard), _cohort(settings)
     with Opener(cohort.access) as opener:
         references = find_slides(slides, opener, cohort.out)

@@ -94,7 +94,8 @@ class WebArchive:
         loose = re.sub(r"[^A-Za-z0-9.~_-]+", lambda run: "?" * len(run[0]) if run[0].isascii() else "*", search.value)
         spellings = dict.fromkeys([narrowest(search.value), loose])
         for value in spellings:
-            if found := self.web.search(self.root, "studies", {search.keyword: value}, self.authorization):
+            found = self.web.search(self.root, "studies", {search.keyword: value}, self.authorization)
+            if any(each.text(search.keyword) == search.value for each in found):  # not namesakes alone
                 return found
         return []
 

@@ -61,7 +61,6 @@ class Jobs:
         self._opened: _Opened | None = None
         self._running, self._cluster = Running(service.settings.concurrent_jobs), _cluster(service.settings)
         self._has_work, self._was_called_back = threading.Event(), threading.Event()
-        service.job_refusal = "DATA_DIRECTORY_UNUSABLE"  # until it is opened
         service.metrics.gauge("jobs_queued", "Jobs that have not begun.", lambda: self._count("Queued"))
         service.metrics.gauge(
             "jobs_in_process", "Jobs that have begun and not ended.", lambda: self._count("InProcess")
@@ -83,10 +82,13 @@ class Jobs:
         call_backs = CallBacks(queue, self._rules.other)
         self._opened = _Opened(queue, handovers, pipelines, surroundings, call_backs)
         self._note_refusal()
-        repeat(self._note_refusal, "health", threading.Event(), 0.25)
         repeat(call_backs.start_next, "call-backs", call_backs.has_work)
         repeat(pipelines.ask_next, "statuses", threading.Event())
         repeat(pipelines.end_next, "pipelines", self._was_called_back)
+
+    def keep_health_informed(self) -> None:
+        """In advance, since a health check must not wait for the database."""
+        repeat(self._note_refusal, "health", threading.Event(), 0.25)
 
     def run_with(self, encoder: Encoder) -> None:
         embedder = self._cluster or LocalEmbedder(encoder)
@@ -190,6 +192,5 @@ class Jobs:
         self._results.has_work.set()
 
     def _note_refusal(self) -> bool:
-        """Health must not wait for the database, so it is told in advance."""
-        self._service.job_refusal = self._state.queue.refusal()
+        self._service.job_refusal = self._opened.queue.refusal() if self._opened else "DATA_DIRECTORY_UNUSABLE"
         return False

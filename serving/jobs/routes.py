@@ -48,6 +48,13 @@ def blueprint(service: Service, jobs: Jobs) -> flask.Blueprint:
         jobs.forget(job)
         return _status(job, {})
 
+    @routes.after_app_request
+    def allow_only_what_is_meant(response: flask.Response) -> flask.Response:
+        """A transactionId may have slashes, so the route above matches the others' paths too."""
+        if flask.request.path.startswith(("/inference/status/", "/inference/done/")):
+            response.allow.discard("DELETE")
+        return response
+
     @routes.post("/inference/done/<key>")
     def done(key: str) -> flask.Response:
         jobs.take_call_back(key, read_json(service, _MAX_BODY_BYTES))

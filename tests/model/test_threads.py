@@ -17,13 +17,14 @@ _COUNTS = """
 import json, pickle, sys, threading, time
 from model.encoder import shared_encoder
 from pathology.parallel import PIXEL_POOL
-import cv2, tensorflow as tf
+import cv2, threadpoolctl, tensorflow as tf
 
 shared_encoder(pickle.load(sys.stdin.buffer))
 from model.openvino_engine import OpenVinoEngine
 import gc
 lanes = [each.lanes for each in gc.get_objects() if type(each) is OpenVinoEngine]
 pool = set(PIXEL_POOL.map(lambda _: time.sleep(0.01) or threading.get_ident(), range(8)))
+assert threadpoolctl.threadpool_info()[0]["num_threads"] == 1
 print(json.dumps([*lanes, len(pool), cv2.getNumThreads(), tf.config.threading.get_intra_op_parallelism_threads()]))
 """
 

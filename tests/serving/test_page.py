@@ -2,25 +2,18 @@
 
 import base64
 import json
-import os
-import shutil
 import subprocess
 
 import numpy as np
 import pytest
-from selenium import webdriver
 from selenium.webdriver.common.by import By
 
+from tests.support.chromium import chromium
 from tests.support.client import expected, saved, vectors_in
 from tests.support.dicom import TISSUE
 from tests.support.networks import as_levels
-from tests.support.processes import eventually, need, serve
+from tests.support.processes import eventually, serve
 
-_QUIET = (
-    *("--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"),
-    *("--disable-component-update", "--disable-sync", "--no-proxy-server", "--disable-dev-shm-usage"),
-    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-)
 _DROP = """
 const transfer = new DataTransfer();
 transfer.items.add(new File([Uint8Array.from(atob(arguments[0]), (each) => each.charCodeAt(0))], arguments[1]));
@@ -31,13 +24,7 @@ _COLOUR_AT = "return [...document.getElementById('colours').getContext('2d').get
 
 @pytest.fixture(scope="module")
 def browser():
-    options = webdriver.ChromeOptions()
-    options.binary_location = need(shutil.which("chromium"), "chromium chromium-driver")
-    for flag in (*_QUIET, *["--no-sandbox"] * (os.geteuid() == 0)):
-        options.add_argument(flag)
-    options.set_capability("goog:loggingPrefs", {"browser": "SEVERE"})
-    service = webdriver.ChromeService(need(shutil.which("chromedriver"), "chromium chromium-driver"))
-    with webdriver.Chrome(options, service) as running:
+    with chromium() as running:
         yield running
 
 

@@ -97,6 +97,10 @@ def test_sigterm_parks_a_job_and_the_next_start_goes_on_inside_the_slide(model_f
     assert_cut_from(SECTION, *read_result(result))
 
 
+def health_of(server):
+    return status_at(f"{server.url}/health/ready")
+
+
 def test_order_a_full_queue_and_predict_while_a_job_runs(model_flags, archive, tmp_path):
     release = threading.Event()
     archive.intercept = lambda request: release.wait(120) and None
@@ -111,12 +115,16 @@ def test_order_a_full_queue_and_predict_while_a_job_runs(model_flags, archive, t
         refusal = post(server, job(by_accession("late"), web(archive.url)))
         assert (refusal.status_code, "--max-jobs" in refusal.json()["detail"]) == (429, True)
         assert refusal.headers["Retry-After"] == "60"
+        eventually(lambda: health_of(server) == {"status": "READY", "jobsRefused": "QUEUE_FULL"})
+        assert server.metric("accepting_jobs") == 0
         assert post(server, job(by_accession("elsewhere"), web("http://127.0.0.1:1"))).status_code == 422
         assert np.array_equal(Client(server.url).pixels(inlined()), expected())
         with serve(*flags, ready="/health/live") as second:
             assert "--data-dir" in post(second, job(by_accession("twice"), web(archive.url))).json()["detail"]
+            eventually(lambda: health_of(second).get("jobsRefused") == "DATA_DIRECTORY_UNUSABLE")
         release.set()
         ended(urls[0])
+        eventually(lambda: health_of(server) == {"status": "READY"})
     assert [each.args["AccessionNumber"] for each in archive.requests if "limit" not in each.args] == [
         "running",
         "usual",
@@ -147,6 +155,7 @@ def test_a_full_disk_refuses_the_job_and_keeps_nothing_of_it(queue, monkeypatch,
     monkeypatch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=1000))
     with pytest.raises(ServiceUnavailable, match="disk is full"):
         queue.add(*parse_request(job(by_accession("A"), PACS), OPEN))
+    assert queue.refusal() == "DISK_FULL"
     assert (queue.next_to_run(), list((tmp_path / "jobs").iterdir())) == (None, [])
 
 

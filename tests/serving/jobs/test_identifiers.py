@@ -10,9 +10,16 @@ import requests
 from tests.support.dicom import TISSUE, file_bytes, slide
 from tests.support.jobs import by_accession, dimse, run
 
-NAMESAKES = ["A,1", "A*1", "A?1", "A 1", "A+1", "A%1", "A_1", "A&1", "a,1", "AB1", "ABB1", "A1", "A", "A%2C1"]
+NAMESAKES = ["A,1", "A*1", "A?1", "A 1", "A+1", "A%1", "A_1", "A&1", "a,1", "AB1", "ABB1", "A1", "A", "A%201"]
 KANA = "ﾔﾏﾓﾄ^ﾋﾃﾞｵ"
+# As in PS3.5 annex H. The bytes of these kanji and hiragana hold each delimiter: \, = and ^.
+KANJI = b"\x1b$B;3K\\\x1b(J^\x1b$B=(IW\x1b(J=\x1b$B$d$^$b$H\x1b(J^\x1b$B$R$G$*\x1b(J"
 NAMES = {
+    "katakana and kanji": (
+        ["ISO 2022 IR 13", "ISO 2022 IR 87"],
+        KANA.encode("shift_jis") + b"=" + KANJI,
+        f"{KANA}=山本^秀夫=やまもと^ひでお",
+    ),
     "katakana": ("ISO_IR 13", KANA.encode("shift_jis"), KANA),
     "Chinese": (["", "ISO 2022 IR 58"], b"Zhang^Dong=\x1b$)A\xd5\xc5^\x1b$)A\xb6\xab", "Zhang^Dong=张^东"),
 }
