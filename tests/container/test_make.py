@@ -1,7 +1,9 @@
-"""Which Python `make` takes, with stand-ins as the only ones on its PATH."""
+"""Which Python `make` takes, and which base image, with stand-ins for the tools."""
 
+import os
 import shutil
 import subprocess
+import sys
 
 import pytest
 
@@ -54,3 +56,29 @@ def test_without_one_make_says_what_to_install(tmp_path, pythons, variables, mes
     result, used = make_environment(tmp_path, pythons, *variables)
     assert (result.returncode, used) == (2, None)
     assert message in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("base", "pull_status", "steps"),
+    [
+        ("", 0, ["pull", "build"]),
+        ("", 1, ["pull", "mmdebstrap", "build"]),
+        ("registry", 1, ["pull"]),
+        ("mmdebstrap", 0, ["mmdebstrap", "build"]),
+        ("other", 0, []),
+    ],
+)
+def test_the_image_check_makes_a_base_only_if_asked_to_or_if_the_pull_fails(tmp_path, base, pull_status, steps):
+    if sys.platform != "linux" or not (ROOT / ".git").exists():
+        pytest.skip("The check needs Linux and a git checkout.")
+    buildah = f"case $1 in pull) echo pull; exit {pull_status};; build) echo build; exit 1;; esac"
+    for name, script in {"buildah": buildah, "mmdebstrap": "echo mmdebstrap"}.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")
+        (tmp_path / name).chmod(0o755)
+    variables = os.environ | {"PATH": f"{tmp_path}:{os.environ['PATH']}", "TMPDIR": str(tmp_path), "BASE": base}
+    result = subprocess.run(
+        ["bash", ROOT / ".ci/check-image"], env=variables, capture_output=True, text=True, timeout=60
+    )
+    assert result.returncode == 1
+    assert [line for line in result.stdout.splitlines() if " " not in line] == steps
+    assert list(tmp_path.glob("pathembed-image.*")) == []
