@@ -45,7 +45,8 @@ def black(across, down):
 
 def _large_frames(side):
     sizes = dict.fromkeys(("Rows", "Columns", "TotalPixelMatrixColumns", "TotalPixelMatrixRows"), side)
-    return file_bytes(slide(encode=lambda _: b"00", syntax="1.2.840.10008.1.2.8.1", tile=(700, 520), **sizes))
+    data = file_bytes(slide(encode=lambda _: b"00", tile=(700, 520), **sizes))
+    return data.replace(uid.JPEGBaseline8Bit.encode(), b"1.2.840.10008.1.2.8.1\0")  # which pydicom does not write
 
 
 BOMBS = {
