@@ -14,7 +14,7 @@ from werkzeug import Response
 from tests.serving.hosted.test_exchange import complete
 from tests.support.dicom import slide
 from tests.support.hosting import Host
-from tests.support.processes import PATHEMBED, eventually, pathembed, running, serve
+from tests.support.processes import PATHEMBED, eventually, free_port, pathembed, running, serve
 from tests.support.slides import SECTION
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="names a thread by its ID")
@@ -101,6 +101,19 @@ def test_a_command_that_waits_on_a_silent_peer_stops(command, number, tmp_path):
             signal_another_thread(started.process.pid, number)
             assert started.process.wait(60) == STATUSES[number]
             assert "Traceback" not in started.log
+
+
+def test_embed_stops_while_its_slides_wait_on_a_cluster(tmp_path):
+    port, web = free_port(), free_port()
+    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", f"127.0.0.1:{web}"]
+    command = [PATHEMBED, "embed", tmp_path / "a.svs", "--scheduler", f"tcp://127.0.0.1:{port}", "--out", tmp_path]
+    with (
+        running([sys.executable, "-m", "dask", "scheduler", "--port", port, *local], web),
+        running(command, 0) as started,
+    ):
+        eventually(lambda: "no workers yet" in started.log or started.process.poll())
+        signal_another_thread(started.process.pid, signal.SIGTERM)
+        assert started.process.wait(60) == -signal.SIGTERM, started.log
 
 
 def test_ctrl_c_waits_for_neither_a_silent_store_nor_a_retry_and_keeps_the_work(model_flags, archive, tmp_path):
