@@ -16,10 +16,10 @@ from sklearn.preprocessing import StandardScaler
 
 from benchmarks.rig import Rig
 from model import cpu
-from model.batcher import Caller
 from model.encoder import load_encoder
 from model.errors import ModelError
 from model.options import DEFAULT_MODEL, ModelOptions
+from model.scheduling import Caller
 from pathology.patches import embed_pixels
 from pathology.sources.image_files import decode_image
 

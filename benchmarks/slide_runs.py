@@ -7,10 +7,10 @@ import numpy as np
 
 from benchmarks.rig import Rig
 from benchmarks.store import series_url
-from model.batcher import Caller
 from model.drawn_tissue import draw_patches
 from model.encoder import load_encoder
 from model.options import ModelOptions
+from model.scheduling import Caller
 from pathology.patches import embed_pixels
 from pathology.slides.inputs import find_slides
 from pathology.slides.opening import Opener

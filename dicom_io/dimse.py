@@ -23,6 +23,7 @@ from dicom_io.instance import MICROSCOPY_CLASSES, Instance
 from dicom_io.spool import Receiver, Spool
 
 _FIND, _MOVE, _GET = (uid.UID(f"1.2.840.10008.5.1.4.1.2.2.{number}") for number in (1, 2, 3))  # Study Root
+_PLAIN_SYNTAXES = [uid.ExplicitVRLittleEndian, uid.ImplicitVRLittleEndian]  # pynetdicom would inflate without limit
 _PENDING = (0xFF00, 0xFF01)
 _DUPLICATE = 0x0111
 _OUT_OF_RESOURCES = 0xA700
@@ -52,7 +53,7 @@ class Dimse:
     def find(self, level: str, keys: Mapping[str, str]) -> list[Instance]:
         """An empty value asks for that attribute."""
         found, status = [], Dataset()
-        with self._associate([build_context(_FIND)], "C-FIND") as association:
+        with self._associate([build_context(_FIND, _PLAIN_SYNTAXES)], "C-FIND") as association:
             for status, match in association.send_c_find(_identifier(level, keys), _FIND):
                 if status.get("Status") in _PENDING and match is not None:
                     found.append(Instance(match))
@@ -66,21 +67,20 @@ class Dimse:
         # One context for each syntax: given a choice within one, an archive may decompress gigabytes.
         contexts = [build_context(kind, syntax) for kind in MICROSCOPY_CLASSES for syntax in DECODABLE_SYNTAXES]
         roles = [build_role(kind, scp_role=True) for kind in MICROSCOPY_CLASSES]
-        with self._associate([build_context(_GET), *contexts], "C-GET", spool, roles) as association:
+        with self._associate([build_context(_GET, _PLAIN_SYNTAXES), *contexts], "C-GET", spool, roles) as association:
             *_, (status, _) = association.send_c_get(_identifier("IMAGE", keys), _GET)
         spool.raise_if_full()
         self._require_success(status, "C-GET")
 
     def move(self, keys: Mapping[str, str], spool: Spool) -> None:
-        with self._associate([build_context(_MOVE)], "C-MOVE", spool) as association:
+        with self._associate([build_context(_MOVE, _PLAIN_SYNTAXES)], "C-MOVE", spool) as association:
             *_, (status, _) = association.send_c_move(_identifier("IMAGE", keys), self.own_title, _MOVE)
         spool.raise_if_full()
         self._require_success(status, f"C-MOVE to {self.own_title}")
 
     def store(self, file: Path) -> None:
         dataset = pydicom.dcmread(file)
-        syntaxes = (uid.ExplicitVRLittleEndian, uid.ImplicitVRLittleEndian)
-        contexts = [build_context(dataset.SOPClassUID, each) for each in syntaxes]
+        contexts = [build_context(dataset.SOPClassUID, each) for each in _PLAIN_SYNTAXES]
         with self._associate(contexts, "C-STORE") as association:
             status = association.send_c_store(dataset)
         code = status.get("Status")

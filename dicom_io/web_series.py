@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import io
 import itertools
 import re
 import tempfile
@@ -13,7 +12,6 @@ from typing import Any
 from urllib.parse import urljoin
 
 import orjson
-import pydicom
 from pydicom import uid
 from pydicom.dataset import Dataset
 
@@ -22,7 +20,7 @@ from dicom_io.address import Address, DicomPath, is_uid
 from dicom_io.cache import Cache
 from dicom_io.errors import DicomError, ReplyTooLargeError, StoreError, UnapprovedStoreError
 from dicom_io.frames import Frame, depends_on_stored_form, is_native_422, needs_palette
-from dicom_io.header import PER_FRAME_GROUPS, PIXEL_GROUP, read_streamed_header
+from dicom_io.header import PER_FRAME_GROUPS, PIXEL_GROUP, read_native_pixels, read_streamed_header
 from dicom_io.http import METADATA_LIMIT, Connection, Reply
 from dicom_io.instance import Instance, values_of
 from dicom_io.json_reader import BulkData
@@ -136,7 +134,9 @@ class WebSeries(Series):
             limit = self._connection.policy.max_metadata_bytes
             parts = self._connection.get(self._url(instance), _INSTANCE, lambda reply: _parts(reply, limit))
             try:
-                return bytes(pydicom.dcmread(io.BytesIO(parts[0].data)).PixelData)
+                return read_native_pixels(parts[0].data, limit)
+            except DicomError:
+                raise
             except Exception as error:  # pydicom's errors have no common base
                 raise DicomError(f"The store's copy of instance {instance.uid} has no readable pixels.") from error
 

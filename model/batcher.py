@@ -13,8 +13,7 @@ import numpy as np
 
 from model.engine import PATCH_SHAPE, Chunk, Engine, Vectors
 from model.errors import AbandonedError, EngineFaultError, ModelError
-from model.scheduling import Caller as Caller
-from model.scheduling import Order, first_of
+from model.scheduling import Caller, Order, first_of
 
 _CHUNKS_AHEAD = 2  # queued for each stream while its reader prepares the next; twice that for a whole slide
 _CAPACITY = 512  # patches, 77 MB

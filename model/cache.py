@@ -32,7 +32,7 @@ class ModelCache:
     """The entry for one set of weights and options, on this CPU and with these libraries."""
 
     def __init__(self, weights_sha256: str, options: ModelOptions) -> None:
-        libraries = ("tensorflow", "openvino", "numpy", *["nncf"] * (options.precision == "int8"))
+        libraries = ("tensorflow", "tensorflow-cpu", "openvino", "numpy", *["nncf"] * (options.precision == "int8"))
         key = hashlib.sha256(
             repr([weights_sha256, options.precision, cpu.identity(), *map(_version, libraries)]).encode()
         )

@@ -8,10 +8,11 @@ from typing import Self
 
 from model import threads
 from model.agreement import check, check_patches
-from model.batcher import Batcher, Caller
+from model.batcher import Batcher
 from model.engine import Chunk, Engine, Vectors
 from model.errors import ModelError, NotCompilableError
 from model.options import DEFAULT_MODEL, ModelOptions
+from model.scheduling import Caller
 from model.weights import Weights, open_weights
 
 log = logging.getLogger(__name__)

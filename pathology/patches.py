@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from model.batcher import Caller
 from model.encoder import Encoder
 from model.engine import PATCH_SIZE, Vectors
+from model.scheduling import Caller
 from pathology.colour import Conversion
 from pathology.parallel import CORES, PIXEL_POOL, map_ahead
 from pathology.resampling import Resampling

@@ -7,9 +7,9 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 
-from model.batcher import Caller
 from model.encoder import Encoder
 from model.errors import AbandonedError
+from model.scheduling import Caller
 from model.weights import file_sha256
 from pathology import colour
 from pathology.digest import digest

@@ -15,9 +15,9 @@ from dicom_io.codecs import DECODABLE_SYNTAXES
 from dicom_io.errors import DicomError
 from dicom_io.files import FileSeries, is_dicom, read_instance
 from dicom_io.instance import MICROSCOPY_CLASSES, MICROSCOPY_MODALITIES
-from model.batcher import Caller
 from model.encoder import Encoder
 from model.errors import AbandonedError, ModelError
+from model.scheduling import Caller
 from pathology.digest import digest
 from pathology.errors import PathologyError
 from pathology.slides.opening import series_fingerprint

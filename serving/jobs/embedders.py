@@ -11,10 +11,10 @@ from typing import Any
 
 from dicom_io.cancellation import Cancellation
 from dicom_io.errors import DicomError
-from model.batcher import Caller
 from model.encoder import Encoder, shared_encoder
 from model.errors import ModelError
 from model.options import ModelOptions
+from model.scheduling import Caller
 from pathology.errors import ClusterError, PathologyError
 from pathology.slides import cluster
 from pathology.slides.options import SlideOptions

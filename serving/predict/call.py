@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from werkzeug.exceptions import GatewayTimeout, HTTPException
 
 from dicom_io.errors import StoreDownError
-from model.batcher import Caller
 from model.encoder import Encoder
 from model.errors import AbandonedError
+from model.scheduling import Caller
 from pathology.errors import ImageError, ResizeError
 from serving.capacity import Budget, Resize
 from serving.service import Service
