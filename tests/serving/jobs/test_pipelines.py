@@ -109,12 +109,12 @@ def test_a_pipeline_behind_a_token_through_a_restart_and_tight_retention(
 def test_a_jobs_key_reads_only_its_own_studies(model_flags, pacs, level, following):
     pacs.add(other := slide(SECTION))
     with serve(*model_flags, PATHEMBED_TOKEN="secret") as server:
-        for each in (level, other):
+        for count, each in enumerate((level, other), 1):
             request = job(by_uid(each), pacs.web, following.endpoint)
             assert requests.post(
                 f"{server.url}/inference", json=request, headers={"Authorization": "Bearer secret"}, timeout=60
             ).ok
-        eventually(lambda: len(following.jobs) == 2)
+            eventually(lambda count=count: len(following.jobs) == count)
         key = {"Authorization": f"Bearer {following.jobs[0]['inputResources'][0]['connectionDetails']['authID']}"}
         results = Results(f"{server.url}/results")
         assert [each["0020000D"]["Value"] for each in results.call("GET", "studies", headers=key).json()] == [

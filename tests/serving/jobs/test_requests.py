@@ -108,7 +108,7 @@ def test_a_transaction_id_is_only_data(server, archive, name):
         requests.post(f"{server.url}/inference", data=json.dumps(request).encode("utf-16"), timeout=60).status_code
         == 409
     )
-    assert [each.full_path for each in archive.requests] == ["/studies?AccessionNumber=A"]
+    assert [each.full_path for each in archive.requests] == ["/studies?AccessionNumber=A", "/studies?limit=1"]
 
 
 def test_an_unknown_job_and_health(server):
