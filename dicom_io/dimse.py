@@ -23,7 +23,8 @@ from dicom_io.instance import MICROSCOPY_CLASSES, Instance
 from dicom_io.spool import Receiver, Spool
 
 _FIND, _MOVE, _GET = (uid.UID(f"1.2.840.10008.5.1.4.1.2.2.{number}") for number in (1, 2, 3))  # Study Root
-_PLAIN_SYNTAXES = [uid.ExplicitVRLittleEndian, uid.ImplicitVRLittleEndian]  # pynetdicom would inflate without limit
+# Not the deflated one, which pynetdicom would inflate without limit.
+_PLAIN_SYNTAXES: list[str | uid.UID] = [uid.ExplicitVRLittleEndian, uid.ImplicitVRLittleEndian]
 _PENDING = (0xFF00, 0xFF01)
 _DUPLICATE = 0x0111
 _OUT_OF_RESOURCES = 0xA700

@@ -1,10 +1,12 @@
 """When a store that is down or over its quota is tried again, and when it is given up."""
 
+import contextlib
+import itertools
 import logging
 import random
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterator
 from typing import TypeVar
 
 from dicom_io.errors import StoreDownError, StoreError, StoreTimeoutError
@@ -13,7 +15,6 @@ log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
-QUICK_TRIES = 4
 _QUICK_PAUSES = (0.1, 0.4, 1.5)
 _QUICK_SECONDS = 5  # in all, whatever Retry-After asks for
 _LONGEST_PAUSE = 30
@@ -23,6 +24,33 @@ _MOST_TIMEOUTS = 10
 def back_off(troubled_for: float, longest: float = _LONGEST_PAUSE, asked: float = 0) -> float:
     """A pause grows with the trouble's length. Jitter keeps those who failed together from coming back together."""
     return max(min(max(1.0, troubled_for / 2), longest) * random.uniform(0.7, 1), asked * random.uniform(1, 1.1))
+
+
+def last_quick_try() -> Callable[[], bool]:
+    """To call once after each failure: whether `retrying` may now have used up its quick tries, by count or by time."""
+    began, failures = time.monotonic(), itertools.count(1)
+    return lambda: next(failures) > len(_QUICK_PAUSES) or time.monotonic() - began + max(_QUICK_PAUSES) > _QUICK_SECONDS
+
+
+class DownStores:
+    """For one request or job, whose many parts would each wait for a dead store anew."""
+
+    def __init__(self, failures_in_a_row: int) -> None:
+        self._most, self._failures = failures_in_a_row, dict[Hashable, list[tuple[str, int | None, float]]]()
+
+    @contextlib.contextmanager
+    def unless_down(self, store: Hashable) -> Iterator[None]:
+        failures = self._failures.setdefault(store, [])
+        for message, status, asked in failures[-1:]:
+            if len(failures) >= self._most or asked > _QUICK_SECONDS:
+                raise StoreDownError(f"The store was not asked again. {message}", status, asked)
+        try:
+            yield
+        except StoreDownError as error:
+            if error.status != 500:  # which may be about that part alone
+                failures.append((str(error), error.status, error.retry_after))
+            raise
+        failures.clear()
 
 
 class _Outages:

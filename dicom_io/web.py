@@ -78,7 +78,10 @@ class DicomWeb:
     def search(
         self, root: Address, resource: str, query: dict[str, str], authorization: Authorization
     ) -> list[Instance]:
-        """QIDO-RS, page after page until one brings nothing new, since stores cap pages without saying so."""
+        """QIDO-RS, page after page until one brings nothing new, since stores cap pages without saying so.
+
+        With a `limit` in the query, one page.
+        """
         connection = Connection(self._session, self.policy, root, authorization)
         found: dict[tuple[str, str, str], Instance] = {}
         while True:
@@ -94,8 +97,8 @@ class DicomWeb:
                 documents = []
             page = [Instance(to_dataset(each)) for each in documents]
             keyed = {(each.text("StudyInstanceUID"), each.text("SeriesInstanceUID"), each.uid): each for each in page}
-            if keyed.keys() <= found.keys():
-                return list(found.values())
+            if keyed.keys() <= found.keys() or "limit" in query:
+                return list((keyed | found).values())
             found |= keyed
 
     def series_of(self, study: DicomPath, authorization: Authorization) -> list[DicomPath]:

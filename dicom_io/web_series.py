@@ -3,11 +3,10 @@
 import contextlib
 import dataclasses
 import functools
-import itertools
 import re
 import tempfile
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 from urllib.parse import urljoin
 
@@ -26,7 +25,7 @@ from dicom_io.instance import Instance, values_of
 from dicom_io.json_reader import BulkData
 from dicom_io.multipart import Part, split_parts, stream_first_part
 from dicom_io.positions import Positions, positions_in_dataset, positions_in_json
-from dicom_io.retries import QUICK_TRIES
+from dicom_io.retries import last_quick_try
 from dicom_io.series import Series
 
 _OCTETS = 'multipart/related; type="application/octet-stream"; transfer-syntax='
@@ -54,8 +53,8 @@ class WebSeries(Series):
                 f"Frames of instance {instance.uid} have {pixels:,} pixels; the limit is {limit:,} "
                 "(--max-image-pixels). Store the slide in smaller tiles."
             )
-        tries = itertools.count(1)
-        frames = self._connection.retrying(lambda: self._negotiate_frames(instance, indices, uncompressed, next(tries)))
+        has_lasted = last_quick_try()
+        frames = self._connection.retrying(lambda: self._negotiate_frames(instance, indices, uncompressed, has_lasted))
         if not frames:
             return self._frames_of_whole_instance(instance, indices)
         if depends_on_stored_form(frames[0]) and not instance.transfer_syntax:
@@ -91,17 +90,17 @@ class WebSeries(Series):
         return f"{self._path}/instances/{instance.uid}"
 
     def _negotiate_frames(
-        self, instance: Instance, indices: Sequence[int], uncompressed: bool, tries: int
+        self, instance: Instance, indices: Sequence[int], uncompressed: bool, has_lasted: Callable[[], bool]
     ) -> list[Frame] | None:
         """As stored, else uncompressed; None if only the whole instance will do.
 
         Uncompressed frames are many times larger. A 500 may be a refusal or a passing fault, so it is taken for a
         refusal only once it has lasted, and each later request still asks once for the stored form.
         """
-        may_refuse_with_500 = tries >= QUICK_TRIES or instance.uid in self._refused_with_500
+        counts_500 = functools.cache(lambda: instance.uid in self._refused_with_500 or has_lasted())
 
         def is_refusal(error: StoreError) -> bool:
-            return error.status in _REFUSALS_OF_A_FORM or (error.status == 500 and may_refuse_with_500)
+            return error.status in _REFUSALS_OF_A_FORM or (error.status == 500 and counts_500())
 
         if not uncompressed and instance.uid not in self._only_uncompressed:
             try:

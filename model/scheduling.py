@@ -6,10 +6,12 @@ caller, if there is one that may pass.
 """
 
 import itertools
+import time
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 
 SMALL_PATCHES = 32  # a request with more keeps its place in the order of arrival
+_STALLED_SECONDS = 3  # a request that has waited so long for its store keeps nobody waiting
 
 _arrivals = itertools.count()
 
@@ -24,6 +26,7 @@ class Caller:
     patches: int = 0  # that it will ask for, if it knows
     patches_left: int = 0  # of those, what the engine has yet to take
     arrival: int = field(default_factory=_arrivals.__next__)
+    last_active: float = field(default_factory=time.monotonic)
 
     def expect(self, patches: int) -> None:
         self.patches = self.patches_left = patches
@@ -56,6 +59,7 @@ class Order:
 
 def patches_before(newcomer: Caller, others: Collection[Caller]) -> int:
     """About how many patches of other requests the engine will take before it has done a new request."""
+    others = [each for each in others if time.monotonic() - each.last_active < _STALLED_SECONDS]
     everything = sum(each.patches_left for each in others)
     if not newcomer.may_pass:
         return everything

@@ -50,6 +50,15 @@ def locked(path: Path) -> Iterator[BinaryIO]:
         yield file
 
 
+def is_claimed(out: Path, name: str) -> bool:
+    try:
+        with (out / STATE_FOLDER / name / "lock").open("rb") as file:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
+
+
 def owns(out: Path, name: str, identity: str) -> bool:
     return _read_record(out / STATE_FOLDER / name).get("identity") == identity
 

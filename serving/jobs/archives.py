@@ -97,7 +97,10 @@ class WebArchive:
             found = self.web.search(self.root, "studies", {search.keyword: value}, self.authorization)
             if any(each.text(search.keyword) == search.value for each in found):  # not namesakes alone
                 return found
-        return []
+        if search.value in spellings:
+            return []
+        # For a store without wildcards. One that has them may match much, so a page must do.
+        return self.web.search(self.root, "studies", {search.keyword: search.value, "limit": "100"}, self.authorization)
 
     def study(self, study: str) -> list[Instance]:
         found = self.web.search(self.root, "studies", {"StudyInstanceUID": study}, self.authorization)

@@ -3,9 +3,10 @@
 import concurrent.futures
 import contextlib
 import threading
+import time
 import uuid
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,9 +20,11 @@ from pathology.errors import ClusterError, PathologyError
 from pathology.slides import cluster
 from pathology.slides.options import SlideOptions
 from pathology.slides.run import Embedded, Progress, SlideInput, embed_input
+from pathology.slides.workspace import is_claimed
 from serving.jobs.archives import Fetched
 
 _POLL_SECONDS = 0.2
+_LOCK_SECONDS = 5
 
 
 @dataclass(frozen=True)
@@ -103,6 +106,16 @@ def _result_of(task: Any) -> Embedded | Exception:
     return result
 
 
+def _in_a_free_folder(work: SlideWork, cancellation: Cancellation) -> SlideWork:
+    """A worker that froze or was cut off keeps its lock. The slide then begins again elsewhere, with the same UIDs."""
+    deadline = time.monotonic() + _LOCK_SECONDS
+    while is_claimed(work.out, work.name):
+        if time.monotonic() > deadline:
+            return replace(work, out=work.out / uuid.uuid4().hex)
+        cancellation.sleep(_POLL_SECONDS)
+    return work
+
+
 def _on_worker(task: _Task) -> Embedded | Exception:
     """An error that was foreseen comes back as a value, and so stays out of the cluster's logs."""
     if not task.lease.exists():
@@ -125,7 +138,7 @@ def _on_worker(task: _Task) -> Embedded | Exception:
 
     threading.Thread(target=hold_lease, name="lease", daemon=True).start()
     try:
-        return task.work.run(shared_encoder(task.model), progress, cancellation)
+        return _in_a_free_folder(task.work, cancellation).run(shared_encoder(task.model), progress, cancellation)
     except Exception as error:
         if isinstance(error, ModelError) or cancellation.is_set():
             return ClusterError(f"A Dask worker could not embed the slide. {error}")

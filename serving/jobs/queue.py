@@ -122,7 +122,7 @@ class JobQueue:
         """`but_source` is the URI, host and port of a first input."""
         conditions = ["ended IS NULL AND NOT awaits AND due <= ?", _NOT_AMONG]
         conditions += ["failing_since IS NULL"] * but_failing + [f"{_FIRST_INPUT} != (?, ?, ?)"] * bool(but_source)
-        query = f"{' AND '.join(conditions)} ORDER BY priority DESC, failing_since NOT NULL, number"
+        query = f"{' AND '.join(conditions)} ORDER BY priority DESC, number"
         return self._one(query, time.time(), json.dumps(but_numbers), *but_source or ())
 
     def start(self, job: Job) -> None:
@@ -150,7 +150,7 @@ class JobQueue:
 
     def record(self, job: Job) -> None:
         """Progress, which also shows that whatever was failing has come back."""
-        job.failing_since = None
+        job.failing_since, job.starts = None, 0
         self._update(job, "ledger = ?, failing_since = NULL, message = '', starts = 1", job.ledger.model_dump_json())
 
     def postpone(self, job: Job, longest_pause: float, message: str, asked_pause: float = 0) -> None:

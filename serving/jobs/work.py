@@ -3,10 +3,12 @@
 import contextlib
 import functools
 import logging
+import random
 import shutil
 import time
 from collections.abc import Callable, Iterator
 
+from dicom_io.retries import DownStores
 from model.errors import EngineFaultError
 from pathology.digest import digest
 from pathology.slides.options import SlideOptions
@@ -31,6 +33,7 @@ class Work:
         self._run, self._job, self._request, self._ledger = run, run.job, run.job.request, run.job.ledger
         self._queue, self._links, self._embedder, self._patience = queue, links, embedder, patience
         self._delivery, self._out_of_patience = delivery, False
+        self._down = DownStores(failures_in_a_row=2)
         self.waiting_for: Exception | None = None  # set if the job is to be taken up again
 
     def run(self) -> None:
@@ -38,10 +41,12 @@ class Work:
         if self._ledger.slides is None:
             self._find()
         slides = self._ledger.slides or []
-        for number, slide in enumerate(slides):
-            if not slide.features and not slide.failure:
-                with self._failing_alone(functools.partial(setattr, slide, "failure")):
-                    self._embed(number, slide)
+        left = [(number, slide) for number, slide in enumerate(slides) if not slide.features and not slide.failure]
+        if self._job.failing_since:  # or slides that always time out would keep those behind them from being tried
+            random.shuffle(left)
+        for number, slide in left:
+            with self._failing_alone(functools.partial(setattr, slide, "failure")):
+                self._embed(number, slide)
         self._report({"stage": "storing"})
         embedded = {number: slide for number, slide in enumerate(slides) if slide.features}
         for number, slide in embedded.items():
@@ -120,9 +125,10 @@ class Work:
                 found += finder.slides()
                 if finder.missing:
                     raise NotFoundError(" ".join(finder.missing))
-        if not self.waiting_for:
-            self._ledger.slides = merged(found)
-            self._queue.record(self._job)
+            if self.waiting_for:
+                return
+        self._ledger.slides = merged(found)
+        self._queue.record(self._job)
 
     def _embed(self, number: int, slide: SlideTask) -> None:
         target, position = slide.target, {"slide": number + 1, "slides": len(self._ledger.slides or ())}
@@ -139,10 +145,14 @@ class Work:
             nonlocal first_count
             self._report({"stage": "embedding", **position, "patchesDone": done, "patches": total})
             first_count = done if first_count is None and total else first_count
-            if self._job.failing_since and first_count is not None and done > first_count:
+            if (self._job.failing_since or self._job.starts) and first_count is not None and done > first_count:
                 self._queue.record(self._job)
 
         def attempt(endpoint: Endpoint) -> Embedded:
+            with self._down.unless_down(endpoint):
+                return read_from(endpoint)
+
+        def read_from(endpoint: Endpoint) -> Embedded:
             self._report({"stage": "reading", **position})
             archive = self._links.archive(endpoint)
             if not (instances := archive.instances(target.study, target.series or "")):

@@ -2,11 +2,12 @@
 
 import contextlib
 import threading
+import time
 from collections.abc import Iterator
 
 from werkzeug.exceptions import GatewayTimeout, HTTPException
 
-from dicom_io.errors import StoreDownError
+from dicom_io.retries import DownStores
 from model.encoder import Encoder
 from model.errors import AbandonedError
 from model.scheduling import Caller
@@ -14,8 +15,6 @@ from pathology.errors import ImageError, ResizeError
 from serving.capacity import Budget, Resize
 from serving.service import Service
 from serving.visits import Visit
-
-_FAILURES_IN_A_ROW = 4
 
 
 class ClientLeft(HTTPException):
@@ -36,8 +35,8 @@ class _Quota:
 class Call:
     def __init__(self, service: Service, encoder: Encoder, visit: Visit) -> None:
         self.service, self.encoder, self._visit, self.is_over = service, encoder, visit, False
-        self.caller = Caller(has_left=lambda: self.is_over or self.reason_to_stop() is not None)
-        self._failures: dict[str, list[str]] = {}
+        self.caller = Caller(has_left=self._has_left)
+        self.stores = DownStores(failures_in_a_row=4)
         decoded, source = service.settings.max_request_pixels, service.settings.max_source_pixels
         self.decoded_pixels = _Quota(
             decoded,
@@ -64,18 +63,10 @@ class Call:
         if self.caller.has_left():
             raise AbandonedError
 
-    @contextlib.contextmanager
-    def unless_down(self, store: str) -> Iterator[None]:
-        """Each instance would wait for a dead store anew, and the request would outlast its caller."""
-        if len(failures := self._failures.setdefault(store, [])) >= _FAILURES_IN_A_ROW:
-            raise StoreDownError(f"The store was not asked, since it failed for the instances before. {failures[-1]}")
-        try:
-            yield
-        except StoreDownError as error:
-            if error.status != 500:  # which may be about that instance alone
-                failures.append(str(error))
-            raise
-        failures.clear()
+    def _has_left(self) -> bool:
+        """Asked again and again while the request works or waits here, and not while it waits for a store."""
+        self.caller.last_active = time.monotonic()
+        return self.is_over or self.reason_to_stop() is not None
 
     @contextlib.contextmanager
     def holding(self, budget: Budget, amount: int) -> Iterator[Resize]:

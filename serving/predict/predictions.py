@@ -71,7 +71,7 @@ def _predict_one(document: Any, call: Call, frames: Cache | None) -> Prediction:
         call.require_wanted()
         task = Task(parse_instance(document), call)
         if task.instance.dicom_path:
-            with call.unless_down(DicomPath.parse(task.instance.dicom_path.series_path).root.origin):
+            with call.stores.unless_down(DicomPath.parse(task.instance.dicom_path.series_path).root.origin):
                 embed_dicom(task, task.instance.dicom_path, frames)
         else:
             embed_image(task)
@@ -79,6 +79,7 @@ def _predict_one(document: Any, call: Call, frames: Cache | None) -> Prediction:
     except (AbandonedError, EngineFaultError):
         raise
     except Exception as error:
+        call.caller.patches_left = max(0, call.caller.patches_left - count_patches(document))
         return _failure(error)
 
 

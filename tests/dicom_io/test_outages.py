@@ -21,6 +21,7 @@ from dicom_io.session import new_session
 from pathology.slides.inputs import find_slides
 from pathology.slides.opening import Opener
 from pathology.slides.options import StoreAccess
+from pathology.source import Window
 from tests.support.dicom import TISSUE, cut_into_tiles, slide
 from tests.support.loopback import Loopback
 from tests.support.pacs import relay
@@ -136,6 +137,18 @@ def test_a_store_that_always_answers_500_for_the_stored_form_is_waited_for_once(
     archive.intercept = lambda r: Response(status=500) if "/frames/" in r.path and not is_uncompressed(r) else None
     assert np.array_equal(read_back(archive, compressed_in(archive), retry_seconds=300), TISSUE)
     assert sum(clock.pauses) < 7  # three lists are under way at once
+
+
+@pytest.mark.parametrize("seconds", [1, 2.2, 7])
+def test_a_store_that_is_slow_to_answer_500_is_asked_for_the_other_form_in_time(archive, clock, seconds):
+    def refuse_slowly(request):
+        is_refused = "/frames/" in request.path and not is_uncompressed(request)
+        clock.now += seconds * is_refused
+        return is_refused and Response(status=500)
+
+    archive.intercept = refuse_slowly
+    with opened(archive.add(level := compressed_in(archive)), level) as source:
+        assert np.array_equal(next(source.read([Window(0, 0, 40, 40)])), TISSUE[:40, :40])
 
 
 def test_a_quota_met_while_transcoding_is_not_taken_for_a_bad_slide(archive, clock):

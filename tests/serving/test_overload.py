@@ -3,6 +3,7 @@
 import contextlib
 import json
 import signal
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -192,15 +193,22 @@ def test_the_worker_drains_however_its_master_is_told_to_go(model_flags, archive
         eventually(lambda: not worker.is_running() or worker.status() == "zombie")
 
 
-def test_a_request_that_would_wait_too_long_gets_429_at_once(model_flags, archive, source, pool):
-    with serve(*model_flags, "--queue-seconds", 0.01) as server, archive.stalled() as release:
-        client = Client(server.url)
-        first = pool.submit(client.pixels, source, [(0, 0)] * 4000)  # alone, any size is taken
-        eventually(lambda: archive.requests)
-        assert_try_again(client.post(asking(inlined(), [(0, 0)] * 33)), 429, "--queue-seconds")
-        release.set()
-        assert len(first.result()) == 4000
-        assert len(client.pixels(inlined(), [(0, 0)] * 33)) == 33
+def test_a_long_wait_for_the_encoder_gives_429_but_one_for_a_store_does_not(model_flags, archive, source, pool):
+    def refusal():
+        reply = client.post(asking(inlined(), [(0, 0)] * 33))
+        return [reply] * (not reply.ok)
+
+    with serve(*model_flags, "--queue-seconds", 0.01) as server:
+        client, is_over = Client(server.url), threading.Event()
+        large = pool.submit(lambda: [client.post(asking(source, [(0, 0)] * 4000)) for _ in iter(is_over.is_set, True)])
+        assert_try_again(*eventually(refusal), 429, "--queue-seconds")
+        is_over.set()
+        assert any(each.ok for each in large.result())
+        with archive.stalled():
+            count, stalled = len(archive.requests), pool.submit(client.pixels, source, [(0, 0)] * 4000)
+            eventually(lambda: len(archive.requests) > count and server.metric("queue_patches") == 4000)
+            eventually(lambda: not refusal())
+        assert len(stalled.result()) == 4000
 
 
 def test_a_request_does_not_wait_for_a_dead_store_once_for_each_instance(client, archive):

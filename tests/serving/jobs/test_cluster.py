@@ -1,11 +1,13 @@
 """`serve --scheduler`, on a real Dask cluster."""
 
+import contextlib
 import shutil
 import threading
 
 import pytest
 from werkzeug import Response
 
+from pathology.slides.workspace import claim
 from tests.support.cluster import Cluster
 from tests.support.dicom import slide
 from tests.support.jobs import by_uid, delete, dimse, ended, job, read_result, run, status_at, submit, web
@@ -68,6 +70,21 @@ def test_cancelling_frees_a_worker_that_waits_on_a_socket(head, cluster, pacs, g
     eventually(lambda: not cluster.busy_workers(), 60)
     release.set()
     assert not pacs.results_in(level) and not list((head.data / "jobs").iterdir())
+
+
+def test_a_slide_whose_lock_a_frozen_worker_holds_is_embedded_beside_it(head, pacs, gateway):
+    pacs.add(level := slide(SECTION))
+    with contextlib.ExitStack() as frozen:
+
+        def take_the_lock(request):
+            if request.path.endswith("/metadata") and len(gateway.requests) == 2:  # the job's own, before the task
+                (folder,) = (head.data / "jobs").iterdir()
+                frozen.enter_context(claim(folder / "slide-0", level.SeriesInstanceUID, "", ""))
+                taken.append(folder)
+
+        gateway.before, taken = take_the_lock, []
+        assert run(head, by_uid(level), web(gateway.url))["details"] == "Completed" and taken
+    assert_cut_from(SECTION, *read_result(*pacs.results_in(level)))
 
 
 def test_a_worker_that_dies_costs_no_job_and_the_uids_are_those_without_a_cluster(

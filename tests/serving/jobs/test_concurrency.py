@@ -121,6 +121,28 @@ def test_a_job_waits_as_long_as_its_store_asks_and_can_be_cancelled_meanwhile(pa
         assert len(store.requests) == 1
 
 
+def test_a_job_does_not_ask_a_store_that_is_over_its_quota_for_each_slide(patient, archive):
+    first = slide(SECTION)
+    archive.add(first, *(slide(SECTION, StudyInstanceUID=first.StudyInstanceUID) for _ in range(4)))
+    archive.intercept = lambda r: Response(status=429, headers={"Retry-After": "200"}) if "/frames/" in r.path else None
+    url = submit(patient, job(by_uid(first, "study"), web(f"{archive.url}/web")))
+    eventually(lambda: status_at(url).get("message"))
+    assert len({each.path.partition("/instances")[0] for each in archive.requests if "/frames/" in each.path}) == 1
+    assert_cancelled(delete(url))
+
+
+@pytest.mark.parametrize("number", ["A,B", "A*B"])
+def test_an_id_with_special_characters_is_found_in_a_store_without_wildcards(patient, pacs, archive, number):
+    archive.add(level := slide(SECTION, AccessionNumber=number))
+
+    def search(request):
+        is_match = request.args.get("AccessionNumber") == number
+        return request.path == "/web/studies" and Response(json.dumps([archive.document(level)] * is_match))
+
+    archive.intercept = search
+    assert run(patient, by_accession(number), web(f"{archive.url}/web"), pacs.web)["details"] == "Completed"
+
+
 def test_a_mistyped_root_is_named_as_input_and_as_output(patient, pacs):
     pacs.add(level := slide(SECTION, AccessionNumber="mistyped"))
     wrong = web(f"{pacs.url}/dicomweb")
@@ -188,13 +210,11 @@ def test_jobs_that_all_wait_for_one_archive_leave_a_place_for_another(queue):
     assert numbers(start_all(running, queue)) == [3]
 
 
-def test_jobs_that_keep_failing_go_last_and_leave_a_place(queue):
+def test_jobs_that_keep_failing_leave_a_place(queue):
     for number in add(queue, *"abcd"):
         queue.postpone(queue.numbered(number), 0, "")
     add(queue, "e")
-    assert numbers(start_all(Running(1), queue)) == [5]
-    queue.end(queue.numbered(5), 200, "")
-    assert numbers(start_all(Running(3), queue)) == [1, 2]
+    assert numbers(start_all(Running(3), queue)) == [1, 2, 5]
 
 
 def test_a_job_that_was_running_at_many_crashes_runs_alone(queue):
