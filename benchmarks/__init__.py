@@ -1,3 +1,3 @@
 """Measurements of speed, memory and accuracy. Not tests, and not installed: run `make bench`."""
 
-import model  # noqa: F401  (turns OpenVINO's telemetry off)
+import pathembed.model  # noqa: F401  (turns OpenVINO's telemetry off)

@@ -6,8 +6,8 @@ import sys
 
 from benchmarks import overload, results, serving_speed, slide_files, slide_runs, soak, stages
 from benchmarks.rig import Rig
-from model import cpu
-from pathology.parallel import CORES
+from pathembed.model.engines import cpu
+from pathembed.pathology.parallel import CORES
 
 OTHERS = {
     "memory": serving_speed.memory,

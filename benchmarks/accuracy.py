@@ -15,13 +15,13 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from benchmarks.rig import Rig
-from model import cpu
-from model.encoder import load_encoder
-from model.errors import ModelError
-from model.options import DEFAULT_MODEL, ModelOptions
-from model.scheduling import Caller
-from pathology.patches import embed_pixels
-from pathology.sources.image_files import decode_image
+from pathembed.model.encoder import load_encoder
+from pathembed.model.engines import cpu
+from pathembed.model.errors import ModelError
+from pathembed.model.options import DEFAULT_MODEL, ModelOptions
+from pathembed.model.scheduling import Caller
+from pathembed.pathology.patches import embed_pixels
+from pathembed.pathology.sources.picture.decoding import decode_image
 
 
 def main() -> None:

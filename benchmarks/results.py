@@ -9,9 +9,9 @@ from pathlib import Path
 import requests
 
 from benchmarks.rig import Rig, Server
-from serving.database import Database
-from serving.results.holdings import add_series
-from serving.results.keys import parse_path
+from pathembed.serving.results.keys import parse_path
+from pathembed.serving.results.stored_instances import add_series
+from pathembed.serving.storage.database import Database
 
 _SIZES = (10_000, 100_000)
 _ROUNDS = 31

@@ -16,9 +16,9 @@ from pathlib import Path
 import psutil
 import requests
 
-from model.weights import open_weights
+from pathembed.model.networks.weights import open_weights
 
-PATHEMBED = [sys.executable, "-m", "serving.cli"]
+PATHEMBED = [sys.executable, "-m", "pathembed"]
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import requests
 
 from benchmarks.rig import Rig, Server, added_megabytes
 from benchmarks.store import level_uid, series_url
-from model import cpu
+from pathembed.model.engines import cpu
 
 _ACROSS = 200  # patches in a row of the slide
 _unread = itertools.count()  # no patch is asked for twice

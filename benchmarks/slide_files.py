@@ -13,8 +13,8 @@ import tifffile
 from PIL import Image
 
 from benchmarks.rig import Rig
-from model.drawn_tissue import draw_tissue
-from pathology.parallel import CORES
+from pathembed.model.drawn_tissue import draw_tissue
+from pathembed.pathology.parallel import CORES
 
 _TILE = 256
 _SIDE = 448 * 60

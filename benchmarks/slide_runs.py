@@ -7,15 +7,15 @@ import numpy as np
 
 from benchmarks.rig import Rig
 from benchmarks.store import series_url
-from model.drawn_tissue import draw_patches
-from model.encoder import load_encoder
-from model.options import ModelOptions
-from model.scheduling import Caller
-from pathology.patches import embed_pixels
-from pathology.slides.inputs import find_slides
-from pathology.slides.opening import Opener
-from pathology.slides.options import SlideOptions, StoreAccess
-from pathology.slides.run import embed_reference
+from pathembed.model.drawn_tissue import draw_patches
+from pathembed.model.encoder import load_encoder
+from pathembed.model.options import ModelOptions
+from pathembed.model.scheduling import Caller
+from pathembed.pathology.patches import embed_pixels
+from pathembed.pathology.slides.embed_slide import embed_reference
+from pathembed.pathology.slides.inputs.find_slides import find_slides
+from pathembed.pathology.slides.inputs.opening import Opener
+from pathembed.pathology.slides.options import SlideOptions, StoreAccess
 
 _SIDE = 16  # patches; a real slide has many more to spread its fixed costs over
 _TURNS = 3

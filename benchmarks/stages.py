@@ -13,24 +13,24 @@ import openvino.opset13 as ops
 
 from benchmarks.rig import Rig
 from benchmarks.store import TILE, level_uid, series_url
-from dicom_io.address import DicomPath
-from dicom_io.frames import FrameLayout, decode_frame
-from dicom_io.http import StorePolicy
-from dicom_io.level import level_of
-from dicom_io.web import DicomWeb
-from model.agreement import check_patches
-from model.compiler import compile_network
-from model.engine import Engine
-from model.graph.node import Node, in_order
-from model.graph.translate import optimise, read_graph
-from model.network import Network
-from model.openvino_engine import OpenVinoEngine
-from model.options import ModelOptions
-from model.weights import open_weights
-from pathology.patches import in_chunks
-from pathology.source import Window
-from pathology.sources.tiles import FullTiling, read_windows
-from serving.bodies import json_response
+from pathembed.dicom_io.codecs.frames import FrameLayout, decode_frame
+from pathembed.dicom_io.level import level_of
+from pathembed.dicom_io.web.client import DicomWeb
+from pathembed.dicom_io.web.paths import DicomPath
+from pathembed.model.engines.agreement import check_patches
+from pathembed.model.engines.interface import Engine
+from pathembed.model.engines.openvino_compiler import compile_network
+from pathembed.model.engines.openvino_engine import OpenVinoEngine
+from pathembed.model.graph.node import Node, in_order
+from pathembed.model.graph.translate import optimise, read_graph
+from pathembed.model.networks.network import Network
+from pathembed.model.networks.weights import open_weights
+from pathembed.model.options import ModelOptions
+from pathembed.net.policy import StorePolicy
+from pathembed.pathology.patches import in_chunks
+from pathembed.pathology.source import Window
+from pathembed.pathology.sources.tiles import FullTiling, read_windows
+from pathembed.serving.web.json_bodies import json_response
 
 _ROUNDS = 9
 

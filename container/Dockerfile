@@ -15,6 +15,7 @@ ARG EXTRAS=""
 WORKDIR /usr/src/pathembed
 COPY pyproject.toml constraints.txt container/constraints-gpu.txt ./
 RUN touch README.md \
+    && mkdir compat \
     && case "$(uname -m),$EXTRAS" in \
         *gpu*) ;; \
         x86_64,*) sed -i -E 's/^( *"?tensorflow)([>=]=)/\1-cpu\2/' pyproject.toml constraints.txt ;; \
@@ -26,8 +27,11 @@ RUN touch README.md \
     && ldconfig
 
 COPY README.md ./
+COPY compat compat
 COPY dicom_io dicom_io
 COPY model model
+COPY net net
+COPY pathembed pathembed
 COPY pathology pathology
 COPY serving serving
 COPY container/healthcheck.py /usr/local/share/pathembed/

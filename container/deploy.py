@@ -7,9 +7,9 @@ from pathlib import Path
 from container import endpoints, vertex_api
 from container.deploy_flags import Deployment, parse_flags
 from container.shell import DeploymentError, Shell, command
-from model.errors import ModelError
-from model.weights import open_weights
-from serving.settings import Limits
+from pathembed.model.errors import ModelError
+from pathembed.model.networks.weights import open_weights
+from pathembed.serving.settings import Limits
 
 _ROOT = Path(__file__).resolve().parents[1]
 _SCHEMATA = {"instanceSchemaUri": "instance.yaml", "predictionSchemaUri": "prediction.yaml"}

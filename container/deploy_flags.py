@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 from container.machines import machine_for
 from container.shell import DeploymentError
-from serving.settings import SettingsError
-from serving.vertex import Platform
+from pathembed.serving.cloud_platforms import Platform
+from pathembed.serving.settings import SettingsError
 
 _SET_FOR_VERTEX = ("PATHEMBED_HOST", "PATHEMBED_PORT", "PATHEMBED_MODEL")
 _DONE_BY_VERTEX = ("PATHEMBED_TOKEN", "PATHEMBED_TOKEN_FILE", "PATHEMBED_TLS_CERT", "PATHEMBED_TLS_KEY")

@@ -6,8 +6,8 @@ from typing import Any
 import yaml
 from pydantic import BaseModel
 
-from serving.predict.reply import Prediction
-from serving.predict.request import PredictInstance
+from pathembed.serving.predict.reply_schema import Prediction
+from pathembed.serving.predict.request_schema import PredictInstance
 
 Schema = dict[str, Any]
 

@@ -1,1 +1,1 @@
-"""DICOM alone: stores, series and levels, requirements, frames. Not a public API."""
+"""DICOM alone: the slide model here, and below it codecs, DICOMweb, DIMSE and the objects that we write."""

@@ -10,14 +10,15 @@ from typing import Literal, Protocol
 import numpy as np
 from pydicom.dataset import Dataset
 
-from dicom_io import codecs
-from dicom_io.errors import DicomError
-from dicom_io.frames import Frame
-from dicom_io.header import PER_FRAME_GROUPS, Header, UnboundedReadError, read_header
-from dicom_io.inflating import MOST_INFLATED_BYTES, InflationError, Seekable
-from dicom_io.instance import Instance, texts_of, values_of
-from dicom_io.positions import Positions, positions_in_dataset
-from dicom_io.series import Series
+from pathembed.dicom_io.codecs import syntaxes
+from pathembed.dicom_io.codecs.frames import Frame
+from pathembed.dicom_io.deflate import MOST_INFLATED_BYTES, InflationError, Seekable
+from pathembed.dicom_io.errors import DicomError
+from pathembed.dicom_io.header import PER_FRAME_GROUPS, Header, UnboundedReadError, read_header
+from pathembed.dicom_io.instance import Instance, texts_of, values_of
+from pathembed.dicom_io.positions import Positions, positions_in_dataset
+from pathembed.dicom_io.series import Series
+from pathembed.net.errors import NetError
 
 _PIXEL_DATA = b"\xe0\x7f\x10\x00"
 _ITEM, _END_OF_ITEMS = b"\xfe\xff\x00\xe0", b"\xfe\xff\xdd\xe0"
@@ -77,7 +78,7 @@ def _reading(path: File) -> Iterator[_File]:
     try:
         with _File(path) as file:
             yield file
-    except DicomError:
+    except (DicomError, NetError):
         raise
     except Exception as error:  # pydicom's errors have no common base
         raise DicomError(f"The DICOM file {path} cannot be read ({error}). Copy or export it again.") from error
@@ -131,16 +132,16 @@ class _PixelData:
     def __init__(self, stored: _File, instance: Instance) -> None:
         header, count = stored.header(check_all=True), instance.frame_count
         is_implicit, is_little_endian = header.dataset.original_encoding
-        self.codec = codecs.declared(header.dataset.file_meta.get("TransferSyntaxUID"))
+        self.codec = syntaxes.declared(header.dataset.file_meta.get("TransferSyntaxUID"))
         self._inflation = header.inflation
-        if self.codec is codecs.Codec.OTHER and not is_little_endian:
+        if self.codec is syntaxes.Codec.OTHER and not is_little_endian:
             raise ValueError("it is big endian")
         (file := self._dataset_in(stored)).seek(header.end or 0)
         if header.end is None or file.read(4) != _PIXEL_DATA:
             raise ValueError("it ends before its pixels")
         length = int.from_bytes(file.read(4 if is_implicit else 8)[-4:], "little")
         start, self._encapsulated = file.tell(), length == _UNDEFINED_LENGTH
-        if self.codec is codecs.Codec.DEFLATE:
+        if self.codec is syntaxes.Codec.DEFLATE:
             _require_bounded_frames(instance, 0 if self._encapsulated else length // count, stored.title)
         self._bounds: np.ndarray | range
         if self._encapsulated:

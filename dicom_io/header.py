@@ -9,8 +9,8 @@ from typing import Any
 from pydicom.dataset import Dataset
 from pydicom.filereader import read_dataset, read_partial
 
-from dicom_io.errors import DicomError
-from dicom_io.inflating import Inflation, InflationError, Seekable
+from pathembed.dicom_io.deflate import Inflation, InflationError, Seekable
+from pathembed.dicom_io.errors import DicomError
 
 PER_FRAME_GROUPS = 0x52009230  # large, and followed only by the pixels
 PIXEL_GROUP = 0x7FE00000

@@ -7,8 +7,8 @@ from typing import Any
 from pydicom import uid
 from pydicom.dataset import Dataset
 
-from dicom_io.errors import DicomError
-from dicom_io.json_reader import BulkData
+from pathembed.dicom_io.errors import DicomError
+from pathembed.dicom_io.web.json_reader import BulkData
 
 WHOLE_SLIDE = uid.VLWholeSlideMicroscopyImageStorage
 MICROSCOPY_CLASSES = (WHOLE_SLIDE, uid.VLMicroscopicImageStorage, uid.VLSlideCoordinatesMicroscopicImageStorage)

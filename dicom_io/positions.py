@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from pydicom.dataset import Dataset
 
-from dicom_io.errors import DicomError
-from dicom_io.instance import Instance, first_item, values_of
+from pathembed.dicom_io.errors import DicomError
+from pathembed.dicom_io.instance import Instance, first_item, values_of
 
 Positions = NDArray[np.int64]  # [frames,2]: x and y of each frame's top left pixel, from 0
 

@@ -5,9 +5,9 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from dicom_io.errors import DicomError
-from dicom_io.instance import MICROSCOPY_CLASSES, Instance, first_item, values_of
-from dicom_io.level import Level, level_of
+from pathembed.dicom_io.errors import DicomError
+from pathembed.dicom_io.instance import MICROSCOPY_CLASSES, Instance, first_item, values_of
+from pathembed.dicom_io.level import Level, level_of
 
 _SPACING_TOLERANCE = 0.05
 _ORIGIN_TOLERANCE = 0.05  # millimetres

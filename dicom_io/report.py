@@ -8,13 +8,14 @@ from typing import Any
 from PIL import ImageCms
 from pydicom.uid import UID
 
-from dicom_io.errors import DicomError, FrameFormatError, StoreError
-from dicom_io.frames import FrameLayout, codec_of, decode_frame
-from dicom_io.instance import Instance
-from dicom_io.level import Level, level_of
-from dicom_io.pyramid import is_slide_image, level_heads
-from dicom_io.requirements import Finding, Requirement, pixel_findings
-from dicom_io.series import Series
+from pathembed.dicom_io.codecs.frames import FrameLayout, codec_of, decode_frame
+from pathembed.dicom_io.errors import DicomError, FrameFormatError
+from pathembed.dicom_io.instance import Instance
+from pathembed.dicom_io.level import Level, level_of
+from pathembed.dicom_io.pyramid import is_slide_image, level_heads
+from pathembed.dicom_io.requirements import Finding, Requirement, pixel_findings
+from pathembed.dicom_io.series import Series
+from pathembed.net.errors import NetError, StoreError
 
 _NEED_FRAMES = (Requirement.SINGLE_FRAGMENT_FRAMES, Requirement.DECODABLE_TRANSFER_SYNTAX)
 _NEED_A_LEVEL = (Requirement.SINGLE_PYRAMID, Requirement.UNIFORM_ICC_PROFILE, Requirement.REQUIRED_TAGS, *_NEED_FRAMES)
@@ -63,7 +64,7 @@ def _level(series: Series, head: Instance, findings: list[Finding]) -> dict[str,
         return facts
     try:
         level = level_of(series.instances, head.uid)
-    except DicomError as error:
+    except (DicomError, NetError) as error:
         findings.append(Finding(Requirement.REQUIRED_TAGS, str(error)))
         return facts
     facts["instance_uids"] = [part.uid for part in level.parts]
@@ -89,7 +90,7 @@ def _try_frames(series: Series, level: Level, facts: dict[str, Any]) -> Iterator
             except FrameFormatError:
                 (frame,) = series.frames(instance, [index], uncompressed=True)
                 decode_frame(frame, FrameLayout(frame.instance))
-    except DicomError as error:
+    except (DicomError, NetError) as error:
         if isinstance(error, StoreError) and error.status in (None, 401, 403):
             raise
         yield Finding(Requirement.DECODABLE_TRANSFER_SYNTAX, str(error))

@@ -9,8 +9,8 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from dicom_io.errors import DicomError
-from dicom_io.instance import MICROSCOPY_CLASSES, Instance, values_of
+from pathembed.dicom_io.errors import DicomError
+from pathembed.dicom_io.instance import MICROSCOPY_CLASSES, Instance, values_of
 
 
 class Requirement(enum.IntEnum):

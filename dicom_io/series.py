@@ -6,12 +6,13 @@ from collections.abc import Hashable, Iterator, Sequence
 
 from pydicom.dataset import Dataset
 
-from dicom_io.errors import DicomError
-from dicom_io.frames import Frame
-from dicom_io.instance import Instance
-from dicom_io.level import Level
-from dicom_io.positions import Positions
-from dicom_io.requirements import Finding, Requirement, pyramid_findings, tag_findings
+from pathembed.dicom_io.codecs.frames import Frame
+from pathembed.dicom_io.errors import DicomError
+from pathembed.dicom_io.instance import Instance
+from pathembed.dicom_io.level import Level
+from pathembed.dicom_io.positions import Positions
+from pathembed.dicom_io.requirements import Finding, Requirement, pyramid_findings, tag_findings
+from pathembed.net.errors import NetError
 
 
 class Series(abc.ABC):
@@ -51,7 +52,7 @@ class Series(abc.ABC):
         pyramid = [level.first, *self._other_levels(level)]
         profiles = {each.profile for each in pyramid if isinstance(each.profile, bytes)}
         for each in pyramid if fetch_profiles else ():
-            with contextlib.suppress(*([] if each is level.first else [DicomError])):
+            with contextlib.suppress(*([] if each is level.first else [DicomError, NetError])):
                 profiles |= {profile} if (profile := self.own_profile(each)) else set()
         if len(profiles) > 1:
             yield Finding(Requirement.UNIFORM_ICC_PROFILE, "The levels of the series have different ICC profiles.")

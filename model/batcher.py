@@ -11,9 +11,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from model.engine import PATCH_SHAPE, Chunk, Engine, Vectors
-from model.errors import AbandonedError, EngineFaultError, ModelError
-from model.scheduling import Caller, Order, first_of
+from pathembed.model.arrays import PATCH_SHAPE, Chunk, Vectors
+from pathembed.model.engines.interface import Engine
+from pathembed.model.errors import AbandonedError, EngineFaultError, ModelError
+from pathembed.model.scheduling import Caller, Order, first_of
 
 _CHUNKS_AHEAD = 2  # queued for each stream while its reader prepares the next; twice that for a whole slide
 _CAPACITY = 512  # patches, 77 MB

@@ -4,7 +4,8 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from model.engine import PATCH_SIZE, Patches
+from pathembed.model.arrays import Patches
+from pathembed.model.options import PATCH_SIZE
 
 # Optical density of each stain in red, green and blue (Ruifrok and Johnston, 2001).
 _HAEMATOXYLIN = np.array([0.65, 0.70, 0.29], np.float32)

@@ -6,14 +6,15 @@ from collections.abc import Generator, Iterable
 from dataclasses import dataclass
 from typing import Self
 
-from model import threads
-from model.agreement import check, check_patches
-from model.batcher import Batcher
-from model.engine import Chunk, Engine, Vectors
-from model.errors import ModelError, NotCompilableError
-from model.options import DEFAULT_MODEL, ModelOptions
-from model.scheduling import Caller
-from model.weights import Weights, open_weights
+from pathembed.model import threads
+from pathembed.model.arrays import Chunk, Vectors
+from pathembed.model.batcher import Batcher
+from pathembed.model.engines.agreement import check, check_patches
+from pathembed.model.engines.interface import Engine
+from pathembed.model.errors import ModelError, NotCompilableError
+from pathembed.model.networks.weights import Weights, open_weights
+from pathembed.model.options import DEFAULT_MODEL, ModelOptions
+from pathembed.model.scheduling import Caller
 
 log = logging.getLogger(__name__)
 
@@ -81,8 +82,8 @@ def shared_encoder(options: ModelOptions) -> Encoder:
 
 
 def _choose_engine(weights: Weights, options: ModelOptions) -> Engine:
-    from model import cpu
-    from model.cache import ModelCache
+    from pathembed.model.engines import cpu
+    from pathembed.model.engines.cache import ModelCache
 
     patches, cache = check_patches(options.calibration), ModelCache(weights.sha256, options)
     only_openvino = options.engine == "openvino" or options.precision not in ("auto", "float32")
@@ -91,9 +92,9 @@ def _choose_engine(weights: Weights, options: ModelOptions) -> Engine:
         return cached
 
     # These import TensorFlow, which takes seconds.
-    from model.compiler import compile_network
-    from model.network import Network
-    from model.tensorflow_engine import TensorFlowEngine
+    from pathembed.model.engines.openvino_compiler import compile_network
+    from pathembed.model.engines.tensorflow_engine import TensorFlowEngine
+    from pathembed.model.networks.network import Network
 
     network = Network(weights)
     reference = network.reference(patches)

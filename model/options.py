@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
 if TYPE_CHECKING:
-    from model.engine import Patches
+    from pathembed.model.arrays import Patches
 
 DEFAULT_MODEL = "efficientnet-lite0"
+PATCH_SIZE = 224
 
 EngineName = Literal["auto", "tensorflow", "openvino"]
 Precision = Literal["auto", "float32", "bfloat16", "int8"]

@@ -1,19 +1,19 @@
-"""Images to patches to embeddings. The names listed here are the whole of pathembed's public Python API."""
+"""Images to patches to vectors, as `pathembed.pathology`.
+
+This file alone is also installed as the top-level `pathology`, where programs written for it find three names.
+"""
 
 from typing import TYPE_CHECKING, Any
 
-from pathology.errors import PathologyError
+import pathembed
 
 if TYPE_CHECKING:
-    from pathology.api import SlideFeatures, embed_slide
+    from pathembed import PathologyError, SlideFeatures, embed_slide
 
 __all__ = ["PathologyError", "SlideFeatures", "embed_slide"]
 
 
 def __getattr__(name: str) -> Any:
-    """Imports on first use, so that `pathembed --help` does not wait for image libraries."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from pathology import api
-
-    return getattr(api, name)
+    return getattr(pathembed, name)

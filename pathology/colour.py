@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageCms
 
-from dicom_io.cache import Cache
-from pathology.errors import ProfileError
-from pathology.source import Pixels
+from pathembed.net.cache import Cache
+from pathembed.pathology.errors import ProfileError
+from pathembed.pathology.source import Pixels
 
 Conversion = Callable[[Pixels], Pixels]
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import ParamSpec, TypeVar
 
-from model import threads as thread_count
+from pathembed.model import threads as thread_count
 
 T = TypeVar("T")
 R = TypeVar("R")

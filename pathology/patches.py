@@ -8,14 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from model.encoder import Encoder
-from model.engine import PATCH_SIZE, Vectors
-from model.scheduling import Caller
-from pathology.colour import Conversion
-from pathology.parallel import CORES, PIXEL_POOL, map_ahead
-from pathology.resampling import Resampling
-from pathology.source import Pixels, Point, Size, Source
-from pathology.timing import Stopwatch, untimed
+from pathembed.model.arrays import Vectors
+from pathembed.model.encoder import Encoder
+from pathembed.model.options import PATCH_SIZE
+from pathembed.model.scheduling import Caller
+from pathembed.pathology.colour import Conversion
+from pathembed.pathology.parallel import CORES, PIXEL_POOL, map_ahead
+from pathembed.pathology.resampling import Resampling
+from pathembed.pathology.source import Pixels, Point, Size, Source
+from pathembed.pathology.timing import Stopwatch, untimed
 
 _CHUNK_PATCHES = 32
 _STRIP_PIXELS = 16_384

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from model.engine import PATCH_SIZE
-from pathology.source import Pixels, Point, Size, Window
+from pathembed.model.options import PATCH_SIZE
+from pathembed.pathology.source import Pixels, Point, Size, Window
 
 
 class _Span(NamedTuple):

@@ -10,9 +10,10 @@ from typing import Literal, cast
 from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator
 from pydantic_core import PydanticCustomError
 
-from model.options import DEFAULT_MODEL, EngineName, ModelOptions, Precision
-from pathology.slides.options import Format, SlideOptions, StoreAccess
-from serving.web.origins import allowed_host, allowed_origin
+from pathembed.model.options import DEFAULT_MODEL, EngineName, ModelOptions, Precision
+from pathembed.net.policy import StorePolicy
+from pathembed.pathology.slides.options import LEAST_IN_MASK, LEAST_TISSUE, Format, SlideOptions, StoreAccess
+from pathembed.serving.web.origins import allowed_host, allowed_origin
 
 # Cloud Run kills a container 10 s after SIGTERM, and requests that are given up must still be told so.
 _DRAIN_SECONDS = 7 if os.environ.get("K_SERVICE") else 25
@@ -32,8 +33,10 @@ class ModelSettings(Settings):
         description="A SavedModel directory, gs://BUCKET/FOLDER or hf://google/path-foundation. "
         f"Default: AIP_STORAGE_URI, else {DEFAULT_MODEL}, an ImageNet encoder.",
     )
-    engine: EngineName = Field("auto", description="auto takes TensorFlow on a GPU and OpenVINO on a CPU.")
-    precision: Precision = Field("auto", description="auto takes bfloat16 where it is fast and faithful, else float32.")
+    engine: EngineName = Field(ModelOptions.engine, description="auto takes TensorFlow on a GPU and OpenVINO on a CPU.")
+    precision: Precision = Field(
+        ModelOptions.precision, description="auto takes bfloat16 where it is fast and faithful, else float32."
+    )
     calibration: list[Path] | None = Field(
         None, description="For int8: an image like yours, or a folder of them. Repeatable. Default: drawn tissue."
     )
@@ -51,7 +54,7 @@ class ModelSettings(Settings):
             )
         patches = None
         if self.calibration:
-            from pathology.calibration import read_calibration
+            from pathembed.pathology.int8_calibration import read_calibration
 
             if self.precision != "int8":
                 raise SettingsError("--calibration is for int8 alone. Add --precision int8, or leave it out.")
@@ -61,7 +64,10 @@ class ModelSettings(Settings):
 
 class StoreTimeout(Settings):
     store_timeout: float = Field(
-        30, gt=0, le=86_400, description="Seconds for one whole reply from a store, or for an upload that has stalled."
+        StorePolicy.timeout,
+        gt=0,
+        le=86_400,
+        description="Seconds for one whole reply from a store, or for an upload that has stalled.",
     )
 
 
@@ -96,17 +102,17 @@ class StoreSettings(StoreTimeout):
 
 
 class GridSettings(Settings):
-    mpp: float = Field(0.5, description="Microns per pixel of the patches.")
+    mpp: float = Field(SlideOptions.mpp, description="Microns per pixel of the patches.")
     slide_mpp: float | None = Field(None, description="Microns per pixel of level 0, in place of what each slide says.")
     default_mpp: float | None = Field(None, description="Microns per pixel of level 0, for slides that state none.")
-    overlap: int = Field(0, description="Pixels that neighbouring patches share.")
+    overlap: int = Field(SlideOptions.overlap, description="Pixels that neighbouring patches share.")
 
     def slide_options(self) -> SlideOptions:
         return SlideOptions(**self.model_dump(include={each.name for each in fields(SlideOptions)} - {"icc", "mask"}))
 
 
 class PlaneSettings(Settings):
-    plane: int = Field(0, description="The focal plane of a z-stack, counted from 0.")
+    plane: int = Field(SlideOptions.plane, description="The focal plane of a z-stack, counted from 0.")
 
 
 class CheckSettings(StoreSettings, PlaneSettings, GridSettings):
@@ -114,15 +120,16 @@ class CheckSettings(StoreSettings, PlaneSettings, GridSettings):
 
 
 class PatchSettings(GridSettings):
-    icc: str = Field("NONE", description="Convert colours to SRGB, ADOBERGB, ROMMRGB or DISPLAYP3.")
+    icc: str = Field(SlideOptions.icc, description="Convert colours to SRGB, ADOBERGB, ROMMRGB or DISPLAYP3.")
     all: bool = Field(False, description="Embed every patch, without looking for tissue.")
     min_tissue: float | None = Field(
-        None, description="The share of a patch that must be tissue. Default: 0.15, or 0.5 of a mask."
+        None,
+        description=f"The share of a patch that must be tissue. Default: {LEAST_TISSUE}, or {LEAST_IN_MASK} of a mask.",
     )
     keep_ink: bool = Field(False, description="Count pen marks as tissue.")
 
     def slide_options(self) -> SlideOptions:
-        from pathology.colour import parse_target
+        from pathembed.pathology.colour import parse_target
 
         return replace(super().slide_options(), icc=parse_target(self.icc), all_patches=self.all)
 
@@ -145,7 +152,7 @@ class EmbedSettings(StoreSettings, ModelSettings, PlaneSettings, PatchSettings):
     def slide_options(self) -> SlideOptions:
         formats = cast(
             tuple[Format, ...],
-            tuple(word.strip().lower() for each in self.format or ["h5"] for word in each.split(",")),
+            tuple(word.strip().lower() for each in self.format or SlideOptions.formats for word in each.split(",")),
         )
         mask = self.mask and self.mask.expanduser().absolute()
         return replace(super().slide_options(), mask=mask, formats=formats)
@@ -157,15 +164,17 @@ class Limits(StoreTimeout):
     max_json_values: int = Field(1_000_000, ge=1, description="Values in a body's JSON.")
     max_instances: int = Field(10_000, ge=1, description="Instances in one request.")
     max_patches: int = Field(4000, ge=1, description="Patches in one request.")
-    max_image_pixels: int = Field(100_000_000, ge=1, le=178_000_000, description="Pixels in one image or DICOM frame.")
+    max_image_pixels: int = Field(
+        StorePolicy.max_frame_pixels, ge=1, le=178_000_000, description="Pixels in one image or DICOM frame."
+    )
     max_resized_side: int = Field(10_000, ge=1, description="Width or height of an image after resizing.")
     max_request_pixels: int = Field(
         10_000_000_000, ge=1, description="Pixels in a request's images, stored and resized."
     )
     max_source_pixels: int = Field(25_000_000_000, ge=1, description="Pixels in the DICOM frames that a request reads.")
-    max_frame_bytes: int = Field(400_000_000, ge=1, description="Size of one frame from a store.")
+    max_frame_bytes: int = Field(StorePolicy.max_frame_bytes, ge=1, description="Size of one frame from a store.")
     max_metadata_bytes: int = Field(
-        256_000_000, ge=1, description="Size of a store's metadata, header or search reply."
+        StorePolicy.max_metadata_bytes, ge=1, description="Size of a store's metadata, header or search reply."
     )
     request_timeout: float = Field(1800, gt=0, description="Seconds for one request.")
     max_requests: int = Field(128, ge=1, description="Requests in the queue; more get 429.")

@@ -3,7 +3,7 @@ import os
 import hypothesis
 import pytest
 
-import model  # noqa: F401  (turns OpenVINO's telemetry off before any test imports it)
+import pathembed.model  # noqa: F401  (turns OpenVINO's telemetry off before any test imports it)
 from tests.support import networks, processes
 from tests.support.archive import Archive
 from tests.support.client import Client

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from serving.cli.flags import flag_of
-from serving.predict.codes import CODES
-from serving.settings import EmbedSettings, HostedSettings, ServeSettings
+from pathembed.serving.cli.flags import flag_of
+from pathembed.serving.predict.error_codes import CODES
+from pathembed.serving.settings import EmbedSettings, HostedSettings, ServeSettings
 from tests.support.dicom import TISSUE
 from tests.support.slides import write_tiff
 
@@ -27,6 +27,14 @@ def test_links_between_pages_lead_somewhere():
             headings = re.findall(r"(?m)^#+ (.*)", target.read_text()) if anchor else []
             assert target.exists()
             assert not anchor or anchor in [each.lower().replace("`", "").replace(" ", "-") for each in headings]
+
+
+def test_every_source_file_that_a_page_names_exists():
+    pattern = r"`((?:serving|pathology|dicom_io|model|net|container|docs|tests)/[\w/.-]*)`"
+    named = {
+        each for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")) for each in re.findall(pattern, page.read_text())
+    }
+    assert len(named) > 30 and [each for each in named if not (ROOT / each).exists()] == []
 
 
 def test_the_path_from_slides_to_a_linear_probe_runs(sampler, tmp_path, monkeypatch, recwarn):

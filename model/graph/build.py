@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from model.graph.evaluate import ELEMENTWISE, can_evaluate, evaluate
-from model.graph.node import Array, Node, Shape, in_order
+from pathembed.model.graph.evaluate import ELEMENTWISE, can_evaluate, evaluate
+from pathembed.model.graph.node import Array, Node, Shape, in_order
 
 # An operand of this value leaves the other one as it is.
 _NEUTRAL = {"add": 0, "subtract": 0, "multiply": 1, "divide": 1, "maximum": -np.inf, "minimum": np.inf}

@@ -9,8 +9,8 @@ import numpy as np
 import openvino as ov
 import openvino.opset13 as ops
 
-from model.errors import NotCompilableError
-from model.graph.node import Node, in_order
+from pathembed.model.errors import NotCompilableError
+from pathembed.model.graph.node import Node, in_order
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from model.graph.node import Array, Node
+from pathembed.model.graph.node import Array, Node
 
 
 def _divide(a: Array, b: Array) -> Any:

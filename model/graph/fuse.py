@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from model.graph import build
-from model.graph.build import constant, elementwise, make, remake, reshape, rewrite, swap_last_axes, transpose
-from model.graph.evaluate import ELEMENTWISE
-from model.graph.node import Array, Node, users_of
+from pathembed.model.graph import build
+from pathembed.model.graph.build import constant, elementwise, make, remake, reshape, rewrite, swap_last_axes, transpose
+from pathembed.model.graph.evaluate import ELEMENTWISE
+from pathembed.model.graph.node import Array, Node, users_of
 
 _New = Callable[[Node], Node]
 

@@ -10,10 +10,10 @@ import numpy as np
 import tensorflow as tf
 from tensorflow.compiler.xla.service import hlo_pb2
 
-from model.engine import PATCH_SHAPE
-from model.errors import NotCompilableError
-from model.graph.node import Array
-from model.network import Network
+from pathembed.model.arrays import PATCH_SHAPE
+from pathembed.model.errors import NotCompilableError
+from pathembed.model.graph.node import Array
+from pathembed.model.networks.network import Network
 
 
 def export_hlo(network: Network) -> tuple[Any, list[Array]]:

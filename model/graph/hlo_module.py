@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
-from model.engine import PATCH_SHAPE
-from model.errors import NotCompilableError
-from model.graph import hlo_operations
-from model.graph.build import constant
-from model.graph.evaluate import REDUCTIONS
-from model.graph.node import Array, Node
+from pathembed.model.arrays import PATCH_SHAPE
+from pathembed.model.errors import NotCompilableError
+from pathembed.model.graph import hlo_operations
+from pathembed.model.graph.build import constant
+from pathembed.model.graph.evaluate import REDUCTIONS
+from pathembed.model.graph.node import Array, Node
 
 # What cannot be translated is a value too. It is raised only if the output depends on it, which lets
 # assertions and other side branches pass unread.

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from tensorflow.compiler.xla import xla_data_pb2
 
-from model.errors import NotCompilableError
-from model.graph import build
-from model.graph.build import constant, elementwise, make, reshape, transpose
-from model.graph.evaluate import ELEMENTWISE
-from model.graph.node import Array, Node, Shape
+from pathembed.model.errors import NotCompilableError
+from pathembed.model.graph import build
+from pathembed.model.graph.build import constant, elementwise, make, reshape, transpose
+from pathembed.model.graph.evaluate import ELEMENTWISE
+from pathembed.model.graph.node import Array, Node, Shape
 
 UINT8 = np.dtype(np.uint8)
 _TYPES = {  # element type: its NumPy type, and its field in a literal

@@ -5,9 +5,9 @@ A transformer that returns its class token needs one row, not 197, from most of 
 
 import math
 
-from model.graph.build import remake, slice_of
-from model.graph.evaluate import ELEMENTWISE
-from model.graph.node import Node, in_order
+from pathembed.model.graph.build import remake, slice_of
+from pathembed.model.graph.evaluate import ELEMENTWISE
+from pathembed.model.graph.node import Node, in_order
 
 _Box = tuple[tuple[int, int], ...]  # (start, stop) on each axis
 # For each axis on which a node can be cut, the matching axis of each input; None if that input is needed whole.

@@ -9,9 +9,9 @@ from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
-from model.graph.build import constant, elementwise, make, reshape, rewrite
-from model.graph.evaluate import ELEMENTWISE, erf, evaluate
-from model.graph.node import Array, Node, in_order, users_of
+from pathembed.model.graph.build import constant, elementwise, make, reshape, rewrite
+from pathembed.model.graph.evaluate import ELEMENTWISE, erf, evaluate
+from pathembed.model.graph.node import Array, Node, in_order, users_of
 
 _Replacement = tuple[Node, Callable[[Node], Node]]  # a node, and how to make it from the tensor it depends on
 

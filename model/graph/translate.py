@@ -1,13 +1,13 @@
 """The steps from a TensorFlow network to the graph that `emit` writes, in order."""
 
-from model.graph import fuse
-from model.graph.build import rewrite
-from model.graph.hlo_export import export_hlo
-from model.graph.hlo_module import read_module
-from model.graph.node import Node
-from model.graph.prune import prune_unread
-from model.graph.recognise import recognise_functions
-from model.network import Network
+from pathembed.model.graph import fuse
+from pathembed.model.graph.build import rewrite
+from pathembed.model.graph.hlo_export import export_hlo
+from pathembed.model.graph.hlo_module import read_module
+from pathembed.model.graph.node import Node
+from pathembed.model.graph.prune import prune_unread
+from pathembed.model.graph.recognise import recognise_functions
+from pathembed.model.networks.network import Network
 
 
 def read_graph(network: Network) -> Node:

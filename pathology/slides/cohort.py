@@ -7,22 +7,21 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from dicom_io.errors import DicomError
-from model.encoder import shared_encoder
-from model.errors import ModelError
-from model.options import ModelOptions
-from pathology.digest import digest
-from pathology.errors import PathologyError
-from pathology.slides import cluster
-from pathology.slides.opening import Opener
-from pathology.slides.options import SlideOptions, StoreAccess
-from pathology.slides.reference import Reference
-from pathology.slides.run import Progress, embed_reference
-from pathology.slides.workspace import STATE_FOLDER, files_of, locked
+from pathembed.dicom_io.errors import DicomError
+from pathembed.model.encoder import shared_encoder
+from pathembed.model.errors import ModelError
+from pathembed.model.options import ModelOptions
+from pathembed.net.errors import NetError
+from pathembed.pathology.digest import digest
+from pathembed.pathology.errors import PathologyError
+from pathembed.pathology.slides import dask_cluster
+from pathembed.pathology.slides.embed_slide import Progress, embed_reference
+from pathembed.pathology.slides.inputs.opening import Opener
+from pathembed.pathology.slides.inputs.reference import Reference
+from pathembed.pathology.slides.options import SlideOptions, StoreAccess
+from pathembed.pathology.slides.output_folder import STATE_FOLDER, files_of, locked
 
 log = logging.getLogger(__name__)
-
-_CONNECT_SECONDS = 30
 
 
 @dataclass(frozen=True)
@@ -53,7 +52,7 @@ class Cohort:
             with Opener(self.access) as opener:
                 done = embed_reference(reference, opener, encoder, self.options, self.out, progress)
         except Exception as error:
-            is_known = isinstance(error, PathologyError | DicomError | ModelError | OSError)
+            is_known = isinstance(error, PathologyError | DicomError | NetError | ModelError | OSError)
             if not is_known:
                 log.exception("%s failed through a fault of pathembed", reference.name)
             return self._failure(reference, str(error) if is_known else repr(error))
@@ -69,7 +68,7 @@ class Cohort:
         return Outcome(reference.name, reference.location, "failed", note=cause)
 
     def embed_on_cluster(self, references: Sequence[Reference], scheduler: str) -> Iterator[Outcome]:
-        with cluster.connect(scheduler, _CONNECT_SECONDS) as client:
+        with dask_cluster.connect(scheduler, self.access.timeout) as client:
             import distributed
 
             if not client.nthreads():

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from model.engine import PATCH_SIZE
-from pathology.errors import SlideError
-from pathology.slides.options import SlideOptions
-from pathology.source import Size
-from pathology.sources.slide import Slide, SlideLevel, require_plausible_size
+from pathembed.model.options import PATCH_SIZE
+from pathembed.pathology.errors import SlideError
+from pathembed.pathology.slides.options import SlideOptions
+from pathembed.pathology.source import Size
+from pathembed.pathology.sources.slide import Slide, SlideLevel, require_plausible_size
 
 Origins = NDArray[np.int64]  # [N,2]: x and y
 

@@ -5,11 +5,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal, get_args
 
-from pathology.errors import SlideError
+from pathembed.model.options import PATCH_SIZE
+from pathembed.net.policy import StorePolicy
+from pathembed.pathology.errors import SlideError
 
 Format = Literal["h5", "stamp", "dicom"]
 
-_PATCH_SIZE = 224
+LEAST_TISSUE, LEAST_IN_MASK = 0.15, 0.5  # of a patch's area, unless `min_tissue` is given
 
 
 @dataclass(frozen=True)
@@ -33,8 +35,8 @@ class SlideOptions:
         for name, value in (("--mpp", self.mpp), ("--slide-mpp", self.slide_mpp), ("--default-mpp", self.default_mpp)):
             if value is not None and not 0 < value < math.inf:
                 raise SlideError(f"{name} is {value}. Give microns per pixel, such as 0.5.")
-        if self.overlap not in range(_PATCH_SIZE):
-            raise SlideError(f"--overlap is {self.overlap}. Give whole pixels, from 0 to {_PATCH_SIZE - 1}.")
+        if self.overlap not in range(PATCH_SIZE):
+            raise SlideError(f"--overlap is {self.overlap}. Give whole pixels, from 0 to {PATCH_SIZE - 1}.")
         if self.plane not in range(2**31):
             raise SlideError(f"--plane is {self.plane}. Give the number of a focal plane, counted from 0.")
         if self.min_tissue is not None and not 0 <= self.min_tissue <= 1:
@@ -50,6 +52,6 @@ class StoreAccess:
     token: str | None = field(default=None, repr=False)
     token_file: Path | None = None
     token_command: str | None = field(default=None, repr=False)
-    timeout: float = 30
+    timeout: float = StorePolicy.timeout
     retry_seconds: float = 300  # for which a store's outage is waited out
     requester_pays: bool = False  # for buckets

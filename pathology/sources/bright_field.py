@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pathology.errors import NotBrightFieldError, SlideError
-from pathology.source import Pixels
-from pathology.sources.slide import Slide
-from pathology.sources.spots import spread_over
+from pathembed.pathology.errors import NotBrightFieldError, SlideError
+from pathembed.pathology.source import Pixels
+from pathembed.pathology.sources.sample_regions import spread_over
+from pathembed.pathology.sources.slide import Slide
 
 _COLOURS = {(255, 0, 0): 0, (0, 255, 0): 1, (0, 0, 255): 2}
 _COLOUR_NAMES = {"r": 0, "red": 0, "g": 1, "green": 1, "b": 2, "blue": 2}

@@ -12,19 +12,19 @@ from typing import Any
 import numpy as np
 from lxml import etree
 
-from pathology.errors import SlideError
-from pathology.places.copies import on_disk
-from pathology.places.disk import DiskPlace
-from pathology.places.place import Place
-from pathology.source import Pixels, Window
-from pathology.sources import bright_field
-from pathology.sources.bright_field import Channel
-from pathology.sources.ome_xml import parse_xml
-from pathology.sources.openslide import TO_OME_TIFF, openslide_contents
-from pathology.sources.samples import to_rgb
-from pathology.sources.scale import microns, stated, with_scale
-from pathology.sources.segments import SegmentedSource
-from pathology.sources.slide import Contents, Scene, Slide, SlideLevel
+from pathembed.pathology.errors import SlideError
+from pathembed.pathology.source import Pixels, Window
+from pathembed.pathology.sources import bright_field
+from pathembed.pathology.sources.bright_field import Channel
+from pathembed.pathology.sources.ome_xml import parse_xml
+from pathembed.pathology.sources.openslide import TO_OME_TIFF, openslide_contents
+from pathembed.pathology.sources.samples import to_rgb
+from pathembed.pathology.sources.scale import microns, stated, with_scale
+from pathembed.pathology.sources.segments import SegmentedSource
+from pathembed.pathology.sources.slide import Contents, Scene, Slide, SlideLevel
+from pathembed.pathology.storage.disk import DiskPath
+from pathembed.pathology.storage.paths import StoragePath
+from pathembed.pathology.storage.temporary_copies import on_disk
 
 MAGIC = b"ZISRAWFILE"
 _SAMPLES = {"Gray8": ("u", 8), "Gray16": ("u", 16), "Bgr24": ("u", 8), "Bgr48": ("u", 16)}
@@ -35,7 +35,7 @@ _CACHE_BYTES = 96_000_000  # of decoded blocks, which overlap and do not line up
 _MOST_BLOCK_PIXELS = 300_000_000
 
 
-def czi_contents(place: Place) -> Contents:
+def czi_contents(place: StoragePath) -> Contents:
     try:
         import pylibCZIrw  # noqa: F401
     except ImportError:
@@ -52,7 +52,7 @@ def czi_contents(place: Place) -> Contents:
 
 
 @contextlib.contextmanager
-def _blaming(place: Place) -> Iterator[None]:
+def _blaming(place: StoragePath) -> Iterator[None]:
     try:
         yield
     except (RuntimeError, ValueError, LookupError, TypeError, OverflowError, MemoryError, struct.error) as error:
@@ -60,7 +60,7 @@ def _blaming(place: Place) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _index_of(place: Place) -> Iterator[Path]:
+def _index_of(place: StoragePath) -> Iterator[Path]:
     """A copy with only the header, the directory and the metadata, so that listing a bucket downloads no pixels."""
     with tempfile.NamedTemporaryFile(prefix="pathembed-") as copy:
         with _blaming(place):
@@ -75,7 +75,7 @@ def _index_of(place: Place) -> Iterator[Path]:
         yield Path(copy.name)
 
 
-def _require_sound_blocks(file: Place) -> None:
+def _require_sound_blocks(file: StoragePath) -> None:
     """The library believes the sizes in a block's own header, and a wrong one takes the process down."""
     (start,) = struct.unpack("<q", file.read(84, 8))
     used, count = struct.unpack("<24xqi", file.read(start, 36))
@@ -114,15 +114,15 @@ def _metadata(file: Any) -> etree._Element:
 
 
 @contextlib.contextmanager
-def _open(place: Place, scene: int | None, plane: int) -> Iterator[Slide]:
+def _open(place: StoragePath, scene: int | None, plane: int) -> Iterator[Slide]:
     with on_disk([place]) as path:
         with _blaming(place):
-            _require_sound_blocks(DiskPlace(path))
+            _require_sound_blocks(DiskPath(path))
             slide = _slide(place, _reader(path), scene, plane)
         yield slide
 
 
-def _slide(place: Place, file: Any, scene: int | None, plane: int) -> Slide:
+def _slide(place: StoragePath, file: Any, scene: int | None, plane: int) -> Slide:
     warnings, xml, spans = list[str](), _metadata(file), file.total_bounding_box
     channels = [_channel(each) for each in xml.iterfind("Metadata/Information/Image/Dimensions/Channels/Channel")]
     bright_field.require_no_fluorescence(channels)
@@ -183,7 +183,7 @@ def _blocks(file: Any, scene: int | None) -> Counter[tuple[int, int]]:
 
 class _CziSource(SegmentedSource[np.ndarray]):
     def __init__(
-        self, place: Place, file: Any, box: Window, factor: int, where: dict[str, Any], bits: int | None
+        self, place: StoragePath, file: Any, box: Window, factor: int, where: dict[str, Any], bits: int | None
     ) -> None:
         super().__init__((box.width // factor, box.height // factor), (_REGION_SIDE, _REGION_SIDE))
         self._place, self._file, self._box = place, file, box

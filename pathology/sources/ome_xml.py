@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 from lxml import etree
 
-from pathology.errors import SlideError
-from pathology.sources.bright_field import Channel
-from pathology.sources.scale import Scale, microns, stated
+from pathembed.pathology.errors import SlideError
+from pathembed.pathology.sources.bright_field import Channel
+from pathembed.pathology.sources.scale import Scale, microns, stated
 
 _DYE_ATTRIBUTES = ("Fluor", "ExcitationWavelength")
 _METHOD_ATTRIBUTES = ("IlluminationType", "ContrastMethod", "AcquisitionMode")

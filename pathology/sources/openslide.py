@@ -9,20 +9,20 @@ import numpy as np
 import openslide
 from PIL import Image
 
-from pathology.errors import SlideError
-from pathology.parallel import CORES, PIXEL_POOL, map_ahead
-from pathology.places.copies import on_disk
-from pathology.places.place import Place
-from pathology.source import Pixels, Window
-from pathology.sources import bright_field
-from pathology.sources.levels import downsample
-from pathology.sources.scale import microns, stated, with_scale
-from pathology.sources.slide import Contents, Scene, Slide, SlideLevel
+from pathembed.pathology.errors import SlideError
+from pathembed.pathology.parallel import CORES, PIXEL_POOL, map_ahead
+from pathembed.pathology.source import Pixels, Window
+from pathembed.pathology.sources import bright_field
+from pathembed.pathology.sources.downsample import downsample
+from pathembed.pathology.sources.scale import microns, stated, with_scale
+from pathembed.pathology.sources.slide import Contents, Scene, Slide, SlideLevel
+from pathembed.pathology.storage.paths import StoragePath
+from pathembed.pathology.storage.temporary_copies import on_disk
 
 TO_OME_TIFF = "Convert it to OME-TIFF: with bfconvert, with bioformats2raw and raw2ometiff, or in QuPath."
 
 
-def openslide_contents(format_name: str, files: tuple[Place, ...], planes: int = 1, remedy: str = "") -> Contents:
+def openslide_contents(format_name: str, files: tuple[StoragePath, ...], planes: int = 1, remedy: str = "") -> Contents:
     """Several scan regions are one scene here: OpenSlide lays them out as they are on the glass."""
     scene = Scene(files, lambda plane: openslide_slide(files, [], planes, plane, remedy))
     return Contents(format_name, "OpenSlide", [scene])
@@ -30,7 +30,7 @@ def openslide_contents(format_name: str, files: tuple[Place, ...], planes: int =
 
 @contextlib.contextmanager
 def openslide_slide(
-    files: Sequence[Place], warnings: list[str], planes: int = 1, plane: int = 0, remedy: str = ""
+    files: Sequence[StoragePath], warnings: list[str], planes: int = 1, plane: int = 0, remedy: str = ""
 ) -> Iterator[Slide]:
     """The file closes with its last reference. Closed any sooner, under a read that runs ahead, OpenSlide aborts."""
     with on_disk(files) as path:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pathology.errors import ImageError
-from pathology.source import Pixels
+from pathembed.pathology.errors import ImageError
+from pathembed.pathology.source import Pixels
 
 
 def to_rgb(samples: np.ndarray, bits: int | None = None) -> Pixels:

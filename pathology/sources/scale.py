@@ -6,7 +6,7 @@ import math
 import unicodedata
 from typing import Any, NamedTuple
 
-from pathology.sources.slide import Slide
+from pathembed.pathology.sources.slide import Slide
 
 _PREFIXES = {
     "": 1e6,

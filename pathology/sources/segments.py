@@ -11,11 +11,11 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from pathology.errors import SlideError
-from pathology.parallel import map_in_shares
-from pathology.source import Pixels, Size, Window
-from pathology.sources.slide import require_plausible_size
-from pathology.sources.tiles import FullTiling, read_windows
+from pathembed.pathology.errors import SlideError
+from pathembed.pathology.parallel import map_in_shares
+from pathembed.pathology.source import Pixels, Size, Window
+from pathembed.pathology.sources.slide import require_plausible_size
+from pathembed.pathology.sources.tiles import FullTiling, read_windows
 
 T = TypeVar("T")
 

@@ -4,11 +4,11 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 
-from dicom_io.instance import Instance
-from dicom_io.level import Level
-from pathology.errors import SlideError
-from pathology.places.place import Place
-from pathology.source import Size, Source
+from pathembed.dicom_io.instance import Instance
+from pathembed.dicom_io.level import Level
+from pathembed.pathology.errors import SlideError
+from pathembed.pathology.source import Size, Source
+from pathembed.pathology.storage.paths import StoragePath
 
 _LONGEST_SIDE, _MOST_PIXELS = 2_000_000, 5e11  # a whole mount at 40x has 400,000 x 300,000
 
@@ -54,7 +54,7 @@ class Slide:
 class Scene:
     """One scan of tissue."""
 
-    files: tuple[Place, ...]  # all that it is read from; it is named after the first
+    files: tuple[StoragePath, ...]  # all that it is read from; it is named after the first
     open: Callable[[int], AbstractContextManager[Slide]]  # at a focal plane
     title: str = ""
 
@@ -66,7 +66,7 @@ class Contents:
     scenes: list[Scene]
     asides: list[str] = field(default_factory=list)  # labels, overviews and the like, which are never embedded
     warnings: list[str] = field(default_factory=list)
-    companion: Place | None = None  # a file without pixels, that alone says what the scenes' files are
+    companion: StoragePath | None = None  # a file without pixels, that alone says what the scenes' files are
     scenes_may_differ: bool = True  # in whether they are bright-field
 
 

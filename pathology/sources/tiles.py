@@ -10,8 +10,8 @@ from typing import Protocol
 import cv2
 import numpy as np
 
-from pathology.parallel import map_in_threads
-from pathology.source import Pixels, Size, Window
+from pathembed.pathology.parallel import map_in_threads
+from pathembed.pathology.source import Pixels, Size, Window
 
 TILES_IN_A_LIST = 100
 _LISTS_AT_ONCE = 3

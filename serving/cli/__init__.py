@@ -8,14 +8,22 @@ from typing import Annotated
 
 import typer
 
-from dicom_io.errors import DicomError
-from model.errors import ModelError
-from pathology.errors import PathologyError
-from serving import logs
-from serving.cli.flags import with_flags
-from serving.process.signals import stopping_on_signals
-from serving.settings import CheckSettings, EmbedSettings, HostedSettings, ModelSettings, ServeSettings, SettingsError
-from serving.vertex import Platform
+from pathembed.dicom_io.errors import DicomError
+from pathembed.model.errors import ModelError
+from pathembed.net.errors import NetError
+from pathembed.pathology.errors import PathologyError
+from pathembed.serving.cli.flags import with_flags
+from pathembed.serving.cloud_platforms import Platform
+from pathembed.serving.process import logs
+from pathembed.serving.process.signals import stopping_on_signals
+from pathembed.serving.settings import (
+    CheckSettings,
+    EmbedSettings,
+    HostedSettings,
+    ModelSettings,
+    ServeSettings,
+    SettingsError,
+)
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -38,7 +46,7 @@ def root(
 @with_flags
 def serve(settings: ServeSettings) -> None:
     """Run the HTTP service."""
-    from serving.server import Server
+    from pathembed.serving.process.server import Server
 
     Server(settings, Platform.read()).run()
 
@@ -51,7 +59,7 @@ def demo(
     image: Annotated[Path | None, typer.Argument(help="An image of your own, in place of the drawn one.")] = None,
 ) -> None:
     """Embed one image, through the server and as a slide."""
-    from serving.cli.demo import run_demo
+    from pathembed.serving.cli.demo import run_demo
 
     run_demo(settings, image)
 
@@ -66,7 +74,7 @@ def embed(
     ],
 ) -> None:
     """Turn whole slides into feature files."""
-    from serving.cli.embed import run_embed
+    from pathembed.serving.cli.embed import run_embed
 
     raise typer.Exit(0 if run_embed(settings, slides) else 1)
 
@@ -80,7 +88,7 @@ def check(
     as_json: Annotated[bool, typer.Option("--json", envvar="PATHEMBED_JSON", help="Print JSON.")] = False,
 ) -> None:
     """Show how slides would be read, without a model; and whether a DICOM series suits :predict."""
-    from serving.cli.check import run_check
+    from pathembed.serving.cli.check import run_check
 
     run_check(settings, slide, as_json)
 
@@ -98,7 +106,7 @@ def hosted(
     ],
 ) -> None:
     """Run as a DICOM PS3.19 Hosted Application. A Hosting System starts this."""
-    from serving.hosted.process import run_hosted
+    from pathembed.serving.hosted.process import run_hosted
 
     run_hosted(settings, host_url, application_url)
 
@@ -114,5 +122,5 @@ def main() -> None:
         del os.environ["PATHEMBED_PORT"]
     try:
         app(_with_command(sys.argv[1:]), prog_name="pathembed")
-    except (SettingsError, ModelError, PathologyError, DicomError) as error:
+    except (SettingsError, ModelError, PathologyError, DicomError, NetError) as error:
         sys.exit(f"pathembed: {error}")

@@ -4,13 +4,13 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
-from dicom_io.report import describe
-from pathology.errors import SlideError
-from pathology.slides.inputs import find_slides
-from pathology.slides.inspection import inspect_slide, only_series
-from pathology.slides.opening import Opener
-from serving.cli.terminal import showable
-from serving.settings import CheckSettings
+from pathembed.dicom_io.report import describe
+from pathembed.pathology.errors import SlideError
+from pathembed.pathology.slides.inputs.find_slides import find_slides
+from pathembed.pathology.slides.inputs.inspection import inspect_slide, only_series
+from pathembed.pathology.slides.inputs.opening import Opener
+from pathembed.serving.cli.terminal import showable
+from pathembed.serving.settings import CheckSettings
 
 _VERDICTS = {True: "met", False: "NOT MET", None: "not checked"}
 

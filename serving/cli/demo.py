@@ -20,19 +20,18 @@ import orjson
 import requests
 from PIL import Image
 
-from dicom_io.session import new_session
-from model.drawn_tissue import draw_slide
-from model.engine import PATCH_SIZE
-from model.errors import ModelError
-from model.options import DEFAULT_MODEL
-from pathology.errors import ImageError, SlideError
-from pathology.sources.image_files import decode_image
-from serving.cli.flags import as_flags
-from serving.settings import ModelSettings
+from pathembed.model.drawn_tissue import draw_slide
+from pathembed.model.errors import ModelError
+from pathembed.model.options import DEFAULT_MODEL, PATCH_SIZE
+from pathembed.net.session import new_session
+from pathembed.pathology.errors import ImageError, SlideError
+from pathembed.pathology.sources.picture.decoding import decode_image
+from pathembed.serving.cli.flags import as_flags
+from pathembed.serving.settings import ModelSettings
 
 _OUTPUT = Path("demo-output")
 _MOST_PATCHES = 48
-_PATHEMBED = (sys.executable, "-P", "-m", "serving.cli")
+_PATHEMBED = (sys.executable, "-P", "-m", "pathembed")
 
 
 def run_demo(settings: ModelSettings, image: Path | None) -> None:

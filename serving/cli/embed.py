@@ -1,25 +1,25 @@
 """`pathembed embed`."""
 
 import csv
-import dataclasses
 import os
 import re
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
-from pathology.slides.cohort import Cohort, Outcome, shard_of
-from pathology.slides.inputs import find_slides
-from pathology.slides.opening import Opener
-from serving import heap
-from serving.cli.progress import progress_display
-from serving.cli.terminal import showable
-from serving.settings import EmbedSettings, SettingsError
+from pathembed.pathology.slides.cohort import Cohort, Outcome, shard_of
+from pathembed.pathology.slides.dask_cluster import portable
+from pathembed.pathology.slides.inputs.find_slides import find_slides
+from pathembed.pathology.slides.inputs.opening import Opener
+from pathembed.serving.cli.progress import progress_display
+from pathembed.serving.cli.terminal import showable
+from pathembed.serving.process import malloc_limits
+from pathembed.serving.settings import EmbedSettings, SettingsError
 
 
 def run_embed(settings: EmbedSettings, slides: Sequence[str]) -> bool:
     """Whether every slide succeeded."""
-    heap.limit_arenas(settings.threads)
+    malloc_limits.limit_arenas(settings.threads)
     shard, cohort = _shard(settings.shard), _cohort(settings)
     with Opener(cohort.access) as opener:
         references = find_slides(slides, opener, cohort.out)
@@ -50,9 +50,7 @@ def _shard(text: str | None) -> tuple[int, int]:
 
 
 def _cohort(settings: EmbedSettings) -> Cohort:
-    model, options = settings.model_options(), settings.slide_options()
-    if Path(model.model).exists():
-        model = dataclasses.replace(model, model=str(Path(model.model).absolute()))
+    model, options = portable(settings.model_options()), settings.slide_options()
     try:
         (out := settings.out.expanduser().absolute()).mkdir(parents=True, exist_ok=True)
     except OSError as error:

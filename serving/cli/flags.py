@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 from pydantic import ValidationError
 
-from serving.settings import Settings, SettingsError
+from pathembed.serving.settings import Settings, SettingsError
 
 
 def flag_of(field: str) -> str:

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 from rich import progress as bars
 from rich.console import Console
 
-from pathology.slides.cohort import Outcome
-from pathology.slides.run import Progress
+from pathembed.pathology.slides.cohort import Outcome
+from pathembed.pathology.slides.embed_slide import Progress
 
 log = logging.getLogger(__name__)
 

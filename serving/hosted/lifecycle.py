@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 from concurrent import futures
 from enum import StrEnum
 
-from model.errors import AbandonedError
-from serving.hosted.host import Host, HostError, SilentHostError, Status
+from pathembed.model.errors import AbandonedError
+from pathembed.serving.hosted.host_client import Host, HostError, SilentHostError, Status
 
 log = logging.getLogger(__name__)
 

@@ -13,16 +13,16 @@ from typing import NoReturn
 from werkzeug import Request, Response
 from werkzeug.serving import WSGIRequestHandler, make_server
 
-from dicom_io.address import Address
-from model.encoder import load_encoder
-from model.errors import ModelError
-from serving.exiting import exit_at_once
-from serving.hosted import soap
-from serving.hosted.application import Application
-from serving.hosted.host import Host, HostError, Status
-from serving.hosted.scratch import erase_abandoned
-from serving.process.signals import Stopped
-from serving.settings import HostedSettings, SettingsError
+from pathembed.model.encoder import load_encoder
+from pathembed.model.errors import ModelError
+from pathembed.net.address import Address
+from pathembed.serving.hosted import soap
+from pathembed.serving.hosted.application_service import Application
+from pathembed.serving.hosted.host_client import Host, HostError, Status
+from pathembed.serving.hosted.work_folder import erase_abandoned
+from pathembed.serving.process.exiting import exit_at_once
+from pathembed.serving.process.signals import Stopped
+from pathembed.serving.settings import HostedSettings, SettingsError
 
 log = logging.getLogger(__name__)
 

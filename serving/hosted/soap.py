@@ -8,7 +8,7 @@ from xml.parsers import expat
 
 from lxml import etree
 
-from dicom_io.native_model import xml_safe
+from pathembed.dicom_io.objects.native_model import xml_safe
 
 ENVELOPE = "http://schemas.xmlsoap.org/soap/envelope/"
 APPLICATION = "http://dicom.nema.org/PS3.19/ApplicationService-20100825"

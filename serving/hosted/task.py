@@ -10,27 +10,28 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TypeVar
 
-from dicom_io.annotations import with_new_uids
-from dicom_io.codecs import DECODABLE_SYNTAXES
-from dicom_io.errors import DicomError
-from dicom_io.files import FileSeries, is_dicom, read_instance
-from dicom_io.instance import MICROSCOPY_CLASSES, MICROSCOPY_MODALITIES
-from model.encoder import Encoder
-from model.errors import AbandonedError, ModelError
-from model.scheduling import Caller
-from pathology.digest import digest
-from pathology.errors import PathologyError
-from pathology.slides.opening import series_fingerprint
-from pathology.slides.options import SlideOptions
-from pathology.slides.reference import file_name
-from pathology.slides.run import Embedded, SlideInput, embed_input
-from pathology.sources.dicom_slide import dicom_slide, slides_among
-from serving.hosted import locations
-from serving.hosted.host import Host, HostError, Locator, Status
-from serving.hosted.lifecycle import Lifecycle
-from serving.hosted.offers import Offers, Result
-from serving.hosted.scratch import Scratch
-from serving.hosted.soap import OUR_FAULT, Node
+from pathembed.dicom_io.codecs.syntaxes import DECODABLE_SYNTAXES
+from pathembed.dicom_io.errors import DicomError
+from pathembed.dicom_io.files import FileSeries, is_dicom, read_instance
+from pathembed.dicom_io.instance import MICROSCOPY_CLASSES, MICROSCOPY_MODALITIES
+from pathembed.dicom_io.objects.annotations import with_new_uids
+from pathembed.model.encoder import Encoder
+from pathembed.model.errors import AbandonedError, ModelError
+from pathembed.model.scheduling import Caller
+from pathembed.net.errors import NetError
+from pathembed.pathology.digest import digest
+from pathembed.pathology.errors import PathologyError
+from pathembed.pathology.slides.embed_slide import Embedded, SlideInput, embed_input
+from pathembed.pathology.slides.inputs.opening import series_fingerprint
+from pathembed.pathology.slides.inputs.reference import file_name
+from pathembed.pathology.slides.options import SlideOptions
+from pathembed.pathology.sources.dicom.slide import dicom_slide, slides_among
+from pathembed.serving.hosted import data_transfer
+from pathembed.serving.hosted.host_client import Host, HostError, Locator, Status
+from pathembed.serving.hosted.lifecycle import Lifecycle
+from pathembed.serving.hosted.outputs import Offers, Result
+from pathembed.serving.hosted.soap import OUR_FAULT, Node
+from pathembed.serving.hosted.work_folder import Scratch
 
 log = logging.getLogger(__name__)
 
@@ -76,17 +77,17 @@ class Task:
             self._scratch = Scratch()
             slides = list(_slides_in(self._fetch_all(folder := self._scratch.folder)))
             ask = functools.partial(self._output_location, folder)
-            location = locations.require_usable(ask())  # before the work that would be lost
+            location = data_transfer.require_usable(ask())  # before the work that would be lost
             embedded = self._embed_all(slides, folder)
             self._release()
             results = [self._with_hosts_uids(each, folder) for each in embedded]
             files = [file for each in results for file in each.files]
-            places = locations.place(files, location, ask, lambda: self._lifecycle.await_running(self._number))
+            places = data_transfer.place(files, location, ask, lambda: self._lifecycle.await_running(self._number))
             self._call(functools.partial(self._host.notify_data_available, self.offers.add(results, places)))
             self._lifecycle.complete(self._number)
         except AbandonedError:
             self.erase()
-        except (HostError, DicomError, PathologyError, ModelError, OSError) as error:
+        except (HostError, DicomError, NetError, PathologyError, ModelError, OSError) as error:
             self._lifecycle.fail(self._number, str(error))
         except Exception:
             log.exception("The task failed through a fault of pathembed")
@@ -116,7 +117,7 @@ class Task:
         paths = []
         for index, locator in enumerate(locators):
             self._lifecycle.await_running(self._number)
-            paths.append(path := locations.fetch(locator, folder / f"input-{index}.dcm", check))
+            paths.append(path := data_transfer.fetch(locator, folder / f"input-{index}.dcm", check))
             if not is_dicom(path) or not read_instance(path).text("SeriesInstanceUID"):
                 raise HostError(f"The host's object {locator.source} is not a whole DICOM file. Check its offset.")
         return paths
@@ -130,7 +131,7 @@ class Task:
             except (AbandonedError, ModelError, OSError):
                 raise
             except Exception as error:
-                if not (is_known := isinstance(error, DicomError | PathologyError)):
+                if not (is_known := isinstance(error, DicomError | NetError | PathologyError)):
                     log.exception("A slide failed through a fault of pathembed")
                 problems.append(f"{name}, {slide.name}: {error if is_known else OUR_FAULT}")
                 self._lifecycle.report(self._number, Status.SLIDE_FAILED, problems[-1])

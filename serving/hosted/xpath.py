@@ -5,8 +5,8 @@ from typing import Any
 
 from lxml import etree
 
-from dicom_io.native_model import NAMESPACE
-from serving.hosted.soap import Fault
+from pathembed.dicom_io.objects.native_model import NAMESPACE
+from pathembed.serving.hosted.soap import Fault
 
 
 def query(model: etree._Element, path: str) -> list[tuple[str, str]]:

@@ -1,8 +1,9 @@
 """Why a job is refused or fails, and the one place where failures become status codes."""
 
-from dicom_io import errors as dicom
-from dicom_io.http import PASSING_STATUSES
-from pathology.errors import ClusterError, PathologyError
+from pathembed.dicom_io import errors as dicom
+from pathembed.net import errors as net
+from pathembed.net.connection import PASSING_STATUSES
+from pathembed.pathology.errors import ClusterError, PathologyError
 
 
 class InvalidRequestError(Exception):
@@ -24,10 +25,10 @@ _CODES: dict[type[Exception], int] = {  # from PS3.18 table 8.5-1
     LoopError: 409,
     dicom.SeriesPathError: 404,
     dicom.InstanceNotFoundError: 404,
-    dicom.StoreCredentialsError: 401,
-    dicom.UnapprovedStoreError: 403,
+    net.StoreCredentialsError: 401,
+    net.UnapprovedStoreError: 403,
     dicom.RefusedError: 409,
-    dicom.StoreError: 409,
+    net.StoreError: 409,
     dicom.QuotaError: 413,
     dicom.DicomError: 415,
     PathologyError: 415,
@@ -39,13 +40,13 @@ def may_pass(error: Exception) -> bool:
     """Whether trying again later could help."""
     if isinstance(error, ClusterError):
         return True
-    if isinstance(error, dicom.StoreCredentialsError) or not isinstance(error, dicom.StoreError):
+    if isinstance(error, net.StoreCredentialsError) or not isinstance(error, net.StoreError):
         return False
     return error.status is None or error.status in PASSING_STATUSES
 
 
 def asked_pause(error: Exception) -> float:
-    return error.retry_after if isinstance(error, dicom.StoreDownError) else 0
+    return error.retry_after if isinstance(error, net.StoreDownError) else 0
 
 
 def code_of(error: Exception) -> int:

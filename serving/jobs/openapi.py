@@ -1,6 +1,17 @@
 """The job routes, for /openapi.json. Of the spellings that they accept, this gives one."""
 
-from serving.openapi_terms import TEXT, WHOLE, Schema, body, list_of, one_of, parameter, record, refusals, reply
+from pathembed.serving.web.openapi_schemas import (
+    TEXT,
+    WHOLE,
+    Schema,
+    body,
+    list_of,
+    one_of,
+    parameter,
+    record,
+    refusals,
+    reply,
+)
 
 _OBJECT: Schema = {"type": "object"}
 _ENDPOINT = record(

@@ -13,11 +13,11 @@ from pathlib import Path
 
 from werkzeug.exceptions import Conflict, TooManyRequests
 
-from dicom_io.retries import back_off
-from serving.data_directory import unavailable
-from serving.database import Database, flush_to_disk
-from serving.health import JobRefusal
-from serving.jobs.records import RESPONSE_URI, Endpoint, JobRequest, Ledger
+from pathembed.net.retries import back_off
+from pathembed.serving.jobs.records import RESPONSE_URI, Endpoint, JobRequest, Ledger
+from pathembed.serving.storage.data_directory import unavailable
+from pathembed.serving.storage.database import Database, flush_to_disk
+from pathembed.serving.web.health import JobRefusal
 
 _SECRETS = "secrets.json"
 _LEAST_FREE_BYTES = 200_000_000

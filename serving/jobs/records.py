@@ -4,6 +4,8 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
 
+from pathembed.pathology.slides.options import SlideOptions
+
 Interface = Literal["DICOMweb", "DIMSE", "FHIR", "Application"]
 
 
@@ -44,10 +46,10 @@ Selector = Target | Search | FhirReference
 
 
 class Parameters(Record):
-    mpp: float = 0.5
+    mpp: float = SlideOptions.mpp
     slide_mpp: float | None = None
-    overlap: int = 0
-    icc: str = "NONE"
+    overlap: int = SlideOptions.overlap
+    icc: str = SlideOptions.icc
     all_patches: bool = False
     default_mpp: float | None = None
     min_tissue: float | None = None

@@ -6,12 +6,12 @@ import flask
 from werkzeug.exceptions import BadRequest, NotFound
 from werkzeug.routing import BaseConverter
 
-from serving.bodies import json_response, printable, problem_response, read_json
-from serving.jobs.completion import resources_of
-from serving.jobs.errors import InvalidRequestError
-from serving.jobs.jobs import Jobs
-from serving.jobs.queue import Job
-from serving.service import Service
+from pathembed.serving.jobs.callbacks import resources_of
+from pathembed.serving.jobs.errors import InvalidRequestError
+from pathembed.serving.jobs.queue import Job
+from pathembed.serving.jobs.service import JobService
+from pathembed.serving.web.json_bodies import json_response, printable, problem_response, read_json
+from pathembed.serving.web.service import Service
 
 _MAX_BODY_BYTES = 10_000_000
 
@@ -20,7 +20,7 @@ class _AnyText(BaseConverter):
     regex, part_isolating = ".+", False
 
 
-def blueprint(service: Service, jobs: Jobs) -> flask.Blueprint:
+def blueprint(service: Service, jobs: JobService) -> flask.Blueprint:
     routes = flask.Blueprint("inference", __name__)
     routes.record_once(lambda state: state.app.url_map.converters.update(text=_AnyText))
 

@@ -8,9 +8,9 @@ import shlex
 import flask
 from werkzeug.exceptions import Unauthorized
 
-from model.options import DEFAULT_MODEL
-from serving.bodies import with_headers_of
-from serving.service import Service
+from pathembed.model.options import DEFAULT_MODEL
+from pathembed.serving.web.json_bodies import with_headers_of
+from pathembed.serving.web.service import Service
 
 
 def blueprint(service: Service) -> flask.Blueprint:

@@ -2,33 +2,34 @@
 
 from collections.abc import Iterable, Sequence
 
-from dicom_io.address import DicomPath
-from dicom_io.cache import Cache
-from dicom_io.credentials import bearer
-from dicom_io.errors import DicomError, NotConcatenatedError, SparseTilingError
-from dicom_io.level import Level, level_of
-from dicom_io.requirements import Finding, Requirement
-from dicom_io.series import Series
-from model.engine import PATCH_SIZE
-from pathology.colour import NO_TARGET
-from pathology.errors import DownsamplingError, ResizeError
-from pathology.parallel import CORES
-from pathology.patches import bytes_in_flight, embed_patches
-from pathology.resampling import Resampling
-from pathology.source import Point, Size
-from pathology.sources.dicom import DicomSource
-from pathology.sources.tiles import FullTiling, bytes_in_reading
-from serving.predict.codes import RequestError
-from serving.predict.request import DicomSelection
-from serving.predict.task import Task
-from serving.service import Service
+from pathembed.dicom_io.errors import DicomError, NotConcatenatedError, SparseTilingError
+from pathembed.dicom_io.level import Level, level_of
+from pathembed.dicom_io.requirements import Finding, Requirement
+from pathembed.dicom_io.series import Series
+from pathembed.dicom_io.web.paths import DicomPath
+from pathembed.model.options import PATCH_SIZE
+from pathembed.net.cache import Cache
+from pathembed.net.credentials import bearer
+from pathembed.net.errors import NetError
+from pathembed.pathology.colour import NO_TARGET
+from pathembed.pathology.errors import DownsamplingError, ResizeError
+from pathembed.pathology.parallel import CORES
+from pathembed.pathology.patches import bytes_in_flight, embed_patches
+from pathembed.pathology.resampling import Resampling
+from pathembed.pathology.source import Point, Size
+from pathembed.pathology.sources.dicom.source import DicomSource
+from pathembed.pathology.sources.tiles import FullTiling, bytes_in_reading
+from pathembed.serving.predict.error_codes import RequestError
+from pathembed.serving.predict.instance_task import InstanceTask
+from pathembed.serving.predict.request_schema import DicomSelection
+from pathembed.serving.web.service import Service
 
 _MAX_DOWNSAMPLING = 8
 _MAX_ENLARGEMENT = PATCH_SIZE  # a patch is then one source pixel
 _LEAST_COST_OF_A_FRAME = 128 * 128  # pixels, each time that a patch uses it: tiny frames cost by their number
 
 
-def embed_dicom(task: Task, selection: DicomSelection, frames: Cache | None) -> None:
+def embed_dicom(task: InstanceTask, selection: DicomSelection, frames: Cache | None) -> None:
     call, service = task.call, task.call.service
     extensions, strict = task.instance.extensions, service.settings.strict_dicom
     if extensions.multiple_levels and extensions.size:
@@ -55,19 +56,19 @@ def embed_dicom(task: Task, selection: DicomSelection, frames: Cache | None) -> 
         report(series.findings(level, fetch_profiles=strict or task.target != NO_TARGET))
     for uid, source, view, origins, memory in work:
         labels = {"instance_uid": uid} if extensions.multiple_levels else {}
-        with call.holding(service.capacity.pixels, memory):
+        with call.holding(service.admission.pixels, memory):
             task.add(origins, embed_patches(call.encoder, view, origins, call.caller), **labels)
         if source.met_fragments:
             report([Finding(Requirement.SINGLE_FRAGMENT_FRAMES, f"Instance {uid} has frames in several fragments.")])
 
 
-def _open(task: Task, selection: DicomSelection, service: Service) -> tuple[Series, dict[str, Level]]:
+def _open(task: InstanceTask, selection: DicomSelection, service: Service) -> tuple[Series, dict[str, Level]]:
     path, authorization = DicomPath.parse(selection.series_path), bearer(task.instance.bearer_token)
     uids, several = [uid.strip() for uid in selection.instance_uids], task.instance.extensions.multiple_levels
     series = service.dicom_web.open(path, authorization)
     try:
         return series, _levels(series, uids, several)
-    except DicomError:  # the series may have been mended or added to since its metadata was cached
+    except (DicomError, NetError):  # the series may have been mended or added to since its metadata was cached
         series = service.dicom_web.open(path, authorization, fresh=True)
         return series, _levels(series, uids, several)
 

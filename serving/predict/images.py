@@ -3,24 +3,24 @@
 import contextlib
 from collections.abc import Iterator
 
-from dicom_io.credentials import bearer
-from model.engine import PATCH_SIZE
-from pathology.cloud_storage import ObjectPath
-from pathology.errors import ImageError
-from pathology.patches import bytes_in_flight, embed_patches, embed_pixels
-from pathology.source import Pixels, Size
-from pathology.sources.image_files import decode_image, measure_image
-from pathology.sources.picture import Picture
-from serving.predict.codes import ClientStateError
-from serving.predict.request import decode_base64
-from serving.predict.task import Task
+from pathembed.model.options import PATCH_SIZE
+from pathembed.net.credentials import bearer
+from pathembed.pathology.errors import ImageError
+from pathembed.pathology.patches import bytes_in_flight, embed_patches, embed_pixels
+from pathembed.pathology.source import Pixels, Size
+from pathembed.pathology.sources.picture.decoding import decode_image, measure_image
+from pathembed.pathology.sources.picture.source import Picture
+from pathembed.pathology.storage.gcs_for_callers import ObjectPath
+from pathembed.serving.predict.error_codes import ClientStateError
+from pathembed.serving.predict.instance_task import InstanceTask
+from pathembed.serving.predict.request_schema import decode_base64
 
 
-def embed_image(task: Task) -> None:
+def embed_image(task: InstanceTask) -> None:
     call, instance, state = task.call, task.instance, task.instance.extensions.ez_wsi_state
     with contextlib.ExitStack() as held:
         if state.patches is not None:
-            held.enter_context(call.holding(call.service.capacity.pixels, bytes_in_flight(len(state.patches))))
+            held.enter_context(call.holding(call.service.admission.pixels, bytes_in_flight(len(state.patches))))
             task.add(instance.origins, embed_pixels(call.encoder, _finished_patches(task, state.patches), call.caller))
             return
         if state.image:
@@ -34,7 +34,7 @@ def embed_image(task: Task) -> None:
         task.add(instance.origins, embed_patches(call.encoder, view, instance.origins, call.caller))
 
 
-def _file(task: Task, held: contextlib.ExitStack) -> bytes:
+def _file(task: InstanceTask, held: contextlib.ExitStack) -> bytes:
     instance, service = task.instance, task.call.service
     if instance.raw_image_bytes:
         return decode_base64(instance.raw_image_bytes, "raw_image_bytes")
@@ -42,11 +42,11 @@ def _file(task: Task, held: contextlib.ExitStack) -> bytes:
         return service.cloud_storage.download(
             ObjectPath.parse(instance.image_file_uri or ""),
             bearer(instance.bearer_token),
-            lambda size: held.enter_context(task.call.holding(service.capacity.downloads, size)),
+            lambda size: held.enter_context(task.call.holding(service.admission.downloads, size)),
         )
 
 
-def _decode(task: Task, data: bytes, size: Size | None, held: contextlib.ExitStack) -> Picture:
+def _decode(task: InstanceTask, data: bytes, size: Size | None, held: contextlib.ExitStack) -> Picture:
     """The memory that the picture takes is claimed first, and stays claimed in `held`."""
     call, limits = task.call, task.call.service.settings
     (stored, decoding), resized = measure_image(data, limits.max_image_pixels), size[0] * size[1] if size else 0
@@ -55,7 +55,7 @@ def _decode(task: Task, data: bytes, size: Size | None, held: contextlib.ExitSta
     call.decoded_pixels.spend(stored + resized)
     patches = bytes_in_flight(len(task.instance.patch_coordinates))
     needed = decoding + 3 * resized + patches
-    lower = held.enter_context(call.holding(call.service.capacity.pixels, needed))
+    lower = held.enter_context(call.holding(call.service.admission.pixels, needed))
     with call.service.metrics.timed("decode"):
         picture = decode_image(data, limits.max_image_pixels)
         picture = picture.resized(size or picture.size, limits.max_resized_side)
@@ -71,7 +71,7 @@ def _blaming_state(field: str) -> Iterator[None]:
         raise ClientStateError(f"{field} cannot be read. {error}") from error
 
 
-def _finished_patches(task: Task, patches: list[str]) -> Iterator[Pixels]:
+def _finished_patches(task: InstanceTask, patches: list[str]) -> Iterator[Pixels]:
     state, origins = task.instance.extensions.ez_wsi_state, task.instance.origins
     if len(patches) != len(origins):
         raise ClientStateError(

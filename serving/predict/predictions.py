@@ -6,18 +6,18 @@ import logging
 from concurrent import futures
 from typing import Any
 
-from dicom_io.address import DicomPath
-from dicom_io.cache import Cache
-from model.errors import AbandonedError, EngineFaultError
-from pathology.sources.dicom import frame_cache
-from serving.bodies import printable
-from serving.predict.call import Call, ClientLeft
-from serving.predict.codes import INTERNAL, TooManyPatchesError, code_of
-from serving.predict.dicom import embed_dicom
-from serving.predict.images import embed_image
-from serving.predict.request import count_patches, parse_instance
-from serving.predict.task import Task
-from serving.visits import Visit
+from pathembed.dicom_io.web.paths import DicomPath
+from pathembed.model.errors import AbandonedError, EngineFaultError
+from pathembed.net.cache import Cache
+from pathembed.pathology.sources.dicom.source import frame_cache
+from pathembed.serving.predict.dicom import embed_dicom
+from pathembed.serving.predict.error_codes import INTERNAL, TooManyPatchesError, code_of
+from pathembed.serving.predict.images import embed_image
+from pathembed.serving.predict.instance_task import InstanceTask
+from pathembed.serving.predict.request_schema import count_patches, parse_instance
+from pathembed.serving.predict.request_state import ClientLeft, PredictState
+from pathembed.serving.web.json_bodies import printable
+from pathembed.serving.web.request_context import RequestContext
 
 log = logging.getLogger(__name__)
 
@@ -27,26 +27,26 @@ _INSTANCES_AT_ONCE = 8
 _POLL_SECONDS = 0.1
 
 
-def predict(instances: list[Any], call: Call, visit: Visit) -> list[Prediction]:
+def predict(instances: list[Any], call: PredictState, context: RequestContext) -> list[Prediction]:
     total, limit = sum(map(count_patches, instances)), call.service.settings.max_patches
-    visit.facts.update(instances=len(instances), patches=total)
+    context.facts.update(instances=len(instances), patches=total)
     if total > limit:
         problem = f"The request asks for {total:,} patches; the limit is {limit:,} (--max-patches). Split it."
         return [_failure(TooManyPatchesError(problem))] * len(instances)
-    visit.held.enter_context(call.service.capacity.patches.share(total))
+    context.held.enter_context(call.service.admission.patches.share(total))
     call.caller.expect(total)
     try:
-        with call.service.capacity.waits.admitting(call.caller, call.encoder.batcher.rate):
+        with call.service.admission.waits.admitting(call.caller, call.encoder.batcher.rate):
             return _in_threads(instances, call)
     finally:
         call.is_over = True
 
 
-def _in_threads(instances: list[Any], call: Call) -> list[Prediction]:
+def _in_threads(instances: list[Any], call: PredictState) -> list[Prediction]:
     """This thread only watches, so that no store, decoder or engine can keep it past the request's deadline."""
     predictions: list[Prediction] = [{}] * len(instances)
     waiting, frames = enumerate(instances), frame_cache() if len(instances) > 1 else None
-    spare = call.service.capacity.spare_threads
+    spare = call.service.admission.spare_threads
 
     def work() -> None:
         for index, document in waiting:
@@ -66,10 +66,10 @@ def _in_threads(instances: list[Any], call: Call) -> list[Prediction]:
     return predictions
 
 
-def _predict_one(document: Any, call: Call, frames: Cache | None) -> Prediction:
+def _predict_one(document: Any, call: PredictState, frames: Cache | None) -> Prediction:
     try:
         call.require_wanted()
-        task = Task(parse_instance(document), call)
+        task = InstanceTask(parse_instance(document), call)
         if task.instance.dicom_path:
             with call.stores.unless_down(DicomPath.parse(task.instance.dicom_path.series_path).root.origin):
                 embed_dicom(task, task.instance.dicom_path, frames)

@@ -7,14 +7,14 @@ from typing import Any
 import flask
 from werkzeug.exceptions import BadRequest, HTTPException
 
-from model.encoder import ModelInfo
-from serving.bodies import json_response, printable, read_json, with_headers_of
-from serving.metrics import Metrics
-from serving.predict.call import Call
-from serving.predict.codes import INVALID_REQUEST, STATUS_CODES
-from serving.predict.predictions import predict
-from serving.service import Service
-from serving.visits import current_visit
+from pathembed.model.encoder import ModelInfo
+from pathembed.serving.predict.error_codes import INVALID_REQUEST, STATUS_CODES
+from pathembed.serving.predict.predictions import predict
+from pathembed.serving.predict.request_state import PredictState
+from pathembed.serving.web.json_bodies import json_response, printable, read_json, with_headers_of
+from pathembed.serving.web.metrics import Metrics
+from pathembed.serving.web.request_context import current_request
+from pathembed.serving.web.service import Service
 
 
 def blueprint(service: Service) -> flask.Blueprint:
@@ -23,10 +23,10 @@ def blueprint(service: Service) -> flask.Blueprint:
     def embed(**_: str) -> flask.Response:
         if not (encoder := service.encoder) or encoder.batcher.fault:
             raise service.unavailable()
-        service.capacity.requests.require_room()  # a body that is still arriving holds no place in the queue
-        instances, visit = _instances(read_json(service), service.settings.max_instances), current_visit()
-        visit.held.enter_context(service.capacity.requests.share(1))
-        predictions = predict(instances, Call(service, encoder, visit), visit)
+        service.admission.requests.require_room()  # a body that is still arriving holds no place in the queue
+        instances, context = _instances(read_json(service), service.settings.max_instances), current_request()
+        context.held.enter_context(service.admission.requests.share(1))
+        predictions = predict(instances, PredictState(service, encoder, context), context)
         _count_errors(Counter(each["error"]["code"] for each in predictions if "error" in each), service.metrics)
         with service.metrics.timed("render"):
             return json_response(
@@ -60,7 +60,7 @@ def _instances(body: Any, limit: int) -> list[Any]:
 def _count_errors(counts: dict[str, int], metrics: Metrics) -> None:
     for code, count in counts.items():
         metrics.errors.labels(code).inc(count)
-    current_visit().facts.update({"errors": counts} if counts else {})
+    current_request().facts.update({"errors": counts} if counts else {})
 
 
 def _model_fields(info: ModelInfo, on_vertex: bool) -> dict[str, Any]:

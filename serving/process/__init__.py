@@ -1,1 +1,1 @@
-"""The process around a command: how it stops."""
+"""gunicorn and the processes around it: health, slow clients, signals, logs, memory."""

@@ -13,7 +13,7 @@ import time
 from collections.abc import Iterator
 from typing import NoReturn
 
-from serving.exiting import exit_at_once
+from pathembed.serving.process.exiting import exit_at_once
 
 _STOPPING = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 _SECONDS_TO_CLEAN_UP = 5

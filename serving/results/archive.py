@@ -4,12 +4,12 @@ import threading
 import time
 from dataclasses import dataclass
 
-from serving.background import repeat
-from serving.data_directory import DataDirectory, unavailable
-from serving.database import Database
-from serving.results.holdings import Holdings
-from serving.results.tags import Tags
-from serving.service import Service
+from pathembed.serving.process.background_threads import repeat
+from pathembed.serving.results.stored_instances import StoredInstances
+from pathembed.serving.results.tags import Tags
+from pathembed.serving.storage.data_directory import DataDirectory, unavailable
+from pathembed.serving.storage.database import Database
+from pathembed.serving.web.service import Service
 
 _IDLE_SECONDS = 5
 _PAUSE_SECONDS = 0.002  # between steps, in which searches and jobs get the database
@@ -18,7 +18,7 @@ _PAUSE_SECONDS = 0.002  # between steps, in which searches and jobs get the data
 @dataclass(frozen=True)
 class OpenArchive:
     database: Database
-    holdings: Holdings
+    stored: StoredInstances
     tags: Tags
 
 
@@ -30,11 +30,13 @@ class ResultsArchive:
         service.metrics.gauge(
             "results_bytes",
             "Size of the results kept.",
-            lambda: self._opened.holdings.total_bytes() if self._opened else 0,
+            lambda: self._opened.stored.total_bytes() if self._opened else 0,
         )
 
     def open(self, database: Database) -> None:
-        self._opened = OpenArchive(database, Holdings(database, self._directory.folder / "results"), Tags(database))
+        self._opened = OpenArchive(
+            database, StoredInstances(database, self._directory.folder / "results"), Tags(database)
+        )
         repeat(self._tend, "results", self.has_work, _IDLE_SECONDS)
 
     @property
@@ -48,4 +50,4 @@ class ResultsArchive:
         archive, seconds = self.opened, self._settings.results_days * 86_400
         if archive.tags.delete_some() or archive.tags.index_some():
             return True
-        return archive.holdings.remove_some(seconds, self._settings.results_bytes)
+        return archive.stored.remove_some(seconds, self._settings.results_bytes)

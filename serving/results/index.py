@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import orjson
 
-from dicom_io.json_writer import Document
-from serving.results.keys import STANDARD, Key, Level
-from serving.results.values import InvalidValueError
+from pathembed.dicom_io.web.json_writer import Document
+from pathembed.serving.results.keys import STANDARD, Key, Level
+from pathembed.serving.results.values import InvalidValueError
 
 
 def packed(header: Document) -> bytes:

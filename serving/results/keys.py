@@ -8,8 +8,8 @@ from typing import Any
 from pydicom import datadict
 from werkzeug.exceptions import BadRequest
 
-from dicom_io.json_writer import Document
-from serving.results.values import InvalidValueError, Value, comparable, require_valid_text, words_of
+from pathembed.dicom_io.web.json_writer import Document
+from pathembed.serving.results.values import InvalidValueError, Value, comparable, require_valid_text, words_of
 
 WORDS = "~"  # after a name's path: where its single words are indexed
 _BY_KEYWORD = {keyword.lower(): f"{tag:08X}" for keyword, tag in datadict.keyword_dict.items() if keyword}

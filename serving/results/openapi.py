@@ -2,11 +2,22 @@
 
 import re
 
-from serving.openapi_terms import TEXT, WHOLE, Schema, body, list_of, one_of, parameter, record, refusals, reply
-from serving.results import media
-from serving.results.keys import Level
-from serving.results.routes import INSTANCE, SEARCHES, SERIES, STUDY
-from serving.results.values import INDEXABLE
+from pathembed.serving.results import content_negotiation
+from pathembed.serving.results.keys import Level
+from pathembed.serving.results.routes import INSTANCE, SEARCHES, SERIES, STUDY
+from pathembed.serving.results.values import INDEXABLE
+from pathembed.serving.web.openapi_schemas import (
+    TEXT,
+    WHOLE,
+    Schema,
+    body,
+    list_of,
+    one_of,
+    parameter,
+    record,
+    refusals,
+    reply,
+)
 
 _DATASETS = list_of({"type": "object"})
 _PAGING = [parameter("limit", "query", WHOLE | {"minimum": 1}), parameter("offset", "query", WHOLE | {"minimum": 0})]
@@ -79,10 +90,10 @@ _TAG_ROUTES: dict[str, Schema] = {
         )
     },
 }
-_FOUND = {200: reply("The matches.", _DATASETS, media.DICOM_JSON), 204: reply("Nothing matches.")}
+_FOUND = {200: reply("The matches.", _DATASETS, content_negotiation.DICOM_JSON), 204: reply("Nothing matches.")}
 _RETRIEVED = {
     "": reply("The instances.", {}, "multipart/related"),
-    "/metadata": reply("The instances' metadata.", _DATASETS, media.DICOM_JSON),
+    "/metadata": reply("The instances' metadata.", _DATASETS, content_negotiation.DICOM_JSON),
     "/bulkdata": reply("The instances' binary values.", {}, "multipart/related"),
 }
 _DICOMWEB_ROUTES = {

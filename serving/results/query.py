@@ -10,9 +10,9 @@ from dataclasses import dataclass, field
 
 from werkzeug.exceptions import BadRequest
 
-from serving.results.index import key_of
-from serving.results.keys import STANDARD, UID_PATHS, WORDS, Key, Level, is_private, name_of, parse_path
-from serving.results.values import MOMENTS, TEXT_LENGTHS, InvalidValueError, Value, comparable, words_of
+from pathembed.serving.results.index import key_of
+from pathembed.serving.results.keys import STANDARD, UID_PATHS, WORDS, Key, Level, is_private, name_of, parse_path
+from pathembed.serving.results.values import MOMENTS, TEXT_LENGTHS, InvalidValueError, Value, comparable, words_of
 
 MAX_PAGE = 1000
 _MAX_CONDITIONS = 200

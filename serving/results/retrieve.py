@@ -10,12 +10,12 @@ import orjson
 import pydicom
 from werkzeug.exceptions import NotFound, RequestedRangeNotSatisfiable
 
-from dicom_io.json_writer import binary_values, to_document
-from serving.capacity import Budget
-from serving.clients import PIECE_BYTES
-from serving.results import media
-from serving.results.holdings import Held
-from serving.results.urls import resource_url
+from pathembed.dicom_io.web.json_writer import binary_values, to_document
+from pathembed.serving.process.slow_clients import PIECE_BYTES
+from pathembed.serving.results import content_negotiation
+from pathembed.serving.results.stored_instances import Held
+from pathembed.serving.results.urls import resource_url
+from pathembed.serving.web.admission import Budget
 
 _COPIES_IN_PARSING = 4
 
@@ -28,14 +28,14 @@ class Retrieval:
     has_left: Callable[[], bool]
 
     def instances(self, is_one: bool) -> flask.Response:
-        if not media.wants_multipart(media.DICOM, is_one):
-            return flask.Response(_read(self.found[0]), content_type=media.DICOM)
-        return media.multipart(
-            media.DICOM, (({"Content-Location": self._url(each)}, _read(each)) for each in self.found)
+        if not content_negotiation.wants_multipart(content_negotiation.DICOM, is_one):
+            return flask.Response(_read(self.found[0]), content_type=content_negotiation.DICOM)
+        return content_negotiation.multipart(
+            content_negotiation.DICOM, (({"Content-Location": self._url(each)}, _read(each)) for each in self.found)
         )
 
     def metadata(self) -> flask.Response:
-        media.require_json()
+        content_negotiation.require_json()
 
         def body() -> Iterator[bytes]:
             for index, each in enumerate(self.found):
@@ -45,21 +45,21 @@ class Retrieval:
                 yield (b"," if index else b"[") + orjson.dumps(document, option=orjson.OPT_SORT_KEYS)
             yield b"]"
 
-        return flask.Response(body(), content_type=media.DICOM_JSON)
+        return flask.Response(body(), content_type=content_negotiation.DICOM_JSON)
 
     def all_bulk_data(self) -> flask.Response:
-        media.wants_multipart(media.OCTETS, False)
+        content_negotiation.wants_multipart(content_negotiation.OCTETS, False)
 
-        def parts() -> Iterator[media.Part]:
+        def parts() -> Iterator[content_negotiation.Part]:
             for each in self.found:
                 with self._parsed(each) as dataset:
                     for place, value in binary_values(dataset):
                         yield {"Content-Location": f"{self._url(each)}/bulkdata/{place}"}, [value]
 
-        return media.multipart(media.OCTETS, parts())
+        return content_negotiation.multipart(content_negotiation.OCTETS, parts())
 
     def bulk_value(self, place: str) -> flask.Response:
-        is_multipart = media.wants_multipart(media.OCTETS, True)
+        is_multipart = content_negotiation.wants_multipart(content_negotiation.OCTETS, True)
         with self._parsed(self.found[0]) as dataset:
             if not (value := dict(binary_values(dataset, place.upper())).get(place.upper())):
                 raise NotFound("The instance has no binary value there. Take the URI from its metadata.")
@@ -70,8 +70,8 @@ class Retrieval:
             headers["Content-Range"] = f"bytes {span[0]}-{span[1] - 1}/{len(value)}"
             value, status = value[span[0] : span[1]], HTTPStatus.PARTIAL_CONTENT
         if is_multipart:
-            return media.multipart(media.OCTETS, [(headers, [value])], status)
-        return flask.Response(value, status, headers, content_type=media.OCTETS)
+            return content_negotiation.multipart(content_negotiation.OCTETS, [(headers, [value])], status)
+        return flask.Response(value, status, headers, content_type=content_negotiation.OCTETS)
 
     @contextlib.contextmanager
     def _parsed(self, held: Held) -> Iterator[pydicom.FileDataset]:

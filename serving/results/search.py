@@ -3,12 +3,12 @@
 import sqlite3
 from collections.abc import Iterable
 
-from dicom_io.json_writer import Document
-from serving.results.index import unpacked
-from serving.results.keys import STANDARD, UID_PATHS, Key, Level, is_private, parse_path
-from serving.results.query import Condition, Query
-from serving.results.urls import resource_url
-from serving.results.values import Value
+from pathembed.dicom_io.web.json_writer import Document
+from pathembed.serving.results.index import unpacked
+from pathembed.serving.results.keys import STANDARD, UID_PATHS, Key, Level, is_private, parse_path
+from pathembed.serving.results.query import Condition, Query
+from pathembed.serving.results.urls import resource_url
+from pathembed.serving.results.values import Value
 
 _FEW = 2000  # matches that are quicker to sort than to come upon in order
 _ALSO_RETURNED = {  # PS3.18 section 10.6.3.3, beside the keys

@@ -7,8 +7,8 @@ from typing import Any
 from pydicom import datadict
 from werkzeug.exceptions import BadRequest
 
-from serving.results.keys import Key, Level, is_private, name_of, parse_path
-from serving.results.values import INDEXABLE
+from pathembed.serving.results.keys import Key, Level, is_private, name_of, parse_path
+from pathembed.serving.results.values import INDEXABLE
 
 
 def parse_additions(body: Any) -> list[Key]:

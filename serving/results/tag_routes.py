@@ -7,13 +7,13 @@ from typing import Any
 import flask
 from werkzeug.exceptions import UnsupportedMediaType
 
-from serving.bodies import json_response, read_json
-from serving.results.archive import ResultsArchive
-from serving.results.keys import parse_path
-from serving.results.query import MAX_PAGE, parse_paging
-from serving.results.tag_requests import parse_additions, parse_query_status
-from serving.results.urls import archive_url, warn_of_more
-from serving.service import Service
+from pathembed.serving.results.archive import ResultsArchive
+from pathembed.serving.results.keys import parse_path
+from pathembed.serving.results.query import MAX_PAGE, parse_paging
+from pathembed.serving.results.tag_requests import parse_additions, parse_query_status
+from pathembed.serving.results.urls import archive_url, warn_of_more
+from pathembed.serving.web.json_bodies import json_response, read_json
+from pathembed.serving.web.service import Service
 
 _MAX_BODY_BYTES = 1_000_000
 

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 
 from werkzeug.exceptions import BadRequest, Conflict, NotFound
 
-from serving.database import Database
-from serving.results.index import Entry, key_of, unpacked
-from serving.results.keys import STANDARD, WORDS, Key, name_of
+from pathembed.serving.results.index import Entry, key_of, unpacked
+from pathembed.serving.results.keys import STANDARD, WORDS, Key, name_of
+from pathembed.serving.storage.database import Database
 
 log = logging.getLogger(__name__)
 

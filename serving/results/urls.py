@@ -6,8 +6,8 @@ from urllib.parse import quote
 
 import flask
 
-from serving.results.keys import Level
-from serving.settings import ServeSettings
+from pathembed.serving.results.keys import Level
+from pathembed.serving.settings import ServeSettings
 
 ROOTS = ("/results", "/results/v1", "/results/v1-prerelease")
 _SIGNS_OF_A_PROXY = ("Forwarded", "Via", "X-Forwarded-For", "X-Forwarded-Host", "X-Forwarded-Proto", "X-Real-Ip")

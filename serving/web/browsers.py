@@ -6,10 +6,10 @@ import flask
 from werkzeug.datastructures import Headers
 from werkzeug.exceptions import Forbidden
 
-from serving.access import is_loopback
-from serving.settings import ServeSettings
-from serving.visits import current_visit
-from serving.web.origins import Host, Origin, allowed_host, allowed_origin
+from pathembed.serving.settings import ServeSettings
+from pathembed.serving.web.authentication import is_loopback
+from pathembed.serving.web.origins import Host, Origin, allowed_host, allowed_origin
+from pathembed.serving.web.request_context import current_request
 
 _METHODS = "GET, HEAD, POST, PATCH, DELETE"
 _EXPOSED = (
@@ -96,7 +96,7 @@ def _is_browser(headers: Headers) -> bool:
 
 
 def _preflight(asked: Headers) -> flask.Response:
-    current_visit().route = "preflight"
+    current_request().route = "preflight"
     headers = {
         "Access-Control-Allow-Methods": _METHODS,
         "Access-Control-Allow-Headers": ", ".join(

@@ -4,7 +4,6 @@ import importlib.metadata
 import os
 import subprocess
 import sys
-import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +12,8 @@ from packaging.requirements import Requirement
 from werkzeug import Response
 
 from container import healthcheck
-from serving.settings import ServeSettings
-from serving.vertex import Platform
+from pathembed.serving.cloud_platforms import Platform
+from pathembed.serving.settings import ServeSettings
 from tests.container import dockerfile
 from tests.container.dockerfile import ROOT
 from tests.support.client import Client, asking, expected, inlined, vectors_in
@@ -98,10 +97,10 @@ def test_the_image_does_not_run_as_root():
 
 def test_the_builder_gets_every_package_and_only_what_is_copied():
     patterns = [line for line in (ROOT / ".dockerignore").read_text().splitlines() if not line.startswith("#")]
-    packages = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]["find"]["include"]
+    linked = {each.name for each in (ROOT / "pathembed").iterdir() if each.is_symlink()}
     assert patterns[0] == "*"
     assert {each[1:] for each in patterns if each.startswith("!")} == dockerfile.copied()
-    assert {each.partition(".")[0] for each in packages} <= dockerfile.copied()
+    assert linked and {"pathembed", "compat", *linked} <= dockerfile.copied()
     assert all((ROOT / each).exists() for each in dockerfile.copied())
 
 

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from pydicom import uid
 
-from dicom_io.errors import DicomError
-from dicom_io.files import FileSeries, read_directory
-from dicom_io.header import read_native_pixels, read_streamed_header
-from pathology import PathologyError, embed_slide
+from pathembed import PathologyError, embed_slide
+from pathembed.dicom_io.errors import DicomError
+from pathembed.dicom_io.files import FileSeries, read_directory
+from pathembed.dicom_io.header import read_native_pixels, read_streamed_header
 from tests.fuzz.rounds import bounded_memory
 from tests.support.deflated import BOMBS, ITEM, PADDING, black, deflated, element
 from tests.support.dicom import TISSUE, file_bytes, frames_of, slide, sparse

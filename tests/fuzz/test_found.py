@@ -7,21 +7,21 @@ import numpy as np
 import pytest
 from pydicom import uid
 
-from dicom_io import jpeg
-from dicom_io.errors import DamagedFrameError, DicomError
-from dicom_io.files import FileSeries
-from dicom_io.frames import Frame, decode_frame
-from dicom_io.header import read_streamed_header
-from dicom_io.instance import Instance
-from dicom_io.json_reader import is_plain, to_dataset
-from dicom_io.positions import positions_in_dataset, positions_in_json
-from dicom_io.pyramid import pyramid_of
-from pathology.errors import ImageError
-from pathology.sources.image_files import decode_image
-from serving.jobs.errors import InvalidRequestError
-from serving.jobs.request import parse_request
-from serving.jobs.rules import Rules
-from serving.predict.request import count_patches
+from pathembed.dicom_io.codecs import jpeg
+from pathembed.dicom_io.codecs.frames import Frame, decode_frame
+from pathembed.dicom_io.errors import DamagedFrameError, DicomError
+from pathembed.dicom_io.files import FileSeries
+from pathembed.dicom_io.header import read_streamed_header
+from pathembed.dicom_io.instance import Instance
+from pathembed.dicom_io.positions import positions_in_dataset, positions_in_json
+from pathembed.dicom_io.pyramid import pyramid_of
+from pathembed.dicom_io.web.json_reader import is_plain, to_dataset
+from pathembed.pathology.errors import ImageError
+from pathembed.pathology.sources.picture.decoding import decode_image
+from pathembed.serving.jobs.errors import InvalidRequestError
+from pathembed.serving.jobs.request.allowed_hosts import AllowedHosts
+from pathembed.serving.jobs.request.parse import parse_request
+from pathembed.serving.predict.request_schema import count_patches
 from tests.fuzz.mutations import nested
 from tests.fuzz.rounds import bounded_memory
 from tests.fuzz.test_metadata import PIXELS, SPARSE, as_json, level
@@ -123,4 +123,4 @@ def test_a_deeply_nested_extension_is_counted():
 )
 def test_job_values_that_cannot_be_compared_or_printed(change):
     with pytest.raises(InvalidRequestError):
-        parse_request(JOBS[0] | change, Rules(POLICY, POLICY, {}))
+        parse_request(JOBS[0] | change, AllowedHosts(POLICY, POLICY, {}))

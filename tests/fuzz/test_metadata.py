@@ -9,17 +9,17 @@ import pydicom
 from pydicom import uid
 from pydicom.encaps import encapsulate, encapsulate_extended
 
-from dicom_io.errors import DicomError, RefusedError
-from dicom_io.files import FileSeries
-from dicom_io.frames import Frame, FrameLayout, decode_frame
-from dicom_io.header import PIXEL_GROUP, read_streamed_header
-from dicom_io.instance import Instance, values_of
-from dicom_io.json_reader import to_dataset
-from dicom_io.positions import positions_in_dataset, positions_in_json
-from dicom_io.pyramid import pyramid_of
-from dicom_io.report import describe
-from dicom_io.series import Series
-from dicom_io.web import _store_failure
+from pathembed.dicom_io.codecs.frames import Frame, FrameLayout, decode_frame
+from pathembed.dicom_io.errors import DicomError, RefusedError
+from pathembed.dicom_io.files import FileSeries
+from pathembed.dicom_io.header import PIXEL_GROUP, read_streamed_header
+from pathembed.dicom_io.instance import Instance, values_of
+from pathembed.dicom_io.positions import positions_in_dataset, positions_in_json
+from pathembed.dicom_io.pyramid import pyramid_of
+from pathembed.dicom_io.report import describe
+from pathembed.dicom_io.series import Series
+from pathembed.dicom_io.web.client import _store_failure
+from pathembed.dicom_io.web.json_reader import to_dataset
 from tests.fuzz.mutations import STRICT_JSON, mutated_bytes, mutated_json
 from tests.fuzz.rounds import fuzz
 from tests.support.dicom import PLAIN_SRGB, TISSUE, as_jpeg, file_bytes, frames_of, photograph, slide, sparse, split

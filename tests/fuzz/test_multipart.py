@@ -1,5 +1,5 @@
-from dicom_io.errors import StoreError
-from dicom_io.multipart import Part, split_parts, stream_first_part
+from pathembed.dicom_io.web.multipart import Part, split_parts, stream_first_part
+from pathembed.net.errors import StoreError
 from tests.fuzz.mutations import mutated_bytes, mutated_text
 from tests.fuzz.rounds import fuzz
 

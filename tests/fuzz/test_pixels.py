@@ -7,16 +7,16 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from dicom_io import codecs
-from dicom_io.errors import DicomError
-from dicom_io.frames import Frame, FrameLayout, decode_frame
-from dicom_io.instance import Instance
-from pathology.errors import ImageError
-from pathology.sources.image_files import decode_image
-from tests.dicom_io.test_frames import FORMS
+from pathembed.dicom_io.codecs import syntaxes
+from pathembed.dicom_io.codecs.frames import Frame, FrameLayout, decode_frame
+from pathembed.dicom_io.errors import DicomError
+from pathembed.dicom_io.instance import Instance
+from pathembed.pathology.errors import ImageError
+from pathembed.pathology.sources.picture.decoding import decode_image
+from tests.dicom_io.codecs.test_frames import FORMS
 from tests.fuzz.mutations import mutated_bytes
 from tests.fuzz.rounds import fuzz
-from tests.pathology.sources.test_image_files import MODES
+from tests.pathology.sources.test_pictures import MODES
 from tests.support.client import saved
 from tests.support.dicom import TISSUE, as_jpeg, slide
 
@@ -70,7 +70,7 @@ def test_frames(codec):
 
     def make(random):
         data, layout = random.choice(frames)
-        label = random.choice([layout.stored, layout.stored, None, random.choice(list(codecs.Codec))])
+        label = random.choice([layout.stored, layout.stored, None, random.choice(list(syntaxes.Codec))])
         return mutated_bytes(random, data, MARKERS), label, layout
 
     def parse(given):

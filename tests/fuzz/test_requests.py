@@ -4,20 +4,21 @@ import base64
 
 import pytest
 
-from dicom_io.address import Address, DicomPath, HostList
-from dicom_io.credentials import bearer
-from dicom_io.dimse import Peer
-from dicom_io.errors import SeriesPathError
-from dicom_io.http import StorePolicy
-from pathology.cloud_storage import ObjectPath
-from pathology.errors import ImageError, ObjectPathError
-from serving.jobs.errors import InvalidRequestError
-from serving.jobs.records import JobRequest
-from serving.jobs.request import parse_request
-from serving.jobs.rules import Rules
-from serving.predict.codes import CODES
-from serving.predict.request import count_patches, decode_base64, parse_instance
-from serving.predict.task import Task
+from pathembed.dicom_io.dimse.client import Peer
+from pathembed.dicom_io.errors import SeriesPathError
+from pathembed.dicom_io.web.paths import DicomPath
+from pathembed.net.address import Address, HostList
+from pathembed.net.credentials import bearer
+from pathembed.net.policy import StorePolicy
+from pathembed.pathology.errors import ImageError, ObjectPathError
+from pathembed.pathology.storage.gcs_for_callers import ObjectPath
+from pathembed.serving.jobs.errors import InvalidRequestError
+from pathembed.serving.jobs.records import JobRequest
+from pathembed.serving.jobs.request.allowed_hosts import AllowedHosts
+from pathembed.serving.jobs.request.parse import parse_request
+from pathembed.serving.predict.error_codes import CODES
+from pathembed.serving.predict.instance_task import Task
+from pathembed.serving.predict.request_schema import count_patches, decode_base64, parse_instance
 from tests.fuzz.mutations import LOOSE_JSON, mutated_json, mutated_text
 from tests.fuzz.rounds import fuzz
 from tests.support.jobs import by_accession, dimse, job, web
@@ -114,7 +115,7 @@ def test_base64():
 
 @pytest.mark.parametrize("policy", [StorePolicy(), POLICY], ids=["any host", "listed hosts"])
 def test_job_requests(policy):
-    rules = Rules(policy, policy, {"PACS": Peer("PACS", "pacs.invalid", 104)})
+    rules = AllowedHosts(policy, policy, {"PACS": Peer("PACS", "pacs.invalid", 104)})
 
     def parse(document):
         request, secrets = parse_request(document, rules)

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from pydicom.fileset import FileSet
 
-from pathology.slides.grid import plan_grid
-from pathology.slides.options import SlideOptions
-from pathology.slides.search import FAILURES
-from pathology.source import Window
+from pathembed.pathology.slides.grid import plan_grid
+from pathembed.pathology.slides.inputs.list_files import FAILURES
+from pathembed.pathology.slides.options import SlideOptions
+from pathembed.pathology.source import Window
 from tests.fuzz.mutations import mutated_bytes, mutated_json, mutated_text
 from tests.fuzz.rounds import fuzz
 from tests.support.dicom import TISSUE, file_bytes, slide

@@ -8,19 +8,19 @@ import sys
 
 import pytest
 
-from model import threads
-from serving.settings import EmbedSettings, HostedSettings, ServeSettings
+from pathembed.model import threads
+from pathembed.serving.settings import EmbedSettings, HostedSettings, ServeSettings
 
 V2 = "30 23 0:26 {} /sys/fs/cgroup rw,nosuid shared:4 - cgroup2 cgroup2 rw,nsdelegate"
 V1 = "33 32 0:30 {} /sys/fs/cgroup/cpu,cpuacct ro - cgroup cgroup rw,cpu,cpuacct"
 _COUNTS = """
 import json, pickle, sys, threading, time
-from model.encoder import shared_encoder
-from pathology.parallel import PIXEL_POOL
+from pathembed.model.encoder import shared_encoder
+from pathembed.pathology.parallel import PIXEL_POOL
 import cv2, threadpoolctl, tensorflow as tf
 
 shared_encoder(pickle.load(sys.stdin.buffer))
-from model.openvino_engine import OpenVinoEngine
+from pathembed.model.engines.openvino_engine import OpenVinoEngine
 import gc
 lanes = [each.lanes for each in gc.get_objects() if type(each) is OpenVinoEngine]
 pool = set(PIXEL_POOL.map(lambda _: time.sleep(0.01) or threading.get_ident(), range(8)))

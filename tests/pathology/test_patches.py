@@ -8,12 +8,12 @@ from ez_wsi_dicomweb.ml_toolkit import dicom_path
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pathology import colour
-from pathology.patches import View
-from pathology.source import Window
-from pathology.sources import tiles
-from pathology.sources.image_files import decode_image
-from pathology.sources.picture import Picture
+from pathembed.pathology import colour
+from pathembed.pathology.patches import View
+from pathembed.pathology.source import Window
+from pathembed.pathology.sources import tiles
+from pathembed.pathology.sources.picture.decoding import decode_image
+from pathembed.pathology.sources.picture.source import Picture
 from tests.support.client import saved
 from tests.support.dicom import TISSUE, WIDE_GAMUT, cut, cut_into_tiles, difference, slide, split
 from tests.support.reading import opened

@@ -10,8 +10,8 @@ from pydicom import uid
 from pydicom.dataset import Dataset, FileMetaDataset
 from pydicom.encaps import encapsulate, generate_frames
 
-from model.drawn_tissue import draw_tissue
-from pathology import colour
+from pathembed.model.drawn_tissue import draw_tissue
+from pathembed.pathology import colour
 
 TISSUE = draw_tissue(700, 520, seed=11)
 WIDE_GAMUT = colour._target_profile("ROMMRGB")

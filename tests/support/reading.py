@@ -2,13 +2,13 @@
 
 import contextlib
 
-from dicom_io.address import DicomPath
-from dicom_io.credentials import bearer
-from dicom_io.http import StorePolicy
-from dicom_io.level import level_of
-from dicom_io.web import DicomWeb
-from pathology.source import Window
-from pathology.sources.dicom import DicomSource
+from pathembed.dicom_io.level import level_of
+from pathembed.dicom_io.web.client import DicomWeb
+from pathembed.dicom_io.web.paths import DicomPath
+from pathembed.net.credentials import bearer
+from pathembed.net.policy import StorePolicy
+from pathembed.pathology.source import Window
+from pathembed.pathology.sources.dicom.source import DicomSource
 
 
 @contextlib.contextmanager

@@ -12,11 +12,11 @@ import zarr
 from PIL import Image
 from pylibCZIrw import czi
 
-from pathology.errors import SlideError
-from pathology.slides.inputs import find_slides
-from pathology.slides.opening import Opener
-from pathology.slides.options import StoreAccess
-from pathology.source import Window
+from pathembed.pathology.errors import SlideError
+from pathembed.pathology.slides.inputs.find_slides import find_slides
+from pathembed.pathology.slides.inputs.opening import Opener
+from pathembed.pathology.slides.options import StoreAccess
+from pathembed.pathology.source import Window
 from tests.support.dicom import TISSUE
 
 OTHER = np.ascontiguousarray(TISSUE[::-1, ::-1][:400, :600])

@@ -7,11 +7,11 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, PHOTOMETRIC
 
-from dicom_io import jpeg, jpeg2000, jpegxl
-from dicom_io.errors import DicomError
-from dicom_io.ycbcr import ycbcr_to_rgb
-from pathology.source import Size
-from pathology.sources.tiff.pages import Page
+from pathembed.dicom_io.codecs import jpeg, jpeg2000, jpegxl
+from pathembed.dicom_io.codecs.ycbcr import ycbcr_to_rgb
+from pathembed.dicom_io.errors import DicomError
+from pathembed.pathology.source import Size
+from pathembed.pathology.sources.tiff.pages import Page
 
 _JPEG = (COMPRESSION.JPEG, COMPRESSION.JPEG_LOSSY, COMPRESSION.ALT_JPEG)
 _JPEG_2000 = (33003, 33004, 33005, COMPRESSION.JPEG2000)

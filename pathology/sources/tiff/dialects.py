@@ -5,22 +5,22 @@ import functools
 import re
 from collections.abc import Iterator
 
-from dicom_io import jpeg2000
-from dicom_io.errors import DicomError
-from pathology.places.disk import DiskPlace
-from pathology.places.place import Place
-from pathology.sources import bright_field
-from pathology.sources.openslide import openslide_contents, openslide_slide
-from pathology.sources.slide import Contents, Scene, Slide
-from pathology.sources.tiff.ome import OmeTiff
-from pathology.sources.tiff.pages import NDPI_FOCUS, NDPI_MAGNIFICATION, XMP, Page, TiffFile
-from pathology.sources.tiff.plain import plain_contents
+from pathembed.dicom_io.codecs import jpeg2000
+from pathembed.dicom_io.errors import DicomError
+from pathembed.pathology.sources import bright_field
+from pathembed.pathology.sources.openslide import openslide_contents, openslide_slide
+from pathembed.pathology.sources.slide import Contents, Scene, Slide
+from pathembed.pathology.sources.tiff.ome import OmeTiff
+from pathembed.pathology.sources.tiff.pages import NDPI_FOCUS, NDPI_MAGNIFICATION, XMP, Page, TiffFile
+from pathembed.pathology.sources.tiff.plain import plain_contents
+from pathembed.pathology.storage.disk import DiskPath
+from pathembed.pathology.storage.paths import StoragePath
 
 _NDPI_FILTER = 65434
 _OME_START = re.compile(r"\s*(<\?xml[^>]*>\s*)?(<!--.*?-->\s*)?<OME[\s>]", re.DOTALL)  # tifffile goes by its end
 
 
-def tiff_contents(place: Place) -> Contents:
+def tiff_contents(place: StoragePath) -> Contents:
     file, warnings = TiffFile(place), []
     with file.parsing():
         first = file[0]
@@ -59,7 +59,7 @@ def _only_for_openslide(file: TiffFile) -> tuple[str, int] | None:
 def _has_subsampled_jpeg2000(page: Page) -> bool:
     """imagecodecs rounds its colours a level away from OpenSlide's. That is accepted only to spare a download."""
     tags, place = page.tags, page.file.place
-    if tags.is_svs and tags.is_tiled and tags.compression == 33003 and isinstance(place, DiskPlace):
+    if tags.is_svs and tags.is_tiled and tags.compression == 33003 and isinstance(place, DiskPath):
         start, count = max(zip(tags.dataoffsets, tags.databytecounts, strict=False), key=lambda each: each[1] > 0)
         with contextlib.suppress(DicomError):
             return jpeg2000.read_header(place.read(start, min(count, 4096))).subsampled

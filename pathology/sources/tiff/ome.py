@@ -6,17 +6,17 @@ import re
 from collections.abc import Iterator
 from dataclasses import replace
 
-from pathology.errors import SlideError
-from pathology.places.place import Place
-from pathology.source import Source
-from pathology.sources import arrangement, bright_field
-from pathology.sources.arrangement import arrange
-from pathology.sources.bright_field import Channel
-from pathology.sources.ome_xml import Image, Ome, Run, parse_ome
-from pathology.sources.scale import with_scale
-from pathology.sources.slide import Contents, Scene, Slide
-from pathology.sources.tiff.pages import MAGIC, Page, TiffFile
-from pathology.sources.tiff.scan import Pyramid, pyramid_of, scan_slide, tagged_scale
+from pathembed.pathology.errors import SlideError
+from pathembed.pathology.source import Source
+from pathembed.pathology.sources import bright_field, levels_and_labels
+from pathembed.pathology.sources.bright_field import Channel
+from pathembed.pathology.sources.levels_and_labels import arrange
+from pathembed.pathology.sources.ome_xml import Image, Ome, Run, parse_ome
+from pathembed.pathology.sources.scale import with_scale
+from pathembed.pathology.sources.slide import Contents, Scene, Slide
+from pathembed.pathology.sources.tiff.pages import MAGIC, Page, TiffFile
+from pathembed.pathology.sources.tiff.scan import Pyramid, pyramid_of, scan_slide, tagged_scale
+from pathembed.pathology.storage.paths import StoragePath
 
 _MOST_XML_BYTES = 256_000_000
 
@@ -26,7 +26,7 @@ def _is_later(run: Run) -> bool:
 
 
 class OmeTiff:
-    def __init__(self, place: Place, file: TiffFile | None = None) -> None:
+    def __init__(self, place: StoragePath, file: TiffFile | None = None) -> None:
         """Without `file`, the place is a companion file of XML."""
         self._place, self._holder, self._files = place, place, {place: file} if file else {}
         self._ome = self._metadata(place)
@@ -57,13 +57,13 @@ class OmeTiff:
         companion = None if self._holder in self._files else self._holder
         return Contents("OME-TIFF", "tifffile", scenes, found.asides, found.warnings, companion)
 
-    def _arranged(self, image: Image) -> arrangement.Image[Image]:
+    def _arranged(self, image: Image) -> levels_and_labels.Image[Image]:
         def pixels() -> Source:
             with self._open([image], 0) as slide:
                 return slide.levels[0].source
 
         sizes, mpp = image.sizes, image.scale.mpp[0] if image.scale else None
-        described = arrangement.Image(image, (sizes["X"], sizes["Y"]), image.name, mpp)
+        described = levels_and_labels.Image(image, (sizes["X"], sizes["Y"]), image.name, mpp)
         try:
             page = self._page(image, 0, 0, 1)
             with page.file.parsing():
@@ -113,11 +113,11 @@ class OmeTiff:
         """A lone image may leave them out."""
         return image.runs or [Run(dict.fromkeys("CZT", 0), 0, None if len(self._ome.images) == 1 else 0, None, None)]
 
-    def _places(self, image: Image) -> list[Place]:
+    def _places(self, image: Image) -> list[StoragePath]:
         """That of its first plane comes first."""
         return [self._place_of(run) for run in sorted(self._runs(image), key=_is_later)]
 
-    def _place_of(self, run: Run) -> Place:
+    def _place_of(self, run: Run) -> StoragePath:
         """A file that was renamed still names itself by its old name."""
         is_lone = len(self._names) == 1 and self._holder in self._files
         if not run.file_name or is_lone or (run.uuid and run.uuid == self._ome.uuid):
@@ -132,19 +132,19 @@ class OmeTiff:
             raise SlideError(f"{file.place.name} is not the file that {self._holder.name} names: its UUID differs.")
         return file
 
-    def _file(self, place: Place) -> TiffFile:
+    def _file(self, place: StoragePath) -> TiffFile:
         if place not in self._files:
             self._files[place] = TiffFile(self._existing(place))
         return self._files[place]
 
-    def _existing(self, place: Place) -> Place:
+    def _existing(self, place: StoragePath) -> StoragePath:
         if not place.is_file():
             raise SlideError(
                 f"{self._place.name} is one file of several, and {place.name} is missing. Put it beside it."
             )
         return place
 
-    def _metadata(self, place: Place) -> Ome:
+    def _metadata(self, place: StoragePath) -> Ome:
         if place.read(0, 4) in MAGIC:
             return parse_ome(self._file(place)[0].tags.description, place.name)
         return parse_ome(place.read(0, _MOST_XML_BYTES), place.name)

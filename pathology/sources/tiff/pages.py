@@ -9,10 +9,11 @@ from typing import Any
 
 import tifffile
 
-from dicom_io.errors import DicomError
-from pathology.errors import PathologyError, SlideError
-from pathology.places.place import Place
-from pathology.source import Size
+from pathembed.dicom_io.errors import DicomError
+from pathembed.net.errors import NetError
+from pathembed.pathology.errors import PathologyError, SlideError
+from pathembed.pathology.source import Size
+from pathembed.pathology.storage.paths import StoragePath
 
 MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 XMP, NDPI_MAGNIFICATION, NDPI_FOCUS = 700, 65421, 65424
@@ -52,7 +53,7 @@ class Page:
 
 
 class TiffFile:
-    def __init__(self, place: Place) -> None:
+    def __init__(self, place: StoragePath) -> None:
         self.place, self._stream = place, place.open()
         self._pages: dict[int, Page] = {}
         with self.parsing():
@@ -93,7 +94,7 @@ class TiffFile:
         """Around whatever rests on a tag's value, which may be of any type."""
         try:
             yield
-        except (PathologyError, DicomError):
+        except (PathologyError, DicomError, NetError):
             raise
         except Exception as error:  # tifffile's errors have no common base
             raise self._stream.failure or self.damage(f"its header cannot be parsed ({error})") from error

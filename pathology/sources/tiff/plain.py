@@ -8,14 +8,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pathology.errors import SlideError
-from pathology.sources import bright_field
-from pathology.sources.arrangement import Image, arrange, is_aside
-from pathology.sources.bright_field import Channel
-from pathology.sources.scale import Scale, microns, stated, with_scale
-from pathology.sources.slide import Contents, Scene, Slide
-from pathology.sources.tiff.pages import NDPI_FOCUS, NDPI_MAGNIFICATION, XMP, Page, TiffFile
-from pathology.sources.tiff.scan import pyramid_of, resolution_in, scan_slide, tagged_scale, ventana_factor
+from pathembed.pathology.errors import SlideError
+from pathembed.pathology.sources import bright_field
+from pathembed.pathology.sources.bright_field import Channel
+from pathembed.pathology.sources.levels_and_labels import Image, arrange, is_aside
+from pathembed.pathology.sources.scale import Scale, microns, stated, with_scale
+from pathembed.pathology.sources.slide import Contents, Scene, Slide
+from pathembed.pathology.sources.tiff.pages import NDPI_FOCUS, NDPI_MAGNIFICATION, XMP, Page, TiffFile
+from pathembed.pathology.sources.tiff.scan import pyramid_of, resolution_in, scan_slide, tagged_scale, ventana_factor
 
 _IMAGEJ_METADATA = 50839
 

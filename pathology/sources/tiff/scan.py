@@ -4,15 +4,15 @@ from collections.abc import Sequence
 
 from tifffile import EXTRASAMPLE, PHOTOMETRIC, RESUNIT, SAMPLEFORMAT
 
-from pathology.errors import SlideError
-from pathology.sources import bright_field
-from pathology.sources.levels import downsample
-from pathology.sources.picture_slide import TO_TILED_TIFF, fits_in_memory, read_picture
-from pathology.sources.scale import Scale, microns, stated
-from pathology.sources.slide import Slide, SlideLevel
-from pathology.sources.tiff.codecs import undecodable
-from pathology.sources.tiff.pages import Page
-from pathology.sources.tiff.source import TiffSource
+from pathembed.pathology.errors import SlideError
+from pathembed.pathology.sources import bright_field
+from pathembed.pathology.sources.downsample import downsample
+from pathembed.pathology.sources.picture.slide import TO_TILED_TIFF, fits_in_memory, read_picture
+from pathembed.pathology.sources.scale import Scale, microns, stated
+from pathembed.pathology.sources.slide import Slide, SlideLevel
+from pathembed.pathology.sources.tiff.codecs import undecodable
+from pathembed.pathology.sources.tiff.pages import Page
+from pathembed.pathology.sources.tiff.source import TiffSource
 
 Pyramid = list[Page]  # finest first
 

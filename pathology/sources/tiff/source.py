@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
-from dicom_io.errors import DicomError
-from dicom_io.ycbcr import TILES_TO_JUDGE, look_like_ycbcr
-from pathology.errors import SlideError
-from pathology.source import Pixels, Size
-from pathology.sources.samples import on_white, to_rgb
-from pathology.sources.segments import SegmentedSource
-from pathology.sources.tiff.codecs import Decoder
-from pathology.sources.tiff.pages import Page
+from pathembed.dicom_io.codecs.ycbcr import TILES_TO_JUDGE, look_like_ycbcr
+from pathembed.dicom_io.errors import DicomError
+from pathembed.pathology.errors import SlideError
+from pathembed.pathology.source import Pixels, Size
+from pathembed.pathology.sources.samples import on_white, to_rgb
+from pathembed.pathology.sources.segments import SegmentedSource
+from pathembed.pathology.sources.tiff.codecs import Decoder
+from pathembed.pathology.sources.tiff.pages import Page
 
 _ICC_PROFILE = 34675
 _LARGEST_PLAIN_STRIP = 1 << 20  # an uncompressed one beyond this is read by rows

@@ -6,8 +6,8 @@ import pytest
 from pydicom import uid
 from pydicom.encaps import encapsulate, encapsulate_extended
 
-from pathology import PathologyError
-from tests.dicom_io.test_frames import j2k
+from pathembed import PathologyError
+from tests.dicom_io.codecs.test_frames import j2k
 from tests.support.client import expected, in_store, inlined, saved, vectors_in
 from tests.support.dicom import WIDE_GAMUT, dataset, difference, frames_of, photograph, slide, sparse, split, write
 from tests.support.networks import as_levels

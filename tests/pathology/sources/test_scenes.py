@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import tifffile
 
-from pathology import PathologyError
+from pathembed import PathologyError
 from tests.support.dicom import TISSUE, dataset, difference, slide, write
 from tests.support.slide_files import (
     MICRONS,

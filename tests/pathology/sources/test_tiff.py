@@ -10,10 +10,10 @@ import pytest
 import tifffile
 from PIL import Image
 
-from pathology import PathologyError
-from pathology.source import Window
-from pathology.sources import segments
-from tests.dicom_io.test_frames import adobe_rgb, unmarked
+from pathembed import PathologyError
+from pathembed.pathology.source import Window
+from pathembed.pathology.sources import segments
+from tests.dicom_io.codecs.test_frames import adobe_rgb, unmarked
 from tests.support.dicom import TISSUE, WIDE_GAMUT, cut, cut_into_tiles, difference, slide, write
 from tests.support.slide_files import PER_CM, half, notes, opened, planes, read, set_tag, whole, write_pages
 from tests.support.slides import SECTION

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import zarr
 
-from pathology import PathologyError
+from pathembed import PathologyError
 from tests.support.dicom import TISSUE
 from tests.support.slide_files import OTHER, find, fingerprint, half, notes, planes, read, write_czi, write_zarr
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from zarr import codecs
 
-from pathology import PathologyError
+from pathembed import PathologyError
 from tests.support.dicom import TISSUE
 from tests.support.slide_files import read, write_zarr
 

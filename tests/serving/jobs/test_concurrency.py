@@ -8,10 +8,10 @@ import pytest
 import requests
 from werkzeug import Response
 
-from serving.database import Database
-from serving.jobs.queue import JobQueue
-from serving.jobs.request import parse_request
-from serving.jobs.running import Running
+from pathembed.serving.jobs.concurrency import RunningJobs
+from pathembed.serving.jobs.queue import JobQueue
+from pathembed.serving.jobs.request.parse import parse_request
+from pathembed.serving.storage.database import Database
 from tests.serving.jobs.test_requests import OPEN
 from tests.support.dicom import slide
 from tests.support.jobs import (
@@ -199,7 +199,7 @@ def numbers(runs):
 
 
 def test_jobs_that_all_wait_for_one_archive_leave_a_place_for_another(queue):
-    running = Running(3)
+    running = RunningJobs(3)
     add(queue, *"aaaa")
     first, _ = start_all(running, queue)
     add(queue, "b")
@@ -214,12 +214,12 @@ def test_jobs_that_keep_failing_leave_a_place(queue):
     for number in add(queue, *"abcd"):
         queue.postpone(queue.numbered(number), 0, "")
     add(queue, "e")
-    assert numbers(start_all(Running(3), queue)) == [1, 2, 5]
+    assert numbers(start_all(RunningJobs(3), queue)) == [1, 2, 5]
 
 
 def test_a_job_that_was_running_at_many_crashes_runs_alone(queue):
     add(queue, *"ab")
-    assert [numbers(start_all(Running(4), queue)) for _ in range(6)] == [[1, 2]] * 5 + [[1]]
+    assert [numbers(start_all(RunningJobs(4), queue)) for _ in range(6)] == [[1, 2]] * 5 + [[1]]
 
 
 def test_the_thread_of_a_cancelled_job_cannot_change_how_it_ended(queue):

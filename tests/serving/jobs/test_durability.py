@@ -13,9 +13,9 @@ import numpy as np
 import pytest
 from werkzeug.exceptions import ServiceUnavailable
 
-from serving.database import Database, NewerSchemaError
-from serving.jobs.queue import JobQueue
-from serving.jobs.request import parse_request
+from pathembed.serving.jobs.queue import JobQueue
+from pathembed.serving.jobs.request.parse import parse_request
+from pathembed.serving.storage.database import Database, NewerSchemaError
 from tests.serving.jobs.test_requests import OPEN, PACS
 from tests.support.client import Client, expected, inlined
 from tests.support.dicom import slide

@@ -6,16 +6,16 @@ from urllib.parse import quote
 import pytest
 import requests
 
-from dicom_io.address import HostList
-from dicom_io.dimse import Peer
-from dicom_io.errors import UnapprovedStoreError
-from dicom_io.http import StorePolicy
-from serving.jobs.errors import InvalidRequestError
-from serving.jobs.request import parse_request
-from serving.jobs.rules import Rules
+from pathembed.dicom_io.dimse.client import Peer
+from pathembed.net.address import HostList
+from pathembed.net.errors import UnapprovedStoreError
+from pathembed.net.policy import StorePolicy
+from pathembed.serving.jobs.errors import InvalidRequestError
+from pathembed.serving.jobs.request.allowed_hosts import AllowedHosts
+from pathembed.serving.jobs.request.parse import parse_request
 from tests.support.jobs import by_accession, dimse, ended, job, post, submit, web
 
-OPEN = Rules(StorePolicy(), StorePolicy(), {"KNOWN": Peer("KNOWN", "pacs.example", 104)})
+OPEN = AllowedHosts(StorePolicy(), StorePolicy(), {"KNOWN": Peer("KNOWN", "pacs.example", 104)})
 PACS = web("https://pacs.example/web")
 
 
@@ -130,7 +130,7 @@ def test_an_unknown_job_and_health(server):
 )
 def test_the_allow_list_covers_reading_writing_and_calling_back(change):
     policy = StorePolicy(hosts=HostList(["PACS.example:443"]))
-    rules, request = Rules(policy, policy, OPEN.known_peers), job(by_accession("A"), PACS, dimse("KNOWN"))
+    rules, request = AllowedHosts(policy, policy, OPEN.known_peers), job(by_accession("A"), PACS, dimse("KNOWN"))
     assert parse_request(request, rules)[0].outputs[0].port == 104
     with pytest.raises(InvalidRequestError, match="--job-hosts"):
         parse_request(request | change, rules)

@@ -8,8 +8,8 @@ import requests
 from pydicom import uid
 from pydicom.dataset import FileMetaDataset
 
-from serving.database import Database
-from serving.results.holdings import Holdings
+from pathembed.serving.results.stored_instances import StoredInstances
+from pathembed.serving.storage.database import Database
 from tests.support.dicom import dataset
 from tests.support.processes import eventually, serve
 
@@ -96,7 +96,7 @@ def database(tmp_path):
 
 @pytest.fixture
 def holdings(database, tmp_path):
-    return Holdings(database, tmp_path / "results")
+    return StoredInstances(database, tmp_path / "results")
 
 
 class Results:
@@ -132,7 +132,7 @@ def filled(model_flags, tmp_path_factory):
     data, files = tmp_path_factory.mktemp("data"), tmp_path_factory.mktemp("files")
     with contextlib.closing(Database(data / "pathembed.db")) as opened:
         for names in SERIES:
-            keep(Holdings(opened, data / "results"), files, *map(described, names))
+            keep(StoredInstances(opened, data / "results"), files, *map(described, names))
     with serve(*model_flags, "--data-dir", data) as running:
         yield running
 

@@ -6,10 +6,10 @@ import pydicom
 import pytest
 from dicomweb_client import DICOMwebClient
 
-from dicom_io.multipart import split_parts
-from serving.results.keys import Level
-from serving.results.query import parse_query
-from serving.results.search import search
+from pathembed.dicom_io.web.multipart import split_parts
+from pathembed.serving.results.keys import Level
+from pathembed.serving.results.query import parse_query
+from pathembed.serving.results.search import search
 from tests.serving.results.conftest import described, keep, result
 
 ALL = ["1.1.1", "1.1.2", "1.2.1", "2.1.1"]

@@ -5,11 +5,11 @@ import uuid
 
 import pytest
 
-from dicom_io.json_writer import to_document
-from serving.results import tags
-from serving.results.holdings import add_series
-from serving.results.keys import Key, Level
-from serving.results.values import INDEXABLE
+from pathembed.dicom_io.web.json_writer import to_document
+from pathembed.serving.results import tags
+from pathembed.serving.results.keys import Key, Level
+from pathembed.serving.results.stored_instances import add_series
+from pathembed.serving.results.values import INDEXABLE
 from tests.serving.results.conftest import EVERY_VR, Results, keep, result
 from tests.support.processes import eventually, serve
 

@@ -1,0 +1,1 @@
+../../pathology/__init__.py

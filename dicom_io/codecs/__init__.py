@@ -1,0 +1,1 @@
+"""A frame's bytes to RGB pixels, in each transfer syntax."""

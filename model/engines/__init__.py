@@ -1,0 +1,1 @@
+"""What runs a network, in which precision, and the check that its vectors are right."""

@@ -1,0 +1,62 @@
+"""Builds an OpenVINO engine for a network, in the best precision that agrees with TensorFlow."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import openvino as ov
+
+from pathembed.model.arrays import Patches, Vectors
+from pathembed.model.engines import cpu
+from pathembed.model.engines.agreement import Agreement, calibration_patches, check
+from pathembed.model.engines.int8 import quantized_models
+from pathembed.model.engines.openvino_engine import OpenVinoEngine
+from pathembed.model.errors import ModelError, NotCompilableError
+from pathembed.model.graph.emit import Dialect, to_openvino
+from pathembed.model.graph.node import Node
+from pathembed.model.graph.translate import optimise, read_graph
+from pathembed.model.networks.network import Network
+from pathembed.model.options import ModelOptions
+
+log = logging.getLogger(__name__)
+
+# int8 is refused below 0.99, and worth another try below this: tissue unlike the check's will fare worse.
+_COMFORTABLE_COSINE = 0.995
+
+
+@dataclass(frozen=True)
+class Compiled:
+    model: ov.Model
+    engine: OpenVinoEngine
+    agreement: Agreement
+
+
+def compile_network(network: Network, options: ModelOptions, patches: Patches, reference: Vectors) -> Compiled:
+    if options.precision == "bfloat16" and not cpu.has_bfloat16():
+        raise ModelError("This CPU has no bfloat16 instructions. Use --precision auto, float32 or int8.")
+    try:
+        for model, precision in _candidates(optimise(read_graph(network)), options):
+            engine = OpenVinoEngine(model, precision)
+            agreement = check(engine, patches, reference)
+            log.info("OpenVINO in %s against TensorFlow in float32: %s", precision, agreement)
+            if agreement.suffices_for(precision) and agreement.cosine >= _COMFORTABLE_COSINE:
+                break
+    except ModelError:
+        raise
+    except Exception as error:  # a graph unlike any we know must still be served, by TensorFlow
+        raise NotCompilableError(f"its translation failed with {error!r}") from error
+    if not agreement.suffices_for(precision):
+        remedy = "; --calibration with images like your own may help" if precision == "int8" else ""
+        raise NotCompilableError(f"in {precision} its vectors are too far from TensorFlow's ({agreement}){remedy}")
+    return Compiled(model, engine, agreement)
+
+
+def _candidates(graph: Node, options: ModelOptions) -> Iterator[tuple[ov.Model, str]]:
+    if options.precision == "int8":
+        plain = cpu.is_x86_without_vnni()
+        model = to_openvino(graph, Dialect(gelu_apart=plain, linear_as_convolution=plain))
+        yield from ((each, "int8") for each in quantized_models(model, calibration_patches(options.calibration)))
+    if options.precision in ("auto", "bfloat16") and cpu.has_bfloat16():
+        yield to_openvino(graph, Dialect()), "bfloat16"
+    if options.precision in ("auto", "float32"):
+        yield to_openvino(graph, Dialect(gelu_apart=True)), "float32"

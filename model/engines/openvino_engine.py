@@ -1,0 +1,78 @@
+"""The engine for a CPU."""
+
+import contextlib
+import queue
+import threading
+import time
+
+import numpy as np
+import openvino as ov
+
+from pathembed.model import threads
+from pathembed.model.arrays import PATCH_SHAPE, Chunk, Vectors
+from pathembed.model.engines import cpu
+
+_WORTHWHILE_SECONDS = 0.004  # waking a thread takes a tenth of a millisecond, several times for each call
+_MOST_IN_A_CALL = 16
+
+
+class OpenVinoEngine:
+    """Under load each core runs a patch of its own, with no waiting on the others. A lone patch gets all cores."""
+
+    name = "openvino"
+
+    def __init__(self, model: ov.Model, precision: str) -> None:
+        self.precision = precision
+        self.dimensions: int = model.output().shape[1]
+        floats = "bf16" if precision != "float32" and cpu.has_bfloat16() else "f32"
+        # Pinning gains nothing measurable, and would put several processes on the same cores.
+        core, settings = ov.Core(), {"INFERENCE_PRECISION_HINT": floats, "ENABLE_CPU_PINNING": False}
+        if limit := threads.limit():
+            settings["INFERENCE_NUM_THREADS"] = limit
+        shared = core.compile_model(model, "CPU", settings | {"PERFORMANCE_HINT": "THROUGHPUT"})
+        self._lone = _Lane(core.compile_model(model, "CPU", settings | {"PERFORMANCE_HINT": "LATENCY"}), 1)
+        self._lone_lock = threading.Lock()
+        # OpenVINO's bindings set themselves up on first use, and deadlock if two threads get there together.
+        self.batch_size = max(1, min(_MOST_IN_A_CALL, int(_WORTHWHILE_SECONDS / self._lone.seconds_a_patch())))
+        self.lanes: int = shared.get_property("OPTIMAL_NUMBER_OF_INFER_REQUESTS")
+        self._idle: queue.SimpleQueue[_Lane] = queue.SimpleQueue()
+        for _ in range(self.lanes):
+            self._idle.put(_Lane(shared, self.batch_size))
+
+    def encode(self, patches: Chunk, alone: bool = False) -> Vectors:
+        if alone and len(patches) == 1:
+            with self._lone_lock:
+                return self._lone.run(patches)
+        lane = self._idle.get()
+        try:
+            return lane.run(patches)
+        finally:
+            self._idle.put(lane)
+
+
+class _Lane:
+    """The network takes one patch, so a call with several starts a request for each."""
+
+    def __init__(self, compiled: ov.CompiledModel, size: int) -> None:
+        self._requests = [compiled.create_infer_request() for _ in range(size)]
+        self._inputs = [each.get_input_tensor().data for each in self._requests]
+
+    def run(self, patches: Chunk) -> Vectors:
+        requests = self._requests[: len(patches)]
+        # Copied, because a tensor that shares an array's memory does not keep the array alive.
+        for given, patch in zip(self._inputs[: len(patches)], patches, strict=True):
+            given[0] = patch
+        with contextlib.ExitStack() as running:  # the last first, and all of them even if one fails
+            for request in requests:
+                request.start_async()
+                running.callback(request.wait)
+        return np.concatenate([each.get_output_tensor().data for each in requests], dtype=np.float32)
+
+    def seconds_a_patch(self) -> float:
+        """The best of a few tries. A network that is far too slow to gain from several in a call gets one."""
+        times: list[float] = []
+        while len(times) < 4 and sum(times) < 10 * _WORTHWHILE_SECONDS:
+            began = time.perf_counter()
+            self.run(np.zeros((1, *PATCH_SHAPE), np.uint8))
+            times.append(time.perf_counter() - began)
+        return min(times)

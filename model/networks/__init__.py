@@ -1,0 +1,1 @@
+"""A model's files, and the TensorFlow function that they become."""

@@ -1,0 +1,1 @@
+"""HTTP for all who go out: addresses, allow-lists, credentials, retries."""

@@ -1,0 +1,25 @@
+"""Path Foundation embeddings for pathology images.
+
+The names in `__all__` are the whole public Python API. The subpackages are internal.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from pathembed.api import SlideFeatures, embed_slide
+    from pathembed.pathology.errors import PathologyError
+
+__all__ = ["PathologyError", "SlideFeatures", "embed_slide"]
+
+if not TYPE_CHECKING:  # or a type checker would accept any name
+
+    def __getattr__(name: str) -> Any:
+        """Imports on first use, so that `import pathembed` and `pathembed --help` do not wait for image libraries."""
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        module = "pathembed.pathology.errors" if name == "PathologyError" else "pathembed.api"
+        return getattr(importlib.import_module(module), name)
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

@@ -1,0 +1,1 @@
+"""Feature files: a module for each format."""

@@ -1,0 +1,1 @@
+"""From what a user names to slides that can be opened."""

@@ -1,0 +1,1 @@
+"""Which patches are embedded: tissue, ink and masks."""

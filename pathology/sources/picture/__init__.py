@@ -1,0 +1,1 @@
+"""Plain pictures, such as PNG and JPEG files."""

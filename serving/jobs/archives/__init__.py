@@ -1,0 +1,1 @@
+"""Where a job's slides come from and its results go."""

@@ -1,0 +1,1 @@
+"""Handing a job's results to the next Application."""

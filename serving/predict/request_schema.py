@@ -1,0 +1,175 @@
+"""One instance of a request, checked."""
+
+import base64
+import io
+import re
+from collections.abc import Iterator
+from typing import Annotated, Any
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+
+from pathembed.model.options import PATCH_SIZE
+from pathembed.pathology.errors import ImageError, ProfileError, ResizeError
+from pathembed.pathology.source import Point, Size
+from pathembed.serving.predict.error_codes import ClientStateError, PatchSizeError, RequestError
+
+_SOURCES = ("raw_image_bytes", "image_file_uri", "dicom_path")
+_BASE64_STEP = 1 << 20
+_FROM_URL_SAFE = str.maketrans("-_", "+/", " \t\r\n")
+_EXTENSION_ERRORS: dict[object, type[Exception]] = {
+    "image_dimensions": ResizeError,
+    "transform_imaging_to_icc_profile": ProfileError,
+    "ez_wsi_state": ClientStateError,
+}
+
+
+def _not_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("Input should be a whole number")
+    return value
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+# 224.0 passes, because the Vertex AI SDK sends every number as a double.
+Whole = Annotated[int, Field(gt=-(2**53), lt=2**53), BeforeValidator(_not_boolean)]
+Side = Annotated[int, Field(gt=0, lt=2**31), BeforeValidator(_not_boolean)]
+
+
+class Message(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="allow")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _without_blanks(cls, fields: Any) -> Any:
+        """Generated clients write null or "" for a field that they leave out."""
+        if not isinstance(fields, dict):
+            raise ValueError("Input should be a JSON object")
+        return {name: value for name, value in fields.items() if value is not None and value != ""}
+
+
+class PatchCoordinate(Message):
+    model_config = ConfigDict(extra="forbid")
+
+    x_origin: Whole = Field(description="The patch's left edge, in pixels of the image after any resizing.")
+    y_origin: Whole = Field(description="The patch's top edge.")
+    width: Whole = Field(PATCH_SIZE, description="Must be 224.")
+    height: Whole = Field(PATCH_SIZE, description="Must be 224.")
+
+
+class ImageDimensions(Message):
+    width_px: Side
+    height_px: Side
+
+
+class ClientState(Message):
+    """What ez-wsi-dicomweb adds. For DICOM that is cached metadata, which we ignore."""
+
+    image: str | None = None
+    patches: list[str] | None = None
+    source_image_width_px: Side | None = None
+    source_image_height_px: Side | None = None
+
+
+class Extensions(Message):
+    image_dimensions: Annotated[ImageDimensions | None, BeforeValidator(lambda value: value or None)] = Field(
+        None, description="Resize the image to this before cutting patches."
+    )
+    transform_imaging_to_icc_profile: str = Field("NONE", description="NONE, SRGB, ADOBERGB, ROMMRGB or DISPLAYP3.")
+    require_patches_fully_in_source_image: bool = Field(True, description="If false, overhang is filled with black.")
+    multiple_levels: bool = Field(False, description="The instance_uids are magnifications, not one concatenation.")
+    ez_wsi_state: ClientState = Field(ClientState(), description="Sent by Google's client.")
+
+    @property
+    def size(self) -> Size | None:
+        return (self.image_dimensions.width_px, self.image_dimensions.height_px) if self.image_dimensions else None
+
+
+class DicomSelection(Message):
+    series_path: str = Field(description="https://HOST/PATH/studies/STUDY-UID/series/SERIES-UID")
+    instance_uids: Annotated[list[str], BeforeValidator(_listed)] = Field(min_length=1)
+
+
+class PredictInstance(Message):
+    raw_image_bytes: str | None = Field(None, repr=False, description="An image file, in base64.")
+    image_file_uri: str | None = Field(None, description="gs://BUCKET/OBJECT")
+    dicom_path: DicomSelection | None = None
+    bearer_token: str | None = Field(None, repr=False, description="For the bucket or the DICOMweb store.")
+    patch_coordinates: list[PatchCoordinate] = Field(min_length=1)
+    extensions: Extensions = Extensions()
+
+    @property
+    def origins(self) -> list[Point]:
+        return [(each.x_origin, each.y_origin) for each in self.patch_coordinates]
+
+    def ignored_fields(self) -> Iterator[str]:
+        """A misspelt extension would otherwise change the vectors without a word."""
+        for prefix, message in (("", self), ("extensions.", self.extensions), ("dicom_path.", self.dicom_path)):
+            yield from (prefix + name for name in (message and message.model_extra) or ())
+
+
+def parse_instance(document: Any) -> PredictInstance:
+    try:
+        instance = PredictInstance.model_validate(document)
+    except ValidationError as error:
+        raise _explain(error) from None  # the cause quotes the input, token included
+    if len(sources := [name for name in _SOURCES if getattr(instance, name)]) != 1:
+        raise RequestError(
+            f"The instance has {' and '.join(sources) or 'no image'}. Give one of {', '.join(_SOURCES)}."
+        )
+    for index, patch in enumerate(instance.patch_coordinates):
+        if (patch.width, patch.height) != (PATCH_SIZE, PATCH_SIZE):
+            raise PatchSizeError(
+                f"patch_coordinates[{index}] is {patch.width} x {patch.height}. Make it {PATCH_SIZE} x {PATCH_SIZE}; "
+                "to cover more of the image, shrink it with the extension image_dimensions."
+            )
+    return instance
+
+
+def count_patches(document: Any) -> int:
+    """How many vectors an unchecked instance asks for."""
+
+    def field(holder: Any, name: str) -> Any:
+        return holder.get(name) if isinstance(holder, dict) else None
+
+    patches, uids = field(document, "patch_coordinates"), field(field(document, "dicom_path"), "instance_uids")
+    flag = field(field(document, "extensions"), "multiple_levels")
+    several = isinstance(flag, str | int | float) and bool(flag) and str(flag).lower() not in ("false", "0")
+    return (len(patches) if isinstance(patches, list) else 0) * (len(uids) if several and isinstance(uids, list) else 1)
+
+
+def decode_base64(text: str, field: str) -> bytes:
+    """Standard or URL-safe, padded or not, in lines or as a data URI. Any other character is an error."""
+    try:
+        return _from_base64(text)
+    except ValueError:
+        text = re.sub(r"^\s*data:[^,]{0,200},", "", text).translate(_FROM_URL_SAFE).rstrip("=")
+    try:
+        return _from_base64(text + "=" * (-len(text) % 4))
+    except ValueError as error:
+        hint = (
+            "It looks like Python's b'...'; call .decode() on it."
+            if text.startswith("b'")
+            else "Encode the whole file."
+        )
+        raise ImageError(f"{field} is not valid base64. {hint}") from error
+
+
+def _from_base64(text: str) -> bytes:
+    """In steps, since no other thread runs during one."""
+    if text.find("=", 0, max(0, len(text) - 2)) >= 0:
+        raise ValueError("padding before the end")
+    data = io.BytesIO()
+    for start in range(0, len(text), _BASE64_STEP):
+        data.write(base64.b64decode(text[start : start + _BASE64_STEP], validate=True))
+    return data.getvalue()
+
+
+def _explain(error: ValidationError) -> Exception:
+    first = error.errors(include_input=False)[0]
+    location = first["loc"]
+    field = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in location).lstrip(".")
+    kind = _EXTENSION_ERRORS.get(location[1]) if len(location) > 1 and location[0] == "extensions" else None
+    return (kind or RequestError)(f"{field or 'The instance'}: {first['msg'].removeprefix('Value error, ')}.")

@@ -1,0 +1,99 @@
+import shutil
+import subprocess
+import sys
+import zipfile
+
+import numpy as np
+import pytest
+import tensorflow as tf
+
+from pathembed.model.drawn_tissue import draw_patches
+from pathembed.model.encoder import load_encoder
+from pathembed.model.engines import cpu, openvino_compiler
+from pathembed.model.options import ModelOptions
+from tests.support import networks
+
+PATCHES = draw_patches(2, first_seed=900)
+
+
+@pytest.fixture
+def translations(monkeypatch):
+    calls, read_graph = [], openvino_compiler.read_graph
+    monkeypatch.setattr(openvino_compiler, "read_graph", lambda network: calls.append(network) or read_graph(network))
+    return calls
+
+
+def embed(location, cache, precision="float32"):
+    with load_encoder(ModelOptions(str(location), precision=precision, cache_dir=cache)) as encoder:
+        assert encoder.info.engine == "openvino"
+        return next(encoder.stream([PATCHES]))
+
+
+def test_a_second_start_gives_the_same_vectors_without_tensorflow(sampler, tmp_path):
+    code = f"""
+import pathlib, sys
+from pathembed.model.drawn_tissue import draw_patches
+from pathembed.model.encoder import load_encoder
+from pathembed.model.options import ModelOptions
+encoder = load_encoder(ModelOptions({str(sampler)!r}, "openvino", "float32", cache_dir=pathlib.Path({str(tmp_path)!r})))
+assert "tensorflow" not in sys.modules
+sys.stdout.buffer.write(next(encoder.stream([draw_patches(2, first_seed=900)])).tobytes())
+"""
+    assert embed(sampler, tmp_path).tobytes() == subprocess.check_output([sys.executable, "-c", code])
+
+
+def test_other_weights_precision_or_cpu_miss_the_cache(tmp_path, translations, monkeypatch):
+    def save(gain):
+        variable = tf.Variable(gain)
+        shutil.rmtree(tmp_path / "model", ignore_errors=True)
+        return networks.save(lambda images: networks.sampler(images) * variable, tmp_path / "model", keep=[variable])
+
+    first = embed(save(1.0), tmp_path)
+    assert np.array_equal(embed(tmp_path / "model", tmp_path), first)
+    assert len(translations) == 1
+    assert np.allclose(embed(save(2.0), tmp_path), 2 * first)
+    embed(tmp_path / "model", tmp_path, "auto")
+    monkeypatch.setattr(cpu, "identity", lambda: "another")
+    embed(tmp_path / "model", tmp_path)
+    assert len(translations) == 4
+
+
+def with_other_graph(path):
+    with zipfile.ZipFile(path) as entry:
+        members, comment = {name: entry.read(name) for name in entry.namelist()}, entry.comment
+    with zipfile.ZipFile(path, "w") as entry:
+        entry.comment = comment
+        for name, data in members.items():
+            entry.writestr(name, data.replace(b'type="Divide"', b'type="Multiply"'))
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda path: path.write_bytes(b""),
+        lambda path: path.write_bytes(path.read_bytes()[:-100]),
+        lambda path: path.write_bytes(path.read_bytes().replace(np.float32(255).tobytes(), np.float32(254).tobytes())),
+        with_other_graph,
+    ],
+    ids=["empty", "cut off", "a changed weight", "valid but wrong"],
+)
+def test_a_damaged_entry_is_made_again(sampler, tmp_path, translations, damage):
+    first = embed(sampler, tmp_path)
+    damage(*tmp_path.iterdir())
+    assert np.array_equal(embed(sampler, tmp_path), first)
+    embed(sampler, tmp_path)
+    assert len(translations) == 2
+
+
+def test_an_unwritable_cache_is_only_a_warning(sampler, tmp_path, caplog):
+    (tmp_path / "file").touch()
+    assert embed(sampler, tmp_path / "file" / "cache").shape == (2, 432)
+    assert "--cache-dir" in caplog.text
+
+
+def test_old_entries_go_and_other_files_stay(sampler, tmp_path):
+    for name in [*(f"{index:064x}" for index in range(12)), "mine"]:
+        (tmp_path / f"{name}.model").touch()
+    embed(sampler, tmp_path)
+    assert len(list(tmp_path.iterdir())) == 9
+    assert (tmp_path / "mine.model").exists()

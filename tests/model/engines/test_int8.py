@@ -1,0 +1,89 @@
+import logging
+import sys
+
+import numpy as np
+import pytest
+import tensorflow as tf
+
+from pathembed.model.drawn_tissue import draw_patches
+from pathembed.model.encoder import load_encoder
+from pathembed.model.engines import cpu
+from pathembed.model.engines.agreement import calibration_patches, check_patches, compare
+from pathembed.model.errors import ModelError
+from pathembed.model.options import ModelOptions
+from pathembed.pathology.errors import ImageError
+from pathembed.pathology.int8_calibration import read_calibration
+from pathembed.serving.settings import ModelSettings, SettingsError
+from tests.model.graph.test_translation import WIDTH, einsum_attention, tokens, transformer, weight
+from tests.support import networks
+from tests.support.client import saved
+from tests.support.dicom import TISSUE
+
+PATCHES = draw_patches(6, first_seed=700)
+
+
+@pytest.fixture(scope="module")
+def small_vit(tmp_path_factory):
+    return networks.save(transformer(einsum_attention, lambda x: x[:, 0]), tmp_path_factory.mktemp("vit"))
+
+
+def embed(options):
+    with load_encoder(options) as encoder:
+        together = next(encoder.stream([PATCHES]))
+        alone = [next(encoder.stream([patch[None]]))[0] for patch in PATCHES]
+        assert np.allclose(together, alone, atol=1e-5), "a vector depends on its batch-mates"
+        return encoder.info, together
+
+
+def test_int8_reports_its_agreement_and_is_cached(small_vit, tmp_path, caplog):
+    caplog.set_level(logging.INFO, "model")
+    options = ModelOptions(str(small_vit), precision="int8", cache_dir=tmp_path)
+    info, vectors = embed(options)
+    assert info.precision == "int8"
+    assert "OpenVINO in int8 against TensorFlow in float32: cosine 0.99" in caplog.text
+    agreement = compare(vectors, embed(ModelOptions(str(small_vit), precision="float32"))[1])
+    assert agreement.cosine > 0.99
+    assert agreement.relative_error > 1e-3
+    assert np.array_equal(embed(options)[1], vectors)
+    assert "int8, from the cache" in caplog.text
+
+
+def test_the_graph_for_cpus_with_vnni_quantizes_too(small_vit, tmp_path, monkeypatch):
+    monkeypatch.setattr(cpu, "is_x86_without_vnni", lambda: False)
+    assert embed(ModelOptions(str(small_vit), precision="int8", cache_dir=tmp_path))[0].precision == "int8"
+
+
+def test_int8_is_refused_when_it_is_too_far(tmp_path):
+    def touchy(images):
+        return tf.sin(300 * (tokens(images) @ weight(WIDTH, WIDTH)))[:, 0]
+
+    with pytest.raises(ModelError, match=r"in int8 its vectors are too far .*--calibration"):
+        embed(ModelOptions(str(networks.save(touchy, tmp_path)), precision="int8"))
+
+
+def test_without_nncf_the_extra_is_named(small_vit, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "nncf", None)
+    with pytest.raises(ModelError, match=r"\[int8\]"):
+        embed(ModelOptions(str(small_vit), precision="int8", cache_dir=tmp_path))
+
+
+def test_the_users_images_calibrate_and_others_of_them_check(small_vit, tmp_path):
+    (tmp_path / "one.PNG").write_bytes(saved(TISSUE))
+    (tmp_path / "notes.txt").write_text("not an image")
+    options = ModelSettings(model=str(small_vit), precision="int8", calibration=[tmp_path]).model_options()
+    assert len(options.calibration) == 40
+    checked, used = (
+        {each.tobytes() for each in part(options.calibration)} for part in (check_patches, calibration_patches)
+    )
+    assert not checked & used
+    assert not np.array_equal(embed(options)[1], embed(ModelOptions(str(small_vit), precision="int8"))[1])
+
+
+def test_calibration_that_cannot_be_used(tmp_path):
+    with pytest.raises(ImageError, match="has no images"):
+        read_calibration([tmp_path])
+    (tmp_path / "small.png").write_bytes(saved(TISSUE[:100]))
+    with pytest.raises(ImageError, match=r"small\.png is smaller than a patch"):
+        read_calibration([tmp_path])
+    with pytest.raises(SettingsError, match="--precision int8"):
+        ModelSettings(calibration=[tmp_path]).model_options()
