@@ -138,9 +138,8 @@ def run(rig: Rig, minutes: float) -> None:
         pool = stack.enter_context(ThreadPoolExecutor(_CLIENTS + _ORCHESTRATORS))
         deadline = time.monotonic() + 60 * minutes
         clients = [pool.submit(Client(n, f"{server.url}/predict", series).run, deadline) for n in range(_CLIENTS)]
-        clients += [
-            pool.submit(Orchestrator(n, server.url, hospital, pacs).run, deadline) for n in range(_ORCHESTRATORS)
-        ]
+        orchestrators = [Orchestrator(n, server.url, hospital, pacs) for n in range(_ORCHESTRATORS)]
+        clients += [pool.submit(each.run, deadline) for each in orchestrators]
         while time.monotonic() < deadline:
             memory.append(resident_megabytes(server.process))
             time.sleep(1)
@@ -155,6 +154,7 @@ def run(rig: Rig, minutes: float) -> None:
     print(
         f"  memory in each fifth of the run: {', '.join(f'{each:.0f}' for each in fifths)} MB; peak {max(memory):.0f}"
     )
+    print(f"  slowest job: {max(each.longest for each in orchestrators):.0f} s")
     print(f"  /health: median {1000 * statistics.median(health):.0f} ms, slowest {1000 * max(health):.0f} ms")
     if any(count for name, count in counts.items() if name.startswith("FAULT")):
         sys.exit("The soak failed.")

@@ -10,7 +10,7 @@ import requests
 
 from benchmarks.hospital import Hospital, Order
 
-_LOST_SECONDS = 300
+_LOST_SECONDS = 300  # after the load has ended; until then a job of low priority may rightly wait
 _IN_FLIGHT_SECONDS = 2  # an upload that was sent before a cancellation may be read after it
 
 
@@ -18,9 +18,10 @@ class Orchestrator:
     def __init__(self, number: int, url: str, hospital: Hospital, pacs_port: int) -> None:
         self._random, self._url, self._hospital, self._pacs_port = random.Random(number), url, hospital, pacs_port
         self._cancelled: dict[str, float] = {}
-        self.counts = Counter[str]()
+        self.counts, self.longest = Counter[str](), 0.0
 
     def run(self, deadline: float) -> Counter[str]:
+        self._lost_at = deadline + _LOST_SECONDS
         kinds, names = [self._plain, self._cancelled_at_any_time, self._expiring, self._silent], []
         while time.monotonic() < deadline:
             names.append(name := uuid.uuid4().hex)
@@ -89,20 +90,22 @@ class Orchestrator:
 
     def _expect(self, name: str, label: str, code: int) -> None:
         order = self._hospital.orders[name]
-        ended = _wait_for(lambda: requests.get(f"{self._url}/inference/status/{name}", timeout=60).json().get("code"))
-        _wait_for(lambda: ended in order.call_backs)
+        began, ended = (
+            time.monotonic(),
+            self._wait_for(lambda: requests.get(f"{self._url}/inference/status/{name}", timeout=60).json().get("code")),
+        )
+        self._wait_for(lambda: ended in order.call_backs)
+        self.longest = max(self.longest, time.monotonic() - began)
         is_right = ended == code and (code != 200 or order.results)
         self.counts[label if is_right else f"FAULT job ended with {ended} for {code}"] += 1
+
+    def _wait_for(self, condition: Callable[[], object]) -> object:
+        while not (result := condition()):
+            if time.monotonic() > self._lost_at:
+                raise TimeoutError
+            time.sleep(0.5)
+        return result
 
 
 def _web(uri: str, **login: str) -> dict:
     return {"interface": "DICOMweb", "connectionDetails": {"uri": uri, **login}}
-
-
-def _wait_for(condition: Callable[[], object]) -> object:
-    deadline = time.monotonic() + _LOST_SECONDS
-    while not (result := condition()):
-        if time.monotonic() > deadline:
-            raise TimeoutError
-        time.sleep(0.5)
-    return result

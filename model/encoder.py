@@ -12,6 +12,7 @@ from pathembed.model.batcher import Batcher
 from pathembed.model.engines.agreement import check, check_patches
 from pathembed.model.engines.interface import Engine
 from pathembed.model.errors import ModelError, NotCompilableError
+from pathembed.model.networks.quiet_start import start_tensorflow
 from pathembed.model.networks.weights import Weights, open_weights
 from pathembed.model.options import DEFAULT_MODEL, ModelOptions
 from pathembed.model.scheduling import Caller
@@ -91,7 +92,7 @@ def _choose_engine(weights: Weights, options: ModelOptions) -> Engine:
     if surely_openvino and (cached := cache.load(patches)):
         return cached
 
-    # These import TensorFlow, which takes seconds.
+    start_tensorflow(cpu.may_have_gpu())  # which takes seconds, and which the modules below import
     from pathembed.model.engines.openvino_compiler import compile_network
     from pathembed.model.engines.tensorflow_engine import TensorFlowEngine
     from pathembed.model.networks.network import Network
