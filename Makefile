@@ -1,5 +1,6 @@
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+WORKERS ?= 3
 FIND_PYTHON := PYTHON='$(PYTHON)' sh .ci/find-python
 
 .PHONY: demo test install lint format bench constraints check-wheel check-image
@@ -8,7 +9,7 @@ demo: .venv/installed
 	$(BIN)/pathembed demo
 
 test: .venv/installed-dev
-	$(BIN)/python -m pytest
+	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest $(TESTS) -n $(WORKERS) --dist loadfile --no-loadscope-reorder
 
 install: .venv/installed
 

@@ -3,7 +3,9 @@ import os
 import hypothesis
 import pytest
 
-import pathembed.model  # noqa: F401  (turns OpenVINO's telemetry off before any test imports it)
+from pathembed.model.encoder import load_encoder  # its package turns OpenVINO's telemetry off before a test imports it
+from pathembed.model.options import ModelOptions
+from pathembed.pathology.slides.output_folder import locked
 from tests.support import networks, processes
 from tests.support.archive import Archive
 from tests.support.client import Client
@@ -21,10 +23,17 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 
+@pytest.fixture(scope="session")
+def shared_folder(tmp_path_factory):
+    """The same for all of this run's workers."""
+    own = tmp_path_factory.getbasetemp()
+    return own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
+
+
 @pytest.fixture(scope="session", autouse=True)
-def private_folders(tmp_path_factory):
+def private_folders(tmp_path_factory, shared_folder):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("XDG_CACHE_HOME", str(shared_folder / "cache"))
         patch.setenv("XDG_DATA_HOME", str(tmp_path_factory.mktemp("data")))
         yield
 
@@ -48,8 +57,13 @@ def bucket():
 
 
 @pytest.fixture(scope="session")
-def sampler(tmp_path_factory):
-    return networks.save(networks.sampler, tmp_path_factory.mktemp("models") / "sampler")
+def sampler(shared_folder, private_folders):
+    """Saved and translated once, by the first worker that needs it."""
+    folder = shared_folder / "sampler"
+    with locked(shared_folder / "sampler.lock"):
+        if not folder.exists():
+            load_encoder(ModelOptions(str(networks.save(networks.sampler, folder)), precision="float32")).close()
+    return folder
 
 
 @pytest.fixture(scope="session")

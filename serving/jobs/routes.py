@@ -51,8 +51,8 @@ def blueprint(service: Service, jobs: JobService) -> flask.Blueprint:
     @routes.after_app_request
     def allow_only_what_is_meant(response: flask.Response) -> flask.Response:
         """A transactionId may have slashes, so the route above matches the others' paths too."""
-        if flask.request.path.startswith(("/inference/status/", "/inference/done/")):
-            response.allow.discard("DELETE")
+        if response.allow and flask.request.path.startswith(("/inference/status/", "/inference/done/")):
+            response.headers["Allow"] = ", ".join(each for each in response.allow if each != "DELETE")
         return response
 
     @routes.post("/inference/done/<key>")

@@ -25,7 +25,7 @@ class Cloud:
         self.tools.mkdir()
         for name in ("gcloud", "docker", "curl"):
             (self.tools / name).write_text(
-                f"#!{sys.executable}\n{Path(__file__).with_name('fake_tool.py').read_text()}"
+                f"#!{sys.executable} -IS\n{Path(__file__).with_name('fake_tool.py').read_text()}"
             )
             (self.tools / name).chmod(0o755)
         for name in ("bash", "sed"):

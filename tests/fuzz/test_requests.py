@@ -17,7 +17,7 @@ from pathembed.serving.jobs.records import JobRequest
 from pathembed.serving.jobs.request.allowed_hosts import AllowedHosts
 from pathembed.serving.jobs.request.parse import parse_request
 from pathembed.serving.predict.error_codes import CODES
-from pathembed.serving.predict.instance_task import Task
+from pathembed.serving.predict.instance_task import InstanceTask
 from pathembed.serving.predict.request_schema import count_patches, decode_base64, parse_instance
 from tests.fuzz.mutations import LOOSE_JSON, mutated_json, mutated_text
 from tests.fuzz.rounds import fuzz
@@ -89,7 +89,7 @@ def test_predict_instances():
         extensions, selection = instance.extensions, instance.dicom_path
         levels = len(selection.instance_uids) if selection and extensions.multiple_levels else 1
         assert count_patches(document) >= len(instance.origins) * levels
-        task = Task(instance, None, None)
+        task = InstanceTask(instance, None, None)
         task.check_bounds(instance.origins, extensions.size or (300, 300), may_miss=True)
         bearer(instance.bearer_token)
         for text in [instance.raw_image_bytes, extensions.ez_wsi_state.image, *(extensions.ez_wsi_state.patches or ())]:

@@ -36,7 +36,7 @@ def clock(monkeypatch):
     made = SimpleNamespace(now=1000.0, pauses=[])
 
     def sleep(_, seconds):
-        made.now += seconds
+        made.now += seconds + 1e-6
         made.pauses += [seconds] * bool(seconds)
 
     monkeypatch.setattr(retries, "time", SimpleNamespace(monotonic=lambda: made.now))

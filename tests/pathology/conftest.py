@@ -2,9 +2,9 @@ import functools
 
 import pytest
 
-import pathology
+import pathembed
 
 
 @pytest.fixture
 def embed(sampler):
-    return functools.partial(pathology.embed_slide, model=sampler, precision="float32")
+    return functools.partial(pathembed.embed_slide, model=sampler, precision="float32")

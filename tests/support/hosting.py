@@ -55,7 +55,7 @@ class Host(Loopback):
     @contextlib.contextmanager
     def launch(self, *flags, **environment):
         command = [PATHEMBED, "hosted", "--hostURL", f"{self.url}/host", "--applicationURL", self.application_url]
-        with running([*command, *flags], 0, environment) as process:
+        with running([*command, *flags], 0, environment, may_fork=True) as process:
             yield process
 
     @contextlib.contextmanager

@@ -3,8 +3,8 @@
 import io
 import uuid
 
-import highdicom as hd
 import numpy as np
+import pydicom
 import requests
 
 from tests.support.processes import eventually
@@ -70,6 +70,8 @@ def run(server, *arguments, **more):
 
 
 def read_result(data):
-    """Vectors, and top left corners."""
-    group = hd.ann.annread(io.BytesIO(data)).get_annotation_group(number=1)
-    return group.get_measurements()[1], np.array(group.get_graphic_data("2D"))[:, 0].astype(int)
+    """Vectors, and top left corners. The writer's tests also read with highdicom, which is far slower."""
+    (group,) = pydicom.dcmread(io.BytesIO(data)).AnnotationGroupSequence
+    columns = [each.MeasurementValuesSequence[0].FloatingPointValues for each in group.MeasurementsSequence]
+    corners = np.frombuffer(group.PointCoordinatesData, "<f4").reshape(group.NumberOfAnnotations, 4, 2)
+    return np.stack([np.frombuffer(each, "<f4") for each in columns], axis=1), corners[:, 0].astype(int)

@@ -1,6 +1,7 @@
 """Real servers on loopback: pathembed under gunicorn, Orthanc, and a Cloud Storage emulator."""
 
 import contextlib
+import itertools
 import json
 import os
 import shutil
@@ -17,10 +18,13 @@ import pytest
 import requests
 from prometheus_client.parser import text_string_to_metric_families
 
+from tests.support import forking
 from tests.support.dicom import file_bytes, series_suffix
 
 PATHEMBED = str(Path(sys.executable).with_name("pathembed"))
 _PLUGIN = Path("/usr/share/orthanc/plugins/libOrthancDicomWeb.so")
+_FIRST_PORT = 12_000 + 1000 * (int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:]) % 20)
+_TRIES = itertools.count(os.getpid())
 
 
 def need(found, packages):
@@ -30,16 +34,22 @@ def need(found, packages):
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
+    """Below those that the system hands out, and from this worker's own range, so that nothing takes it meanwhile."""
+    while True:
+        with (
+            contextlib.suppress(OSError),
+            socket.create_server(("127.0.0.1", _FIRST_PORT + next(_TRIES) % 1000)) as probe,
+        ):
+            return probe.getsockname()[1]
 
 
 def eventually(condition, seconds=180):
     """For a state in another process, which has no event to wait on."""
-    deadline = time.monotonic() + seconds
+    began = time.monotonic()
     while not (result := condition()):
-        assert time.monotonic() < deadline, "the condition never came true"
-        time.sleep(0.02)
+        waited = time.monotonic() - began
+        assert waited < seconds, "the condition never came true"
+        time.sleep(min(0.02 + waited / 5, 0.25))  # asking costs more than most of what is waited for
     return result
 
 
@@ -88,10 +98,14 @@ class Running:
 
 
 @contextlib.contextmanager
-def running(command, port, environment=None):
+def running(command, port, environment=None, may_fork=False):
     with tempfile.NamedTemporaryFile() as log:
         variables = os.environ | {name: str(value) for name, value in (environment or {}).items()}
-        with subprocess.Popen(list(map(str, command)), env=variables, stdout=log, stderr=log) as process:
+        if may_fork and forking.suits(environment or {}):
+            process = forking.ForkedCommand(command[1:], variables, log.name, log.name)
+        else:
+            process = subprocess.Popen(list(map(str, command)), env=variables, stdout=log, stderr=log)
+        with process:
             try:
                 yield Running(f"http://127.0.0.1:{port}", process, Path(log.name))
             finally:
@@ -103,7 +117,7 @@ def serve(*flags, ready="/health", port=None, **environment):
     port = port or free_port()
     with tempfile.TemporaryDirectory() as data:
         defaults = {"PATHEMBED_PORT": port, "PATHEMBED_DATA_DIR": data}
-        with running([PATHEMBED, "serve", *flags], port, defaults | environment) as server:
+        with running([PATHEMBED, "serve", *flags], port, defaults | environment, may_fork=True) as server:
             if ready:
                 server.wait_for(ready)
             yield server
@@ -112,7 +126,11 @@ def serve(*flags, ready="/health", port=None, **environment):
 def pathembed(*arguments, cwd=None, **environment):
     variables = os.environ | {name: str(value) for name, value in environment.items()}
     command = [PATHEMBED, *map(str, arguments)]
-    return subprocess.run(command, env=variables, cwd=cwd, capture_output=True, text=True, timeout=600)
+    if not forking.suits(environment):
+        return subprocess.run(command, env=variables, cwd=cwd, capture_output=True, text=True, timeout=600)
+    with tempfile.NamedTemporaryFile("r") as stdout, tempfile.NamedTemporaryFile("r") as stderr:
+        status = forking.ForkedCommand(arguments, variables, stdout.name, stderr.name, cwd).wait(600)
+        return subprocess.CompletedProcess(command, status, stdout.read(), stderr.read())
 
 
 @dataclass

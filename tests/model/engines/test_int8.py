@@ -36,7 +36,7 @@ def embed(options):
 
 
 def test_int8_reports_its_agreement_and_is_cached(small_vit, tmp_path, caplog):
-    caplog.set_level(logging.INFO, "model")
+    caplog.set_level(logging.INFO, "pathembed")
     options = ModelOptions(str(small_vit), precision="int8", cache_dir=tmp_path)
     info, vectors = embed(options)
     assert info.precision == "int8"

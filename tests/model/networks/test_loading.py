@@ -20,6 +20,8 @@ from pathembed.model.networks.torch_checkpoint import read_checkpoint
 from pathembed.model.networks.weights import open_weights
 from pathembed.model.options import ModelOptions
 from tests.support import networks
+from tests.support.client import saved
+from tests.support.dicom import TISSUE
 from tests.support.loopback import Loopback
 from tests.support.processes import free_port, pathembed
 
@@ -160,7 +162,8 @@ def hub(directory, accepted):
 def test_a_gated_model_on_hugging_face(sampler, tmp_path, token, outcome):
     with hub(sampler, "member") as server:
         variables = {"HF_ENDPOINT": server.url, "HF_HOME": tmp_path, "HF_HUB_OFFLINE": 0, "HF_TOKEN": token}
-        result = pathembed("demo", "--model", "hf://lab/vit", cwd=tmp_path, HF_HUB_DISABLE_XET=1, **variables)
+        (image := tmp_path / "a.png").write_bytes(saved(TISSUE))
+        result = pathembed("demo", image, "--model", "hf://lab/vit", cwd=tmp_path, HF_HUB_DISABLE_XET=1, **variables)
     assert re.search(outcome, result.stdout + result.stderr, re.DOTALL), result.stderr
 
 

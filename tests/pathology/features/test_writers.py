@@ -10,7 +10,7 @@ import pytest
 from PIL import Image
 
 from pathembed import PathologyError
-from pathembed.pathology.features import writers
+from pathembed.pathology.features import dicom_annotations
 from pathembed.pathology.slides.output_folder import VectorLog
 from tests.support.client import saved
 from tests.support.dicom import dataset, slide, write
@@ -59,7 +59,7 @@ SOURCES = {
 @pytest.mark.parametrize("keeper", ["file", "orthanc"])
 @pytest.mark.parametrize("name", SOURCES)
 def test_annotations_read_back_exactly_and_are_valid(embed, tmp_path, request, monkeypatch, name, keeper):
-    monkeypatch.setattr(writers, "_MEASUREMENTS_IN_AN_INSTANCE", 432 * 12)
+    monkeypatch.setattr(dicom_annotations, "_MEASUREMENTS_IN_AN_INSTANCE", 432 * 12)
     level = slide(SECTION, **SOURCES[name])
     source = write(tmp_path / "a.dcm", level) if keeper == "file" else request.getfixturevalue("orthanc").add(level)
     result = embed(source, tmp_path / "out", formats=["dicom"])

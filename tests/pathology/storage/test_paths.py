@@ -9,6 +9,7 @@ from pydicom.fileset import FileSet
 
 from pathembed import PathologyError
 from pathembed.dicom_io.errors import DicomError
+from pathembed.net.errors import NetError
 from pathembed.pathology.source import Window
 from tests.support.dicom import TISSUE, file_bytes, slide, write
 from tests.support.file_server import FileServer
@@ -98,7 +99,7 @@ def test_a_file_that_changes_is_another_slide_and_never_a_mixture(store, tmp_pat
     )
     store.files, address = {"a.tif": first}, f"{store.roots[scheme]}/a.tif"
     before = fingerprint(address)
-    with opened(address) as opening, pytest.raises((PathologyError, DicomError), match="changed while it was read"):
+    with opened(address) as opening, pytest.raises((PathologyError, NetError), match="changed while it was read"):
         store.files = {"a.tif": second}
         list(opening.levels[0].source.read([Window(1400, 1040, 224, 224)]))
     assert fingerprint(address) != before

@@ -13,7 +13,7 @@ from pydicom import uid
 from pynetdicom import AE
 from werkzeug import Response
 
-import pathology
+import pathembed
 from tests.support.dicom import as_jpeg, slide, write
 from tests.support.jobs import by_accession, by_uid, dimse, ended, job, read_result, run, status_at, submit, web
 from tests.support.processes import eventually, free_port, need, serve
@@ -55,7 +55,7 @@ def test_accession_number_to_stored_result(server, mover, pacs, ports, orchestra
     assert status["details"] == "Completed", status
 
     (result,) = pacs.results_in(base)
-    wanted = pathology.embed_slide(base.url, model=sampler, precision="float32")
+    wanted = pathembed.embed_slide(base.url, model=sampler, precision="float32")
     assert all(map(np.array_equal, read_result(result), (wanted.features, wanted.coords)))
     (call,) = eventually(lambda: orchestrator.requests)
     message = json.loads(call.data)
@@ -203,7 +203,7 @@ def test_a_default_scale_and_a_share_of_tissue(server, pacs, ports, sampler, way
     base, *_ = case(pacs, mpp=None, ImagedVolumeWidth=None)
     parameters = {"defaultMpp": 0.5, "minTissue": 0.9, "keepInk": True}
     run(server, by_uid(base), pacs.web if way == "DICOMweb" else dimse("PACS", ports.pacs), parameters=parameters)
-    wanted = pathology.embed_slide(base.url, model=sampler, precision="float32", default_mpp=0.5, min_tissue=0.9)
+    wanted = pathembed.embed_slide(base.url, model=sampler, precision="float32", default_mpp=0.5, min_tissue=0.9)
     assert all(map(np.array_equal, read_result(*pacs.results_in(base)), (wanted.features, wanted.coords)))
 
 

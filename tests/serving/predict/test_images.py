@@ -11,6 +11,7 @@ import pytest
 import requests
 
 from pathembed.dicom_io import errors as dicom_errors
+from pathembed.net import errors as net_errors
 from pathembed.pathology import errors as pathology_errors
 from pathembed.serving.predict.error_codes import INTERNAL, code_of
 from tests.support.client import ORIGINS, asking, expected, inlined, saved, vectors_in
@@ -183,8 +184,10 @@ def test_callers_at_once_get_their_own_vectors(client):
 
 
 def test_every_error_of_reading_has_a_code():
-    kinds = [*vars(dicom_errors).values(), *vars(pathology_errors).values()]
-    kinds = [each for each in kinds if isinstance(each, type) and each is not pathology_errors.PathologyError]
-    kinds = [each for each in kinds if not issubclass(each, pathology_errors.SlideError)]  # :predict opens no slides
+    bases = pathology_errors.PathologyError, net_errors.NetError
+    kinds = [*vars(dicom_errors).values(), *vars(net_errors).values(), *vars(pathology_errors).values()]
+    kinds = [each for each in kinds if isinstance(each, type) and each not in bases]
+    of_slides = pathology_errors.SlideError, pathology_errors.ClusterError  # :predict opens no slides
+    kinds = [each for each in kinds if not issubclass(each, of_slides)]
     assert len(kinds) > 15
     assert [each for each in kinds if code_of(each("")) == INTERNAL] == []

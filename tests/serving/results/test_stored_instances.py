@@ -37,7 +37,7 @@ def test_age_removes_every_trace_but_nothing_of_an_unfinished_job(database, hold
     assert not holdings.remove_some(DAY, holdings.total_bytes() - 1)
     monkeypatch.setattr(time, "time", lambda: now + DAY + 60)
     assert (holdings.remove_some(DAY, 10**9), holdings.remove_some(0, 0), kept(holdings)) == (True, False, ["1.1.1"])
-    queue.end(queue.start_next(), 200, "")
+    queue.end(queue.next_to_run(), 200, "")
     assert holdings.remove_some(DAY, 10**9)
     assert list((tmp_path / "results").rglob("*.*")) == []
     assert b"P10" not in (tmp_path / "pathembed.db").read_bytes()
@@ -57,5 +57,5 @@ def test_a_database_of_version_1_keeps_its_jobs(tmp_path):
         columns = "transaction_id, uid, priority, request, must_call_back"
         old.execute(f"INSERT INTO jobs ({columns}) VALUES ('old', 'u', 128, ?, 0)", [request])
     with contextlib.closing(schema.Database(tmp_path / "db")) as upgraded:
-        found = JobQueue(upgraded, tmp_path / "jobs", 9, DAY).start_next()
+        found = JobQueue(upgraded, tmp_path / "jobs", 9, DAY).next_to_run()
     assert (found.transaction_id, found.request.parameters.mpp) == ("old", 1.0)

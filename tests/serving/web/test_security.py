@@ -154,7 +154,7 @@ def test_tokens_and_patients_stay_out_of_logs_errors_and_metrics(guarded, archiv
 
 @pytest.mark.parametrize("form", ["text", "json"])
 def test_a_fault_is_logged_without_the_words_of_its_exception(form, capsys, monkeypatch):
-    for name in ("serving", "pathology", "dicom_io", "model", "pathembed", "gunicorn.error"):
+    for name in ("pathembed", "gunicorn.error"):
         for attribute in ("handlers", "propagate", "level"):
             monkeypatch.setattr(logger := logging.getLogger(name), attribute, getattr(logger, attribute))
     logs.configure(form)
