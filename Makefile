@@ -8,8 +8,10 @@ FIND_PYTHON := PYTHON='$(PYTHON)' sh .ci/find-python
 demo: .venv/installed
 	$(BIN)/pathembed demo
 
+# The workers fill the cores, so BLAS's own threads would only spin. For a part: make test TESTS=tests/net
 test: .venv/installed-dev
-	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest $(TESTS) -n $(WORKERS) --dist loadfile --no-loadscope-reorder
+	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 \
+		$(BIN)/python -m pytest $(TESTS) -n $(WORKERS) --dist loadfile --no-loadscope-reorder
 
 install: .venv/installed
 

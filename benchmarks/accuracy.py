@@ -15,11 +15,11 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from benchmarks.rig import Rig
+from pathembed.model.batch_order import Caller
 from pathembed.model.encoder import load_encoder
 from pathembed.model.engines import cpu
 from pathembed.model.errors import ModelError
 from pathembed.model.options import DEFAULT_MODEL, ModelOptions
-from pathembed.model.scheduling import Caller
 from pathembed.pathology.patches import embed_pixels
 from pathembed.pathology.sources.picture.decoding import decode_image
 

@@ -13,7 +13,7 @@ import tifffile
 from PIL import Image
 
 from benchmarks.rig import Rig
-from pathembed.model.drawn_tissue import draw_tissue
+from pathembed.model.synthetic_tissue import draw_tissue
 from pathembed.pathology.parallel import CORES
 
 _TILE = 256

@@ -7,10 +7,10 @@ import numpy as np
 
 from benchmarks.rig import Rig
 from benchmarks.store import series_url
-from pathembed.model.drawn_tissue import draw_patches
+from pathembed.model.batch_order import Caller
 from pathembed.model.encoder import load_encoder
 from pathembed.model.options import ModelOptions
-from pathembed.model.scheduling import Caller
+from pathembed.model.synthetic_tissue import draw_patches
 from pathembed.pathology.patches import embed_pixels
 from pathembed.pathology.slides.embed_slide import embed_reference
 from pathembed.pathology.slides.inputs.find_slides import find_slides

@@ -19,7 +19,7 @@ from PIL import Image
 from pydicom import uid
 from pydicom.dataset import Dataset
 
-from pathembed.model.drawn_tissue import draw_tissue
+from pathembed.model.synthetic_tissue import draw_tissue
 
 TILE = 256
 _DISTINCT_TILES = 61

@@ -4,9 +4,9 @@ import bisect
 import itertools
 from collections.abc import Sequence
 
+from pathembed.dicom_io.api_requirements import require_plain_pixels
 from pathembed.dicom_io.errors import DicomError, InstanceNotFoundError
 from pathembed.dicom_io.instance import Instance
-from pathembed.dicom_io.requirements import require_plain_pixels
 
 _SAME_IN_ALL_PARTS = ("Rows", "Columns", "TotalPixelMatrixColumns", "TotalPixelMatrixRows", "SamplesPerPixel")
 

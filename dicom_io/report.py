@@ -8,12 +8,12 @@ from typing import Any
 from PIL import ImageCms
 from pydicom.uid import UID
 
+from pathembed.dicom_io.api_requirements import Finding, Requirement, pixel_findings
 from pathembed.dicom_io.codecs.frames import FrameLayout, codec_of, decode_frame
 from pathembed.dicom_io.errors import DicomError, FrameFormatError
 from pathembed.dicom_io.instance import Instance
 from pathembed.dicom_io.level import Level, level_of
 from pathembed.dicom_io.pyramid import is_slide_image, level_heads
-from pathembed.dicom_io.requirements import Finding, Requirement, pixel_findings
 from pathembed.dicom_io.series import Series
 from pathembed.net.errors import NetError, StoreError
 

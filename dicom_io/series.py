@@ -6,12 +6,12 @@ from collections.abc import Hashable, Iterator, Sequence
 
 from pydicom.dataset import Dataset
 
+from pathembed.dicom_io.api_requirements import Finding, Requirement, pyramid_findings, tag_findings
 from pathembed.dicom_io.codecs.frames import Frame
 from pathembed.dicom_io.errors import DicomError
 from pathembed.dicom_io.instance import Instance
 from pathembed.dicom_io.level import Level
 from pathembed.dicom_io.positions import Positions
-from pathembed.dicom_io.requirements import Finding, Requirement, pyramid_findings, tag_findings
 from pathembed.net.errors import NetError
 
 

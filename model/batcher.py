@@ -1,6 +1,6 @@
 """The one queue between all callers and the engine.
 
-There is no timer: a batch is whatever queued while the engine was busy. model/scheduling.py decides who goes next.
+There is no timer: a batch is whatever queued while the engine was busy. model/batch_order.py decides who goes next.
 """
 
 import threading
@@ -12,9 +12,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pathembed.model.arrays import PATCH_SHAPE, Chunk, Vectors
+from pathembed.model.batch_order import Caller, Order, first_of
 from pathembed.model.engines.interface import Engine
 from pathembed.model.errors import AbandonedError, EngineFaultError, ModelError
-from pathembed.model.scheduling import Caller, Order, first_of
 
 _CHUNKS_AHEAD = 2  # queued for each stream while its reader prepares the next; twice that for a whole slide
 _CAPACITY = 512  # patches, 77 MB

@@ -8,14 +8,14 @@ from typing import Self
 
 from pathembed.model import threads
 from pathembed.model.arrays import Chunk, Vectors
+from pathembed.model.batch_order import Caller
 from pathembed.model.batcher import Batcher
 from pathembed.model.engines.agreement import check, check_patches
 from pathembed.model.engines.interface import Engine
 from pathembed.model.errors import ModelError, NotCompilableError
-from pathembed.model.networks.quiet_start import start_tensorflow
+from pathembed.model.networks.quiet_tensorflow import start_tensorflow
 from pathembed.model.networks.weights import Weights, open_weights
 from pathembed.model.options import DEFAULT_MODEL, ModelOptions
-from pathembed.model.scheduling import Caller
 
 log = logging.getLogger(__name__)
 

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from pathembed.model.arrays import Vectors
+from pathembed.model.batch_order import Caller
 from pathembed.model.encoder import Encoder
 from pathembed.model.options import PATCH_SIZE
-from pathembed.model.scheduling import Caller
 from pathembed.pathology.colour import Conversion
 from pathembed.pathology.parallel import CORES, PIXEL_POOL, map_ahead
 from pathembed.pathology.resampling import Resampling

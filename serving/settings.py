@@ -13,7 +13,7 @@ from pydantic_core import PydanticCustomError
 from pathembed.model.options import DEFAULT_MODEL, EngineName, ModelOptions, Precision
 from pathembed.net.policy import StorePolicy
 from pathembed.pathology.slides.options import LEAST_IN_MASK, LEAST_TISSUE, Format, SlideOptions, StoreAccess
-from pathembed.serving.web.origins import allowed_host, allowed_origin
+from pathembed.serving.web.origin_parsing import allowed_host, allowed_origin
 
 # Cloud Run kills a container 10 s after SIGTERM, and requests that are given up must still be told so.
 _DRAIN_SECONDS = 7 if os.environ.get("K_SERVICE") else 25

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import hypothesis
@@ -17,10 +18,18 @@ os.environ.update(
 for name in [name for name in os.environ if name.startswith(("PATHEMBED_", "AIP_", "APPROVED_"))]:
     del os.environ[name]
 
+_SLOWEST_FIRST = "serving/web", "serving", "model", "container", "fuzz"
+
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(hypothesis.HealthCheck)
 )
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    """The servers' long tests go first, so that no worker is left alone with one at the end."""
+    items.sort(key=lambda item: [not item.nodeid.startswith(f"tests/{each}") for each in _SLOWEST_FIRST])
+    gc.freeze()  # or each full collection walks through TensorFlow's objects
 
 
 @pytest.fixture(scope="session")

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pathembed.model.arrays import Patches, Vectors
-from pathembed.model.drawn_tissue import draw_patches
 from pathembed.model.engines.interface import Engine
+from pathembed.model.synthetic_tissue import draw_patches
 
 # The least cosine and the greatest relative error. Cosine alone would pass a vector of the wrong length.
 _BOUNDS = {"float32": (0.9999, 2e-4), "bfloat16": (0.9999, 0.02), "int8": (0.99, 0.2)}

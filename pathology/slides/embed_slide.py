@@ -7,10 +7,10 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 
+from pathembed.model.batch_order import Caller
 from pathembed.model.encoder import Encoder
 from pathembed.model.errors import AbandonedError
 from pathembed.model.networks.weights import file_sha256
-from pathembed.model.scheduling import Caller
 from pathembed.pathology import colour
 from pathembed.pathology.digest import digest
 from pathembed.pathology.errors import SlideError
@@ -87,7 +87,10 @@ def embed_input(
     given: SlideInput, encoder: Encoder, options: SlideOptions, out: Path, progress: Progress, caller: Caller
 ) -> Embedded:
     options = dataclasses.replace(options, icc=colour.parse_target(options.icc))
-    key, kinds = _key(given.fingerprint, encoder, options), [*dict.fromkeys(options.formats), "preview"]
+    key, kinds = (
+        _key(given.fingerprint, encoder, options),
+        [*dict.fromkeys(options.formats), *["preview"] * options.has_preview],
+    )
     with claim(out, given.name, given.identity, given.fingerprint) as workspace:
         missing = [kind for kind in kinds if not workspace.finished(key, kind)]
         if missing:

@@ -30,6 +30,7 @@ class SlideOptions:
     plane: int = 0  # of a z-stack
     min_tissue: float | None = None  # the share of a patch that must be tissue, or inside the mask
     keep_ink: bool = False
+    has_preview: bool = True
 
     def __post_init__(self) -> None:
         for name, value in (("--mpp", self.mpp), ("--slide-mpp", self.slide_mpp), ("--default-mpp", self.default_mpp)):

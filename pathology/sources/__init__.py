@@ -1,1 +1,1 @@
-"""A reader for each kind of image, and in `formats` the choice among them."""
+"""A reader for each kind of image, and in `choose_reader` the choice among them."""

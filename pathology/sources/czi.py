@@ -18,7 +18,7 @@ from pathembed.pathology.sources import bright_field
 from pathembed.pathology.sources.bright_field import Channel
 from pathembed.pathology.sources.ome_xml import parse_xml
 from pathembed.pathology.sources.openslide import TO_OME_TIFF, openslide_contents
-from pathembed.pathology.sources.samples import to_rgb
+from pathembed.pathology.sources.samples_to_rgb import to_rgb
 from pathembed.pathology.sources.scale import microns, stated, with_scale
 from pathembed.pathology.sources.segments import SegmentedSource
 from pathembed.pathology.sources.slide import Contents, Scene, Slide, SlideLevel

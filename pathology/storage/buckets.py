@@ -1,9 +1,10 @@
 """An object or a prefix in a bucket."""
 
+import abc
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, TypeVar
 
 from pathembed.net.retries import retrying
 from pathembed.pathology.errors import SlideError
@@ -19,18 +20,23 @@ class Stored(NamedTuple):
     fingerprint: str = ""
 
 
-class Bucket(Protocol):
+@dataclass(frozen=True)
+class Bucket(abc.ABC):
     """It tries each thing once, and raises StoreDownError if another try may help."""
 
-    @property
-    def retry_seconds(self) -> float: ...
+    name: str
+    timeout: float
+    retry_seconds: float
+    requester_pays: bool
 
+    @abc.abstractmethod
     def find(self, key: str) -> Stored | None: ...
 
+    @abc.abstractmethod
     def list(self, prefix: str, is_deep: bool) -> Iterator[Stored]:
         """The objects under a prefix; unless `is_deep`, those further down only as their prefixes."""
-        ...
 
+    @abc.abstractmethod
     def read(self, stored: Stored, start: int, stop: int) -> bytes: ...
 
 

@@ -4,7 +4,6 @@ import contextlib
 import functools
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import urllib3
@@ -14,7 +13,7 @@ from pathembed.net.connection import PASSING_STATUSES, retry_after
 from pathembed.net.errors import StoreDownError, StoreError
 from pathembed.pathology.digest import digest
 from pathembed.pathology.errors import SlideError
-from pathembed.pathology.storage.buckets import Stored
+from pathembed.pathology.storage.buckets import Bucket, Stored
 
 
 @functools.cache
@@ -23,13 +22,7 @@ def _client(emulator: str | None) -> Any:
     return operators_storage_client()
 
 
-@dataclass(frozen=True)
-class GoogleBucket:
-    name: str
-    timeout: float
-    retry_seconds: float
-    requester_pays: bool
-
+class GoogleBucket(Bucket):
     def __str__(self) -> str:
         return f"gs://{self.name}"
 

@@ -4,14 +4,13 @@ import contextlib
 import functools
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 from pathembed.net.connection import PASSING_STATUSES
 from pathembed.net.errors import StoreDownError, StoreError
 from pathembed.pathology.digest import digest
 from pathembed.pathology.errors import SlideError
-from pathembed.pathology.storage.buckets import Stored
+from pathembed.pathology.storage.buckets import Bucket, Stored
 
 
 @functools.cache
@@ -31,13 +30,7 @@ def _client(timeout: float, settings: tuple[tuple[str, str], ...]) -> Any:
     return session.create_client("s3", config=config)
 
 
-@dataclass(frozen=True)
-class S3Bucket:
-    name: str
-    timeout: float
-    retry_seconds: float
-    requester_pays: bool
-
+class S3Bucket(Bucket):
     def __str__(self) -> str:
         return f"s3://{self.name}"
 

@@ -20,9 +20,9 @@ import orjson
 import requests
 from PIL import Image
 
-from pathembed.model.drawn_tissue import draw_slide
 from pathembed.model.errors import ModelError
 from pathembed.model.options import DEFAULT_MODEL, PATCH_SIZE
+from pathembed.model.synthetic_tissue import draw_slide
 from pathembed.net.session import new_session
 from pathembed.pathology.errors import ImageError, SlideError
 from pathembed.pathology.sources.picture.decoding import decode_image

@@ -39,7 +39,7 @@ class _Handler(WSGIRequestHandler):
 
 def run_hosted(settings: HostedSettings, host_url: str, application_url: str) -> NoReturn:
     host_address, own = _address("--hostURL", host_url), _address("--applicationURL", application_url)
-    options = dataclasses.replace(settings.slide_options(), formats=("h5", "dicom"))
+    options = dataclasses.replace(settings.slide_options(), formats=("h5", "dicom"), has_preview=False)
     host, gone = Host(host_address, settings.host_timeout), f"The host at {host_address} is not there (--host-timeout)."
     _close_inherited_sockets()
     erase_abandoned()

@@ -15,9 +15,9 @@ from pathembed.dicom_io.errors import DicomError
 from pathembed.dicom_io.files import FileSeries, is_dicom, read_instance
 from pathembed.dicom_io.instance import MICROSCOPY_CLASSES, MICROSCOPY_MODALITIES
 from pathembed.dicom_io.objects.annotations import with_new_uids
+from pathembed.model.batch_order import Caller
 from pathembed.model.encoder import Encoder
 from pathembed.model.errors import AbandonedError, ModelError
-from pathembed.model.scheduling import Caller
 from pathembed.net.errors import NetError
 from pathembed.pathology.digest import digest
 from pathembed.pathology.errors import PathologyError

@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from pathembed.dicom_io.errors import DicomError
+from pathembed.model.batch_order import Caller
 from pathembed.model.encoder import Encoder, shared_encoder
 from pathembed.model.errors import ModelError
 from pathembed.model.options import ModelOptions
-from pathembed.model.scheduling import Caller
 from pathembed.net.cancellation import Cancellation
 from pathembed.net.errors import NetError
 from pathembed.pathology.errors import ClusterError, PathologyError

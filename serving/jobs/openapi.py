@@ -63,6 +63,12 @@ _STATUS = record(
     {"message": TEXT, "reason": TEXT, "code": WHOLE, "progress": _OBJECT, "outputResources": list_of(_OBJECT)},
 )
 
+
+def _giving_a_status(summary: str) -> Schema:
+    responses = {"200": reply("The status.", _STATUS)} | refusals(404, 503, as_problems=True)
+    return {"summary": summary, "parameters": [parameter("transactionId")], "responses": responses}
+
+
 PATHS = {
     "/inference": {
         "post": {
@@ -73,11 +79,7 @@ PATHS = {
         }
     },
     "/inference/{transactionId}": {
-        "delete": {
-            "summary": "Cancel a job; or forget one that has ended, so that its ID can be sent again",
-            "parameters": [parameter("transactionId")],
-            "responses": {"200": reply("How the job ended.", _STATUS)} | refusals(404, 503, as_problems=True),
-        }
+        "delete": _giving_a_status("Cancel a job; or forget one that has ended, so that its ID can be sent again")
     },
     "/inference/done/{key}": {
         "post": {
@@ -88,11 +90,5 @@ PATHS = {
             | refusals(404, 408, 413, 415, 422, 429, 503, as_problems=True),
         }
     },
-    "/inference/status/{transactionId}": {
-        "get": {
-            "summary": "A job's status",
-            "parameters": [parameter("transactionId")],
-            "responses": {"200": reply("The status.", _STATUS)} | refusals(404, 503, as_problems=True),
-        }
-    },
+    "/inference/status/{transactionId}": {"get": _giving_a_status("A job's status")},
 }

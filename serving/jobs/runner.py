@@ -141,6 +141,7 @@ class JobRunner:
         options = SlideOptions(
             **self._request.parameters.model_dump(),
             formats=("h5", "dicom"),
+            has_preview=False,
             level_uid=target.instance,
             frames=target.frames,
             uid_salt=f"{self._job.uid}/{number}",

@@ -20,8 +20,8 @@ from pathembed.serving.jobs.callbacks import CallBacks
 from pathembed.serving.jobs.concurrency import RunningJob, RunningJobs
 from pathembed.serving.jobs.errors import CANCELLED, INTERNAL, asked_pause
 from pathembed.serving.jobs.local_or_dask import ClusterEmbedder, Embedder, LocalEmbedder
+from pathembed.serving.jobs.pipelines.await_application import Pipelines
 from pathembed.serving.jobs.pipelines.handovers import Handovers
-from pathembed.serving.jobs.pipelines.waiting import Pipelines
 from pathembed.serving.jobs.queue import Job, JobQueue
 from pathembed.serving.jobs.request.allowed_hosts import AllowedHosts
 from pathembed.serving.jobs.request.parse import parse_request

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable, Sequence
 
+from pathembed.dicom_io.api_requirements import Finding, Requirement
 from pathembed.dicom_io.errors import DicomError, NotConcatenatedError, SparseTilingError
 from pathembed.dicom_io.level import Level, level_of
-from pathembed.dicom_io.requirements import Finding, Requirement
 from pathembed.dicom_io.series import Series
 from pathembed.dicom_io.web.paths import DicomPath
 from pathembed.model.options import PATCH_SIZE

@@ -10,7 +10,7 @@ from pathembed.pathology.patches import bytes_in_flight, embed_patches, embed_pi
 from pathembed.pathology.source import Pixels, Size
 from pathembed.pathology.sources.picture.decoding import decode_image, measure_image
 from pathembed.pathology.sources.picture.source import Picture
-from pathembed.pathology.storage.gcs_for_callers import ObjectPath
+from pathembed.pathology.storage.gcs_for_predict import ObjectPath
 from pathembed.serving.predict.error_codes import ClientStateError
 from pathembed.serving.predict.instance_task import InstanceTask
 from pathembed.serving.predict.request_schema import decode_base64

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 
 from werkzeug.exceptions import GatewayTimeout, HTTPException
 
+from pathembed.model.batch_order import Caller
 from pathembed.model.encoder import Encoder
 from pathembed.model.errors import AbandonedError
-from pathembed.model.scheduling import Caller
 from pathembed.net.retries import DownStores
 from pathembed.pathology.errors import ImageError, ResizeError
 from pathembed.serving.web.admission import Budget, Resize

@@ -12,8 +12,8 @@ from collections.abc import Callable, Iterator
 
 from werkzeug.exceptions import TooManyRequests
 
+from pathembed.model.batch_order import Caller, patches_before
 from pathembed.model.errors import AbandonedError
-from pathembed.model.scheduling import Caller, patches_before
 from pathembed.serving.settings import Limits
 
 RETRY_SECONDS = 2

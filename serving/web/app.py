@@ -14,7 +14,7 @@ from pathembed.serving.results.archive import ResultsArchive
 from pathembed.serving.results.urls import ROOTS
 from pathembed.serving.web import health, metrics, openapi
 from pathembed.serving.web.authentication import offered_token
-from pathembed.serving.web.browsers import Browsers
+from pathembed.serving.web.cors import Browsers
 from pathembed.serving.web.json_bodies import problem_response, with_headers_of
 from pathembed.serving.web.request_context import current_request
 from pathembed.serving.web.service import Service

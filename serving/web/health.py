@@ -1,4 +1,4 @@
-"""Whether the service is up, and whether it can embed."""
+"""The health routes: whether the service is up, and whether it can embed."""
 
 import json
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""One request's stay, from its head to the last byte of its reply: its ID, its deadline, what it holds, its record."""
+"""One request, from its head to the last byte of its reply: its ID, its deadline, what it holds, its record."""
 
 import contextlib
 import logging

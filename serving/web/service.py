@@ -9,7 +9,7 @@ from pathembed.net.address import Address
 from pathembed.net.policy import StorePolicy
 from pathembed.pathology.errors import ObjectPathError
 from pathembed.pathology.sources.dicom.source import tile_cache
-from pathembed.pathology.storage.gcs_for_callers import CloudStorage, ObjectPath
+from pathembed.pathology.storage.gcs_for_predict import CloudStorage, ObjectPath
 from pathembed.serving.cloud_platforms import Platform
 from pathembed.serving.process.slow_clients import SlowClients
 from pathembed.serving.settings import ServeSettings, SettingsError

@@ -22,13 +22,13 @@ def test_the_service_is_built_from_the_dockerfile_keeps_its_state_and_has_time_t
     assert int(service["stop_grace_period"].removesuffix("s")) > 30
 
 
-def test_only_that_orthanc_can_be_read(sampler, bucket, orthanc, archive):
+def test_only_that_orthanc_can_be_read(model_flags, bucket, orthanc, archive):
     settings = {
         name: value.replace("http://orthanc:8042", orthanc.url).replace("orthanc", "127.0.0.1")
         for name, value in SERVICES["pathembed"]["environment"].items()
         if value
     }
-    with serve("--model", sampler, "--engine", "tensorflow", STORAGE_EMULATOR_HOST=bucket.url, **settings) as server:
+    with serve(*model_flags, STORAGE_EMULATOR_HOST=bucket.url, **settings) as server:
         client, level = Client(server.url), slide()
         assert "result" in client.predict(in_store(orthanc.add(level), level))
         assert client.refusal(in_store(archive.add(level), level))[0] == "UNAPPROVED_DICOM_STORE_ERROR"

@@ -4,9 +4,9 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
+from pathembed.model.batch_order import Caller, patches_before
 from pathembed.model.batcher import Batcher
 from pathembed.model.errors import AbandonedError, EngineFaultError, ModelError
-from pathembed.model.scheduling import Caller, patches_before
 from tests.support.processes import eventually
 
 

@@ -80,8 +80,9 @@ def test_every_command_that_embeds_takes_the_flag(tmp_path):
 
 
 @pytest.mark.skipif(len(os.sched_getaffinity(0)) < 2, reason="One thread is the default here.")
-def test_the_flag_reaches_every_pool_of_a_process_that_gets_only_the_options(sampler, tmp_path):
+def test_the_flag_reaches_every_pool_of_a_process_that_gets_only_the_options(monkeypatch, sampler, tmp_path):
     """As a Dask worker does, which has imported the pool before it hears of them."""
     options = ServeSettings(model=str(sampler), precision="float32", cache_dir=tmp_path, threads=1).model_options()
+    monkeypatch.delenv("OPENBLAS_NUM_THREADS", raising=False)
     done = subprocess.run([sys.executable, "-c", _COUNTS], input=pickle.dumps(options), capture_output=True, check=True)
     assert json.loads(done.stdout) == [1, 1, 1, 1]

@@ -10,7 +10,7 @@ from pydicom import uid
 from pydicom.dataset import Dataset, FileMetaDataset
 from pydicom.encaps import encapsulate, generate_frames
 
-from pathembed.model.drawn_tissue import draw_tissue
+from pathembed.model.synthetic_tissue import draw_tissue
 from pathembed.pathology import colour
 
 TISSUE = draw_tissue(700, 520, seed=11)

@@ -5,7 +5,7 @@ import h5py
 import numpy as np
 import tifffile
 
-from pathembed.model.drawn_tissue import draw_slide
+from pathembed.model.synthetic_tissue import draw_slide
 from tests.support.client import expected
 from tests.support.dicom import slide
 from tests.support.networks import as_levels

@@ -24,7 +24,7 @@ from pathembed.pathology.sources.slide import Contents, Slide
 from pathembed.pathology.storage.buckets import BucketPath
 from pathembed.pathology.storage.disk import DiskPath
 from pathembed.pathology.storage.gcs import GoogleBucket
-from pathembed.pathology.storage.gcs_for_callers import ObjectPath
+from pathembed.pathology.storage.gcs_for_predict import ObjectPath
 from pathembed.pathology.storage.http import HttpPath
 from pathembed.pathology.storage.paths import SAMPLED_BYTES, StoragePath
 from pathembed.pathology.storage.s3 import S3Bucket

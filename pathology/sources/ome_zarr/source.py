@@ -18,7 +18,7 @@ from pathembed.pathology.errors import PathologyError, SlideError
 from pathembed.pathology.parallel import map_in_threads
 from pathembed.pathology.source import Pixels
 from pathembed.pathology.sources.ome_zarr.codecs import bounded
-from pathembed.pathology.sources.samples import to_rgb
+from pathembed.pathology.sources.samples_to_rgb import to_rgb
 from pathembed.pathology.sources.segments import SegmentedSource
 from pathembed.pathology.storage.paths import StoragePath
 

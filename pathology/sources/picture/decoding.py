@@ -20,7 +20,7 @@ from pathembed.net.policy import StorePolicy
 from pathembed.pathology.errors import ImageError
 from pathembed.pathology.source import Pixels
 from pathembed.pathology.sources.picture.source import Picture
-from pathembed.pathology.sources.samples import on_white, to_rgb
+from pathembed.pathology.sources.samples_to_rgb import on_white, to_rgb
 
 DEFAULT_MAX_PIXELS = StorePolicy.max_frame_pixels  # one flag limits both
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp", ".jp2", ".j2k")

@@ -12,7 +12,7 @@ from pathembed.dicom_io.codecs.ycbcr import TILES_TO_JUDGE, look_like_ycbcr
 from pathembed.dicom_io.errors import DicomError
 from pathembed.pathology.errors import SlideError
 from pathembed.pathology.source import Pixels, Size
-from pathembed.pathology.sources.samples import on_white, to_rgb
+from pathembed.pathology.sources.samples_to_rgb import on_white, to_rgb
 from pathembed.pathology.sources.segments import SegmentedSource
 from pathembed.pathology.sources.tiff.codecs import Decoder
 from pathembed.pathology.sources.tiff.pages import Page

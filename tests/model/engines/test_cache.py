@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
-from pathembed.model.drawn_tissue import draw_patches
 from pathembed.model.encoder import load_encoder
 from pathembed.model.engines import cpu, openvino_compiler
 from pathembed.model.options import ModelOptions
+from pathembed.model.synthetic_tissue import draw_patches
 from tests.support import networks
 
 PATCHES = draw_patches(2, first_seed=900)
@@ -32,7 +32,7 @@ def embed(location, cache, precision="float32"):
 def test_a_second_start_gives_the_same_vectors_without_tensorflow(sampler, tmp_path):
     code = f"""
 import pathlib, sys
-from pathembed.model.drawn_tissue import draw_patches
+from pathembed.model.synthetic_tissue import draw_patches
 from pathembed.model.encoder import load_encoder
 from pathembed.model.options import ModelOptions
 encoder = load_encoder(ModelOptions({str(sampler)!r}, "openvino", "float32", cache_dir=pathlib.Path({str(tmp_path)!r})))

@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
-from pathembed.model.drawn_tissue import draw_patches
 from pathembed.model.encoder import load_encoder
 from pathembed.model.engines import cpu
 from pathembed.model.engines.agreement import calibration_patches, check_patches, compare
 from pathembed.model.errors import ModelError
 from pathembed.model.options import ModelOptions
+from pathembed.model.synthetic_tissue import draw_patches
 from pathembed.pathology.errors import ImageError
 from pathembed.pathology.int8_calibration import read_calibration
 from pathembed.serving.settings import ModelSettings, SettingsError

@@ -11,7 +11,6 @@ import pytest
 import tensorflow as tf
 from werkzeug import Response
 
-from pathembed.model.drawn_tissue import draw_patches
 from pathembed.model.encoder import load_encoder
 from pathembed.model.engines import cpu, openvino_compiler
 from pathembed.model.errors import ModelError
@@ -19,6 +18,7 @@ from pathembed.model.graph.build import elementwise
 from pathembed.model.networks.torch_checkpoint import read_checkpoint
 from pathembed.model.networks.weights import open_weights
 from pathembed.model.options import ModelOptions
+from pathembed.model.synthetic_tissue import draw_patches
 from tests.support import networks
 from tests.support.client import saved
 from tests.support.dicom import TISSUE
@@ -163,7 +163,17 @@ def test_a_gated_model_on_hugging_face(sampler, tmp_path, token, outcome):
     with hub(sampler, "member") as server:
         variables = {"HF_ENDPOINT": server.url, "HF_HOME": tmp_path, "HF_HUB_OFFLINE": 0, "HF_TOKEN": token}
         (image := tmp_path / "a.png").write_bytes(saved(TISSUE))
-        result = pathembed("demo", image, "--model", "hf://lab/vit", cwd=tmp_path, HF_HUB_DISABLE_XET=1, **variables)
+        result = pathembed(
+            "demo",
+            image,
+            "--model",
+            "hf://lab/vit",
+            "--precision",
+            "float32",
+            cwd=tmp_path,
+            HF_HUB_DISABLE_XET=1,
+            **variables,
+        )
     assert re.search(outcome, result.stdout + result.stderr, re.DOTALL), result.stderr
 
 

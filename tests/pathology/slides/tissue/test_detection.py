@@ -6,7 +6,7 @@ import pytest
 from PIL import Image
 
 from pathembed import PathologyError
-from pathembed.model.drawn_tissue import draw_slide, draw_tissue
+from pathembed.model.synthetic_tissue import draw_slide, draw_tissue
 from pathembed.pathology.slides.output_folder import claim
 from pathembed.pathology.slides.tissue.detection import find_tissue
 from pathembed.pathology.slides.tissue.patch_selection import Selection

@@ -21,6 +21,6 @@ def test_a_server_that_starts_tensorflow_logs_only_json(sampler):
 
 def test_warnings_get_out_even_if_the_import_ends_the_process(tmp_path):
     (tmp_path / "tensorflow.py").write_text(_WARNING_TENSORFLOW)
-    code = "from pathembed.model.networks.quiet_start import start_tensorflow; start_tensorflow(may_have_gpu=True)"
+    code = "from pathembed.model.networks.quiet_tensorflow import start_tensorflow; start_tensorflow(may_have_gpu=True)"
     done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True, timeout=60)
     assert (done.returncode, [line[0] for line in done.stderr.splitlines()]) == (3, ["W", "E"])

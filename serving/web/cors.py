@@ -8,7 +8,7 @@ from werkzeug.exceptions import Forbidden
 
 from pathembed.serving.settings import ServeSettings
 from pathembed.serving.web.authentication import is_loopback
-from pathembed.serving.web.origins import Host, Origin, allowed_host, allowed_origin
+from pathembed.serving.web.origin_parsing import Host, Origin, allowed_host, allowed_origin
 from pathembed.serving.web.request_context import current_request
 
 _METHODS = "GET, HEAD, POST, PATCH, DELETE"

@@ -2,7 +2,7 @@ import pytest
 from werkzeug import Response
 
 from pathembed.pathology.errors import DownloadCredentialsError, DownloadError, ImageError, ObjectPathError
-from pathembed.pathology.storage.gcs_for_callers import CloudStorage, ObjectPath
+from pathembed.pathology.storage.gcs_for_predict import CloudStorage, ObjectPath
 from tests.support.loopback import Loopback
 
 
