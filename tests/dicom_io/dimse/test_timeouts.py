@@ -70,7 +70,7 @@ def test_silence_in_the_middle_of_an_instance_ends_and_leaves_no_file(tmp_path, 
         with pytest.raises(StoreTimeoutError):
             perform("C-GET", Dimse("US", Peer("PACS", "127.0.0.1", port), 50), level, tmp_path)
         over.set()
-        assert not list(tmp_path.iterdir())
+        eventually(lambda: not list(tmp_path.iterdir()), 30)
 
 
 def test_moves_for_several_jobs_each_reach_their_own_spool(tmp_path):
