@@ -24,9 +24,18 @@ class Order:
 
     side: int
     token_uses: float = np.inf
-    results: dict[str, bool] = field(default_factory=dict)  # by UID: whether every vector is right
+    uploads: list[bytes] = field(default_factory=list)  # read after the run: in it, that would delay the reply
     last_upload: float = 0
     call_backs: list[int] = field(default_factory=list)
+
+    def results(self) -> dict[str, bool]:
+        """By UID: whether every vector is right."""
+        files = (each.partition(b"\r\n\r\n")[2].rpartition(b"\r\n--")[0] for each in self.uploads)
+        instances = (highdicom.ann.annread(io.BytesIO(each)) for each in set(files))
+        results: dict[str, bool] = {}
+        for each in instances:
+            results[each.SOPInstanceUID] = results.get(each.SOPInstanceUID, True) and _is_right(each, self.side)
+        return results
 
 
 class Hospital(ThreadingHTTPServer):
@@ -60,8 +69,8 @@ class _Handler(store.Handler):
         if self.path.startswith("/done/"):
             order.call_backs.append(json.loads(body)["status"])
         elif len(body) == length:
-            result = highdicom.ann.annread(io.BytesIO(body.partition(b"\r\n\r\n")[2].rpartition(b"\r\n--")[0]))
-            order.results[result.SOPInstanceUID], order.last_upload = _is_right(result, order.side), began
+            order.uploads.append(body)
+            order.last_upload = began
         self._reply(200)
 
     def _reply(self, status: int) -> None:

@@ -31,8 +31,8 @@ class Orchestrator:
             except (requests.RequestException, TimeoutError) as error:
                 self.counts[f"FAULT job: {type(error).__name__}"] += 1
         for name, order in ((each, self._hospital.orders[each]) for each in names):
-            self.counts["FAULT job's vectors wrong"] += not all(order.results.values())
-            self.counts["FAULT job stored twice"] += len(order.results) > 1
+            self.counts["FAULT job's vectors wrong"] += not all((results := order.results()).values())
+            self.counts["FAULT job stored twice"] += len(results) > 1
             self.counts["FAULT job stored after its cancellation"] += (
                 order.last_upload > self._cancelled.get(name, order.last_upload) + _IN_FLIGHT_SECONDS
             )
@@ -83,7 +83,7 @@ class Orchestrator:
 
     def _cancel(self, name: str, label: str) -> None:
         if (code := requests.delete(f"{self._url}/inference/{name}", timeout=60).json().get("code")) == 200:
-            self.counts["jobs completed" if self._hospital.orders[name].results else "FAULT job stored nothing"] += 1
+            self.counts["jobs completed" if self._hospital.orders[name].uploads else "FAULT job stored nothing"] += 1
             return
         self._cancelled[name] = time.monotonic()
         self._expect(name, label if code == 499 else f"FAULT cancelling gave {code}", code)
@@ -92,12 +92,15 @@ class Orchestrator:
         order = self._hospital.orders[name]
         began, ended = (
             time.monotonic(),
-            self._wait_for(lambda: requests.get(f"{self._url}/inference/status/{name}", timeout=60).json().get("code")),
+            self._wait_for(lambda: self._status(name).get("code")),
         )
         self._wait_for(lambda: ended in order.call_backs)
         self.longest = max(self.longest, time.monotonic() - began)
-        is_right = ended == code and (code != 200 or order.results)
-        self.counts[label if is_right else f"FAULT job ended with {ended} for {code}"] += 1
+        is_right = ended == code and (code != 200 or order.uploads)
+        self.counts[label if is_right else f"FAULT job, not {code}: {self._status(name)}"] += 1
+
+    def _status(self, name: str) -> dict:
+        return requests.get(f"{self._url}/inference/status/{name}", timeout=60).json()
 
     def _wait_for(self, condition: Callable[[], object]) -> object:
         while not (result := condition()):
