@@ -24,7 +24,7 @@ from pathembed.model.engines.openvino_engine import OpenVinoEngine
 import gc
 lanes = [each.lanes for each in gc.get_objects() if type(each) is OpenVinoEngine]
 pool = set(PIXEL_POOL.map(lambda _: time.sleep(0.01) or threading.get_ident(), range(8)))
-assert threadpoolctl.threadpool_info()[0]["num_threads"] == 1
+assert {each["num_threads"] for each in threadpoolctl.threadpool_info() if each["user_api"] == "blas"} == {1}
 print(json.dumps([*lanes, len(pool), cv2.getNumThreads(), tf.config.threading.get_intra_op_parallelism_threads()]))
 """
 
