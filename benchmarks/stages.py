@@ -2,7 +2,6 @@
 
 import collections
 import contextlib
-import math
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -19,10 +18,10 @@ from pathembed.dicom_io.web.client import DicomWeb
 from pathembed.dicom_io.web.paths import DicomPath
 from pathembed.model.engines.agreement import check_patches
 from pathembed.model.engines.interface import Engine
-from pathembed.model.engines.openvino_compiler import compile_network
+from pathembed.model.engines.openvino_compiler import compile_for_openvino
 from pathembed.model.engines.openvino_engine import OpenVinoEngine
-from pathembed.model.graph.node import Node, in_order
-from pathembed.model.graph.translate import optimise, read_graph
+from pathembed.model.graph.multiplies import multiplies_of, multiply_adds
+from pathembed.model.graph.translate import translate
 from pathembed.model.networks.network import Network
 from pathembed.model.networks.weights import open_weights
 from pathembed.model.options import ModelOptions
@@ -64,22 +63,14 @@ def _front_end(rig: Rig) -> dict[str, float]:
         return {name: _typical(work) / len(windows) for name, work in stages.items()}
 
 
-def _multiply_adds(node: Node) -> int:
-    if node.op == "attention":
-        query, key, value = node.inputs
-        return math.prod(query.shape[:-1]) * key.shape[-2] * (query.shape[-1] + value.shape[-1])
-    if node.op == "convolution":
-        return node.size * math.prod(node.inputs[1].shape[1:])
-    return node.size * node.inputs[0].shape[-1] if node.op in ("linear", "matmul") else 0
-
-
 def _multiplier(precision: str) -> tuple[Engine, int]:
     """An engine that does nothing but large matrix multiplies, and its multiply-adds for one call."""
     random, patch = np.random.default_rng(0), ops.parameter([1, 224, 224, 3], np.uint8)
-    x = ops.reshape(ops.convert(patch, np.float32), [392, 384], False)
+    floats = ov.Type.f32 if precision == "float32" else ov.Type.bf16
+    x = ops.reshape(ops.convert(patch, floats), [392, 384], False)
     for shape in [(1536, 384), (384, 1536)] * 8:
-        x = ops.matmul(x, random.normal(0, 0.03, shape).astype(np.float32), False, True)
-    return OpenVinoEngine(ov.Model([x], [patch]), precision), 16 * 392 * 384 * 1536
+        x = ops.matmul(x, ops.convert(random.normal(0, 0.03, shape).astype(np.float32), floats), False, True)
+    return OpenVinoEngine(ov.Model([ops.convert(x, np.float32)], [patch]), precision), 16 * 392 * 384 * 1536
 
 
 def _calls_a_second(engine: Engine, pool: ThreadPoolExecutor) -> float:
@@ -87,9 +78,8 @@ def _calls_a_second(engine: Engine, pool: ThreadPoolExecutor) -> float:
     return len(patches) * 1000 / _milliseconds(lambda: list(pool.map(engine.encode, patches)))
 
 
-def _operations(model: ov.Model, precision: str) -> dict[str, float]:
-    hint = "f32" if precision == "float32" else "bf16"
-    settings = {"INFERENCE_PRECISION_HINT": hint, "INFERENCE_NUM_THREADS": 1, "PERF_COUNT": True}
+def _operations(model: ov.Model) -> dict[str, float]:
+    settings = {"INFERENCE_PRECISION_HINT": "dynamic", "INFERENCE_NUM_THREADS": 1, "PERF_COUNT": True}
     request = ov.Core().compile_model(model, "CPU", settings).create_infer_request()
     for _ in range(_ROUNDS):
         request.infer([check_patches()[:1]])
@@ -109,14 +99,14 @@ def _operations(model: ov.Model, precision: str) -> dict[str, float]:
 def report(rig: Rig) -> None:
     with open_weights(rig.model("vit")) as weights:
         network, patches = Network(weights), check_patches()
-    compiled = compile_network(network, ModelOptions(), patches, network.reference(patches))
-    engine, precision = compiled.engine, compiled.engine.precision
+    checked, model = compile_for_openvino(network, ModelOptions(), patches, network.reference(patches))
+    engine, precision = checked.engine, checked.engine.precision
     print(f"stages      milliseconds for a patch on one core, the engine in {precision}")
-    for name, milliseconds in (_operations(compiled.model, precision) | _front_end(rig)).items():
+    for name, milliseconds in (_operations(model) | _front_end(rig)).items():
         print(f"  {name:<24}{milliseconds:8.2f}")
 
     multiplier, its_work = _multiplier(precision)
-    work = sum(map(_multiply_adds, in_order(optimise(read_graph(network)))))
+    work = multiply_adds(multiplies_of(translate(network)))
     with ThreadPoolExecutor(engine.lanes) as pool:
         rates = [
             (_calls_a_second(engine, pool) * work, _calls_a_second(multiplier, pool) * its_work) for _ in range(_ROUNDS)

@@ -1,4 +1,4 @@
-"""Which of Vertex AI's machine types hold exactly one of each GPU. The server uses only one."""
+"""Which of Vertex AI's machine types hold exactly one of each GPU."""
 
 from container.shell import DeploymentError
 

@@ -6,7 +6,15 @@ class ModelError(Exception):
 
 
 class NotCompilableError(ModelError):
-    """OpenVINO cannot serve this model faithfully; TensorFlow may."""
+    """The model cannot be translated faithfully; TensorFlow may serve it as it was saved."""
+
+
+class GpuError(ModelError):
+    """One GPU cannot run the model; another, or the CPU, may."""
+
+    def __init__(self, number: int, cause: str) -> None:
+        super().__init__(cause)
+        self.number = number
 
 
 class EngineFaultError(ModelError):

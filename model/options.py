@@ -1,9 +1,12 @@
 """The choices that decide which model runs, and how."""
 
 import hashlib
+import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, get_args
+
+from pathembed.model.errors import ModelError
 
 if TYPE_CHECKING:
     from pathembed.model.arrays import Patches
@@ -12,7 +15,7 @@ DEFAULT_MODEL = "efficientnet-lite0"
 PATCH_SIZE = 224
 
 EngineName = Literal["auto", "tensorflow", "openvino"]
-Precision = Literal["auto", "float32", "bfloat16", "int8"]
+Precision = Literal["auto", "float32", "tf32", "float16", "bfloat16", "int8"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +26,38 @@ class ModelOptions:
     calibration: "Patches | None" = None  # for int8; drawn tissue if absent
     cache_dir: Path | None = None
     threads: int | None = None  # of the process that loads it; by default, as many as it has cores
+    device: str = "auto"
+    on_worker: bool = False  # of a cluster, which has a worker for each GPU
+    in_users_program: bool = False  # whose own TensorFlow code may want the GPUs that we do not
+
+    def __post_init__(self) -> None:
+        if not re.fullmatch(r"auto|cpu|gpu(:[0-9]{1,4})?", self.device):
+            raise ModelError(f"--device is {self.device!r}. Give auto, cpu, gpu, or gpu:N with N from 0.")
+        if self.precision not in get_args(Precision):
+            raise ModelError(f"--precision is {self.precision!r}. Give one of {', '.join(get_args(Precision))}.")
+        if self.engine == "tensorflow" and self.precision == "int8":
+            raise ModelError("The TensorFlow engine has no int8. Leave out --engine.")
+        if self.engine == "openvino" and self.precision in ("float16", "tf32"):
+            raise ModelError(f"The OpenVINO engine has no {self.precision}. Leave out --engine.")
+        if self.needs_gpu and self.needs_openvino:
+            choice = "--precision int8" if self.precision == "int8" else "--engine openvino"
+            raise ModelError(f"{choice} runs on the CPU alone. Leave out either it or --device {self.device}.")
+
+    @property
+    def needs_openvino(self) -> bool:
+        return self.engine == "openvino" or self.precision == "int8"
+
+    @property
+    def needs_tensorflow(self) -> bool:
+        return self.engine == "tensorflow" or self.precision in ("float16", "tf32")
+
+    @property
+    def needs_gpu(self) -> bool:
+        return self.device.startswith("gpu")
+
+    @property
+    def gpu_number(self) -> int | None:
+        return int(self.device.partition(":")[2]) if ":" in self.device else None
 
     @property
     def calibration_sha256(self) -> str:

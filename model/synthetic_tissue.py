@@ -51,5 +51,12 @@ def draw_slide(width: int, height: int, seed: int = 0) -> NDArray[np.uint8]:
     return pixels
 
 
+def draw_glass(seed: int = 0) -> NDArray[np.uint8]:
+    """One patch of it: all but even, as it is after JPEG."""
+    random = np.random.default_rng(seed)
+    mottle = cv2.resize(random.standard_normal((28, 28, 3)), (PATCH_SIZE, PATCH_SIZE))
+    return np.asarray(np.rint(_GLASS + random.uniform(-4, 4, 3) + mottle).clip(0, 255), np.uint8)
+
+
 def draw_patches(count: int, first_seed: int = 0) -> Patches:
     return np.stack([draw_tissue(PATCH_SIZE, PATCH_SIZE, first_seed + index) for index in range(count)])

@@ -44,6 +44,7 @@ def embed_slide(
     model: str | os.PathLike[str] = DEFAULT_MODEL,
     engine: EngineName = ModelOptions.engine,
     precision: Precision = ModelOptions.precision,
+    device: str = ModelOptions.device,
     mpp: float = SlideOptions.mpp,
     slide_mpp: float | None = None,
     default_mpp: float | None = None,
@@ -89,7 +90,8 @@ def embed_slide(
                 raise SlideError(
                     f"{os.fspath(slide)} holds {len(references)} slides. Name one, or use `pathembed embed`."
                 )
-            encoder = shared_encoder(ModelOptions(os.fspath(model), engine, precision))
+            chosen = ModelOptions(os.fspath(model), engine, precision, device=device, in_users_program=True)
+            encoder = shared_encoder(chosen)
             done = embed_reference(references[0], opener, encoder, options, folder)
             with h5py.File(folder / H5_PATH.format(name=done.name), locking=False) as file:
                 return SlideFeatures(

@@ -35,7 +35,10 @@ class ModelSettings(Settings):
     )
     engine: EngineName = Field(ModelOptions.engine, description="auto takes TensorFlow on a GPU and OpenVINO on a CPU.")
     precision: Precision = Field(
-        ModelOptions.precision, description="auto takes bfloat16 where it is fast and faithful, else float32."
+        ModelOptions.precision, description="auto takes half precision where it is fast and faithful, else float32."
+    )
+    device: str = Field(
+        ModelOptions.device, description="auto, cpu, gpu or gpu:N. auto takes every GPU that works, else the CPU."
     )
     calibration: list[Path] | None = Field(
         None, description="For int8: an image like yours, or a folder of them. Repeatable. Default: drawn tissue."
@@ -59,7 +62,8 @@ class ModelSettings(Settings):
             if self.precision != "int8":
                 raise SettingsError("--calibration is for int8 alone. Add --precision int8, or leave it out.")
             patches = read_calibration(self.calibration)
-        return ModelOptions(model or DEFAULT_MODEL, self.engine, self.precision, patches, self.cache_dir, self.threads)
+        choices = self.engine, self.precision, patches, self.cache_dir, self.threads, self.device
+        return ModelOptions(model or DEFAULT_MODEL, *choices)
 
 
 class StoreTimeout(Settings):
@@ -132,6 +136,10 @@ class PatchSettings(GridSettings):
         from pathembed.pathology.colour import parse_target
 
         return replace(super().slide_options(), icc=parse_target(self.icc), all_patches=self.all)
+
+
+class BenchSettings(StoreSettings, ModelSettings, PlaneSettings, PatchSettings):
+    pass
 
 
 class HostedSettings(PatchSettings, ModelSettings):

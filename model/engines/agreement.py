@@ -1,16 +1,14 @@
 """Whether an engine's vectors are TensorFlow's, closely enough for its precision."""
 
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 
 from pathembed.model.arrays import Patches, Vectors
 from pathembed.model.engines.interface import Engine
-from pathembed.model.synthetic_tissue import draw_patches
-
-# The least cosine and the greatest relative error. Cosine alone would pass a vector of the wrong length.
-_BOUNDS = {"float32": (0.9999, 2e-4), "bfloat16": (0.9999, 0.02), "int8": (0.99, 0.2)}
+from pathembed.model.synthetic_tissue import draw_glass, draw_patches
 
 
 @dataclass(frozen=True)
@@ -18,14 +16,27 @@ class Agreement:
     """The worst figures over all patches compared."""
 
     cosine: float
-    relative_error: float
+    relative_error: float  # cosine alone would pass a vector of the wrong length
 
-    def suffices_for(self, precision: str) -> bool:
-        cosine, error = _BOUNDS[precision]
-        return self.cosine >= cosine and self.relative_error <= error
+    def meets(self, bound: "Agreement") -> bool:
+        return self.cosine >= bound.cosine and self.relative_error <= bound.relative_error
 
     def __str__(self) -> str:
         return f"cosine {self.cosine:.6f}, relative error {self.relative_error:.1e}"
+
+
+FAITHFUL = Agreement(0.9999, 0.02)  # what `auto` gives on real tissue
+
+
+def bound_for(precision: str, is_named: bool) -> Agreement:
+    """`auto` leaves a margin, since the worst of many real patches errs up to twice as much as the check's few."""
+    narrow = Agreement(0.999, 0.06) if is_named else Agreement(0.99996, 0.012)
+    return {"float32": Agreement(0.9999, 2e-4), "int8": Agreement(0.99, 0.2)}.get(precision, narrow)
+
+
+def worst(agreements: Iterable[Agreement]) -> Agreement:
+    cosines, errors = zip(*map(astuple, agreements), strict=True)
+    return Agreement(min(cosines), max(errors))
 
 
 def check_patches(own: Patches | None = None) -> Patches:
@@ -37,11 +48,30 @@ def calibration_patches(own: Patches | None = None) -> Patches:
     return _with_extremes(draw_patches(24, first_seed=100) if own is None else np.delete(own, np.s_[::5], axis=0))
 
 
+def blame_patches() -> Patches:
+    """Others than the check's, or the layers would be chosen to suit just those."""
+    return with_glass(_with_extremes(draw_patches(3, first_seed=200))[2:], seed=200)
+
+
+def with_glass(patches: Patches, seed: int = 0) -> Patches:
+    """Adds bare glass and a section's edge. Where all pixels are alike their roundings add up, and do not cancel."""
+    edge = draw_glass(seed + 1)
+    edge[:70, :110] = patches[0][:70, :110]
+    return np.concatenate([patches, [draw_glass(seed), edge]])
+
+
 def _with_extremes(patches: Patches) -> Patches:
     """Adds a pale patch, a dark one, and one that hangs over an image's edge."""
     pale, dark, overhanging = (patches[index % len(patches)].copy() for index in range(3))
     overhanging[:, 150:] = 0
     return np.concatenate([patches, [240 - (255 - pale) // 6, dark // 2, overhanging]])
+
+
+@dataclass(frozen=True)
+class Checked:
+    engine: Engine
+    agreement: Agreement
+    gpus: tuple[str, ...] = ()
 
 
 def compare(vectors: Vectors, reference: Vectors) -> Agreement:

@@ -7,10 +7,12 @@ it. Whatever goes wrong here costs time and nothing else.
 import hashlib
 import importlib.metadata
 import io
+import json
 import logging
 import os
 import tempfile
 import zipfile
+from dataclasses import astuple
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +20,7 @@ import openvino as ov
 
 from pathembed.model.arrays import Patches, Vectors
 from pathembed.model.engines import cpu
-from pathembed.model.engines.agreement import check
+from pathembed.model.engines.agreement import Agreement, Checked, bound_for, check, worst
 from pathembed.model.engines.openvino_engine import OpenVinoEngine
 from pathembed.model.options import ModelOptions
 
@@ -39,20 +41,19 @@ class ModelCache:
         key.update(options.calibration_sha256.encode())
         for source in sorted(Path(__file__).parents[1].rglob("*.py")):  # the translator has no other version
             key.update(source.read_bytes())
-        self._key = key.hexdigest()
+        self._key, self._is_named = key.hexdigest(), options.precision != "auto"
         self._path = (options.cache_dir or _default_directory()) / f"{self._key}.model"
 
-    def load(self, patches: Patches) -> OpenVinoEngine | None:
+    def load(self, patches: Patches) -> Checked | None:
         try:
             with zipfile.ZipFile(self._path) as entry:  # reading a member checks its CRC
                 if entry.comment.decode() != self._key:
                     raise ValueError("it was made for another model")
                 model = ov.Core().read_model(entry.read("model.xml"), entry.read("model.bin"))
-                engine = OpenVinoEngine(model, entry.read("precision").decode())
-                agreement = check(
-                    engine, patches[:_RECHECKED_PATCHES], np.load(io.BytesIO(entry.read("reference.npy")))
-                )
-            if not agreement.suffices_for(engine.precision):
+                precision, *figures = json.loads(entry.read("check.json"))
+                engine, reference = OpenVinoEngine(model, precision), np.load(io.BytesIO(entry.read("reference.npy")))
+            agreement = worst([check(engine, patches[:_RECHECKED_PATCHES], reference), Agreement(*figures)])
+            if not agreement.meets(bound_for(precision, self._is_named)):
                 raise ValueError(f"it no longer agrees with TensorFlow: {agreement}")
         except (FileNotFoundError, NotADirectoryError):
             return None
@@ -62,9 +63,9 @@ class ModelCache:
         log.info("OpenVINO in %s, from the cache, against TensorFlow in float32: %s", engine.precision, agreement)
         if os.access(self._path, os.W_OK):
             self._path.touch()
-        return engine
+        return Checked(engine, agreement)
 
-    def store(self, model: ov.Model, precision: str, reference: Vectors) -> None:
+    def store(self, model: ov.Model, checked: Checked, reference: Vectors) -> None:
         try:
             self._path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
             with tempfile.TemporaryDirectory(prefix="partial-", dir=self._path.parent) as name:
@@ -73,7 +74,7 @@ class ModelCache:
                 np.save(scratch / "reference.npy", reference)
                 with zipfile.ZipFile(scratch / "entry", "w", strict_timestamps=False) as entry:
                     entry.comment = self._key.encode()
-                    entry.writestr("precision", precision)
+                    entry.writestr("check.json", json.dumps([checked.engine.precision, *astuple(checked.agreement)]))
                     for member in ("model.xml", "model.bin", "reference.npy"):
                         entry.write(scratch / member, member)
                 (scratch / "entry").replace(self._path)

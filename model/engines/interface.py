@@ -9,8 +9,12 @@ class Engine(Protocol):
     name: str
     precision: str
     dimensions: int
-    batch_size: int  # the most patches that one call takes
     lanes: int  # how many calls at once keep the hardware busy
+
+    @property
+    def batch_size(self) -> int:
+        """The most patches that one call should take. It falls if memory runs out."""
+        ...
 
     def encode(self, patches: Chunk, alone: bool = False) -> Vectors:
         """`alone` says that nothing else is running or waiting, so this call may use every core."""

@@ -2,19 +2,19 @@
 
 import logging
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import openvino as ov
 
 from pathembed.model.arrays import Patches, Vectors
 from pathembed.model.engines import cpu
-from pathembed.model.engines.agreement import Agreement, calibration_patches, check
+from pathembed.model.engines.agreement import Checked, bound_for, calibration_patches, check
 from pathembed.model.engines.int8 import quantized_models
+from pathembed.model.engines.mixed_precision import narrow_layers
 from pathembed.model.engines.openvino_engine import OpenVinoEngine
 from pathembed.model.errors import ModelError, NotCompilableError
-from pathembed.model.graph.emit import Dialect, to_openvino
 from pathembed.model.graph.node import Node
-from pathembed.model.graph.translate import optimise, read_graph
+from pathembed.model.graph.to_openvino import Dialect, to_openvino
+from pathembed.model.graph.translate import translate
 from pathembed.model.networks.network import Network
 from pathembed.model.options import ModelOptions
 
@@ -24,31 +24,27 @@ log = logging.getLogger(__name__)
 _COMFORTABLE_COSINE = 0.995
 
 
-@dataclass(frozen=True)
-class Compiled:
-    model: ov.Model
-    engine: OpenVinoEngine
-    agreement: Agreement
-
-
-def compile_network(network: Network, options: ModelOptions, patches: Patches, reference: Vectors) -> Compiled:
+def compile_for_openvino(
+    network: Network, options: ModelOptions, patches: Patches, reference: Vectors
+) -> tuple[Checked, ov.Model]:
     if options.precision == "bfloat16" and not cpu.has_bfloat16():
         raise ModelError("This CPU has no bfloat16 instructions. Use --precision auto, float32 or int8.")
     try:
-        for model, precision in _candidates(optimise(read_graph(network)), options):
+        for model, precision in _candidates(translate(network), options):
             engine = OpenVinoEngine(model, precision)
             agreement = check(engine, patches, reference)
             log.info("OpenVINO in %s against TensorFlow in float32: %s", precision, agreement)
-            if agreement.suffices_for(precision) and agreement.cosine >= _COMFORTABLE_COSINE:
+            suffices = agreement.meets(bound_for(precision, options.precision != "auto"))
+            if suffices and agreement.cosine >= _COMFORTABLE_COSINE:
                 break
     except ModelError:
         raise
     except Exception as error:  # a graph unlike any we know must still be served, by TensorFlow
         raise NotCompilableError(f"its translation failed with {error!r}") from error
-    if not agreement.suffices_for(precision):
+    if not suffices:
         remedy = "; --calibration with images like your own may help" if precision == "int8" else ""
         raise NotCompilableError(f"in {precision} its vectors are too far from TensorFlow's ({agreement}){remedy}")
-    return Compiled(model, engine, agreement)
+    return Checked(engine, agreement), model
 
 
 def _candidates(graph: Node, options: ModelOptions) -> Iterator[tuple[ov.Model, str]]:
@@ -57,6 +53,7 @@ def _candidates(graph: Node, options: ModelOptions) -> Iterator[tuple[ov.Model, 
         model = to_openvino(graph, Dialect(gelu_apart=plain, linear_as_convolution=plain))
         yield from ((each, "int8") for each in quantized_models(model, calibration_patches(options.calibration)))
     if options.precision in ("auto", "bfloat16") and cpu.has_bfloat16():
-        yield to_openvino(graph, Dialect()), "bfloat16"
+        for narrow in narrow_layers(graph, "bfloat16", options.precision != "auto"):
+            yield to_openvino(graph, Dialect(gelu_apart=True), narrow), "bfloat16"
     if options.precision in ("auto", "float32"):
         yield to_openvino(graph, Dialect(gelu_apart=True)), "float32"

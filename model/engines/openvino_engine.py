@@ -24,7 +24,10 @@ class OpenVinoEngine:
     def __init__(self, model: ov.Model, precision: str) -> None:
         self.precision = precision
         self.dimensions: int = model.output().shape[1]
-        floats = "bf16" if precision != "float32" and cpu.has_bfloat16() else "f32"
+        # "dynamic" keeps the types that the model is written in.
+        floats = (
+            "bf16" if precision == "int8" and cpu.has_bfloat16() else "dynamic" if precision == "bfloat16" else "f32"
+        )
         # Pinning gains nothing measurable, and would put several processes on the same cores.
         core, settings = ov.Core(), {"INFERENCE_PRECISION_HINT": floats, "ENABLE_CPU_PINNING": False}
         if limit := threads.limit():

@@ -1,12 +1,17 @@
-"""The trusted engine, and the one for a GPU."""
+"""The engine for GPUs, and the trusted one on a CPU: a replica of the network on each device."""
 
 import logging
+import queue
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
-from pathembed.model.arrays import PATCH_SHAPE, Chunk, Vectors
-from pathembed.model.networks.network import Network
+from pathembed.model.arrays import PATCH_SHAPE, Chunk, Patches, Vectors
+from pathembed.model.engines.gpus import Gpu
+from pathembed.model.networks.network import CPU
 
 log = logging.getLogger(__name__)
 
@@ -15,27 +20,98 @@ _CPU_BATCH_SIZES = (1, 4, 8)
 _GPU_BATCH_SIZES = (1, 8, 32, 64)
 
 
+class Replica:
+    """A tf.function on one device, at the batch sizes that fit there."""
+
+    def __init__(self, gpu: Gpu | None, make_function: Callable[[str], Any]) -> None:
+        self.gpu, self._device = gpu, gpu.device if gpu else CPU
+        self.sizes: tuple[int, ...] = _GPU_BATCH_SIZES if gpu else _CPU_BATCH_SIZES
+        self._traced: dict[int, Any] = {}
+        with tf.device(self._device):
+            self._function = make_function(self._device)
+
+    def __str__(self) -> str:
+        return str(self.gpu or "the CPU")
+
+    def encode(self, patches: Chunk) -> Vectors:
+        sizes, count = self.sizes, len(patches)
+        size = next((size for size in sizes if size >= count), sizes[-1])
+        if count > size:
+            return np.concatenate([self.encode(patches[start : start + size]) for start in range(0, count, size)])
+        try:
+            return self._run(np.stack([*patches, *[patches[0]] * (size - count)]))[:count]
+        except tf.errors.ResourceExhaustedError:
+            if size == sizes[0]:
+                raise
+        self.sizes = tuple(each for each in self.sizes if each < size)
+        log.warning("Batches of %d do not fit in the memory of %s, so it takes %d", size, self, self.sizes[-1])
+        return self.encode(patches)
+
+    def _run(self, batch: Patches) -> Vectors:
+        with tf.device(self._device):
+            if len(batch) not in self._traced:
+                spec = tf.TensorSpec([len(batch), *PATCH_SHAPE], tf.uint8)
+                self._traced[len(batch)] = self._function.get_concrete_function(spec)
+            return np.array(self._traced[len(batch)](tf.constant(batch)), np.float32)
+
+
 class TensorFlowEngine:
     name = "tensorflow"
-    precision = "float32"
 
-    def __init__(self, network: Network) -> None:
-        self._sizes = _GPU_BATCH_SIZES if network.on_gpu else _CPU_BATCH_SIZES
-        self.batch_size = self._sizes[-1]
-        self.lanes = 2 if network.on_gpu else 1  # one batch is copied to the GPU while the other runs
-        try:
-            self._warm_up(network, compiled=network.on_gpu)
-        except tf.errors.InvalidArgumentError as error:
-            log.warning("XLA cannot compile this model, so it runs without: %s", error.message)
-            self._warm_up(network, compiled=False)
+    def __init__(
+        self, replicas: Sequence[Replica], precision: str, dimensions: int, in_float32: Callable[[Patches], Vectors]
+    ) -> None:
+        self.precision, self.dimensions, self._in_float32 = precision, dimensions, in_float32
+        self.replicas, self._lock = list(replicas), threading.Lock()
+        self._overflows = 0
+        self._idle: queue.SimpleQueue[Replica] = queue.SimpleQueue()
+        for replica in [*replicas, *(each for each in replicas if each.gpu)]:  # one batch is copied while another runs
+            self._idle.put(replica)
+        self.lanes = self._idle.qsize()
+
+    @property
+    def batch_size(self) -> int:
+        return max(each.sizes[-1] for each in self.replicas)
 
     def encode(self, patches: Chunk, alone: bool = False) -> Vectors:
-        count = len(patches)
-        size = next(size for size in self._sizes if size >= count)
-        batch = np.stack([*patches, *np.zeros((size - count, *PATCH_SHAPE), np.uint8)])
-        return np.asarray(self._function(batch), np.float32)[:count]
+        vectors = self._on_any_replica(patches)
+        if self.precision == "float16":
+            for index in np.flatnonzero(~np.isfinite(vectors).all(axis=1)).tolist():
+                vectors[index] = self._after_overflow(patches[index])
+        return vectors
 
-    def _warm_up(self, network: Network, compiled: bool) -> None:
-        self._function = network.function(compiled)
-        for size in self._sizes:
-            self.dimensions: int = self.encode(np.zeros((size, *PATCH_SHAPE), np.uint8)).shape[1]
+    def _on_any_replica(self, patches: Chunk) -> Vectors:
+        while True:
+            if (replica := self._idle.get()) not in self.replicas:
+                continue
+            try:
+                return replica.encode(patches)
+            except tf.errors.OpError:
+                if (vectors := self._second_try(replica, patches)) is not None:
+                    return vectors
+            finally:
+                self._idle.put(replica)
+
+    def _second_try(self, replica: Replica, patches: Chunk) -> Vectors | None:
+        """None if the replica is given up. The last one stays, so that its fault gets the process restarted."""
+        try:
+            return replica.encode(patches)
+        except tf.errors.OpError as error:
+            with self._lock:
+                if not (others := [each for each in self.replicas if each is not replica]):
+                    raise
+                self.replicas = others
+            log.error("%s failed twice, and is not used until the next start: %s", replica, error.message)
+        return None
+
+    def _after_overflow(self, patch: Patches) -> Vectors:
+        with self._lock:
+            count = self._overflows = self._overflows + 1
+        if count.bit_count() == 1:
+            log.warning(
+                "%d patches so far overflowed float16, and were encoded again in float32 on the CPU. "
+                "If there are many, use --precision bfloat16 or float32.",
+                count,
+            )
+        vector: Vectors = self._in_float32(patch[None])[0]
+        return vector

@@ -18,9 +18,10 @@ from pathembed.model.networks.network import Network
 
 def export_hlo(network: Network) -> tuple[Any, list[Array]]:
     """The HloModuleProto for one uint8 patch, and the values of its parameters after the first."""
-    function, patch = network.function(compiled=True), tf.zeros([1, *PATCH_SHAPE], tf.uint8)
     try:
-        serialized = function.experimental_get_compiler_ir(patch)(stage="hlo_serialized")
+        with tf.device(network.device):
+            function, patch = network.function(compiled=True), tf.zeros([1, *PATCH_SHAPE], tf.uint8)
+            serialized = function.experimental_get_compiler_ir(patch)(stage="hlo_serialized")
     except (ValueError, tf.errors.OpError) as error:
         raise NotCompilableError(f"XLA cannot lower it: {str(error).strip().splitlines()[0]}") from error
     concrete = function.get_concrete_function(patch)

@@ -1,17 +1,18 @@
 """A model loaded into TensorFlow, as a function from uint8 patches to vectors."""
 
-import contextlib
+import functools
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
-from pathembed.model import threads
 from pathembed.model.arrays import PATCH_SHAPE, Patches, Vectors
 from pathembed.model.errors import ModelError
 from pathembed.model.networks.efficientnet import load_efficientnet
 from pathembed.model.networks.weights import Weights
+
+CPU = "/CPU:0"
 
 _SIGNATURE = "serving_default"
 _OUTPUT = "output_0"
@@ -19,11 +20,13 @@ _CONTRACT = "It must take one float32 tensor [batch,224,224,3], of any batch siz
 
 
 class Network:
-    def __init__(self, weights: Weights) -> None:
-        _limit_threads()
-        self.on_gpu = _prepare_gpus()
-        self._name = weights.name
-        self._forward = _SavedModel(weights.path) if weights.path.is_dir() else load_efficientnet(weights.path)
+    def __init__(self, weights: Weights, device: str = CPU) -> None:
+        self.device, self.name, self._weights = device, weights.name, weights
+        with tf.device(device):
+            self._forward = _SavedModel(weights.path) if weights.path.is_dir() else load_efficientnet(weights.path)
+
+    def on(self, device: str) -> "Network":
+        return self if device == self.device else Network(self._weights, device)
 
     def function(self, compiled: bool) -> Any:
         """A tf.function from uint8 [N,224,224,3]; the conversion to floats happens on the device."""
@@ -31,16 +34,24 @@ class Network:
             lambda patches: self._forward(tf.cast(patches, tf.float32) / 255), jit_compile=compiled, autograph=False
         )
 
+    @functools.cached_property
+    def _plain(self) -> Any:
+        return self.function(compiled=False).get_concrete_function(tf.TensorSpec([None, *PATCH_SHAPE], tf.uint8))
+
+    def in_float32(self, patches: Patches) -> Vectors:
+        with tf.device(self.device):
+            return np.array(self._plain(tf.constant(patches)), np.float32)
+
     def reference(self, patches: Patches) -> Vectors:
         """The vectors of plain float32 TensorFlow, which every other way of running the model must match."""
         try:
-            vectors: Vectors = self.function(compiled=False)(patches).numpy().astype(np.float32)
+            vectors = self.in_float32(patches)
         except tf.errors.OpError as error:
-            raise ModelError(f"TensorFlow cannot run the model {self._name}: {error.message}") from error
+            raise ModelError(f"TensorFlow cannot run the model {self.name}: {error.message}") from error
         if vectors.ndim != 2 or len(vectors) != len(patches):
-            raise ModelError(f"The model {self._name} gave {vectors.shape} for {len(patches)} patches. {_CONTRACT}")
+            raise ModelError(f"The model {self.name} gave {vectors.shape} for {len(patches)} patches. {_CONTRACT}")
         if not np.isfinite(vectors).all():
-            raise ModelError(f"The model {self._name} gives values that are not finite. Download its weights again.")
+            raise ModelError(f"The model {self.name} gives values that are not finite. Download its weights again.")
         return vectors
 
 
@@ -79,20 +90,3 @@ class _SavedModel:
 def _takes_patches(inputs: list[tf.TensorSpec]) -> bool:
     batches = [tf.TensorSpec([size, *PATCH_SHAPE]) for size in (1, 2)]
     return len(inputs) == 1 and all(inputs[0].is_compatible_with(batch) for batch in batches)
-
-
-def _limit_threads() -> None:
-    if limit := threads.limit():
-        with contextlib.suppress(RuntimeError):  # TensorFlow has started already, and keeps the counts it had
-            tf.config.threading.set_intra_op_parallelism_threads(limit)
-            tf.config.threading.set_inter_op_parallelism_threads(limit)
-
-
-def _prepare_gpus() -> bool:
-    gpus = tf.config.list_physical_devices("GPU")
-    for gpu in gpus:
-        with contextlib.suppress(RuntimeError):  # a host program has started TensorFlow with its own choice
-            tf.config.experimental.set_memory_growth(gpu, True)
-    if gpus:
-        tf.config.experimental.enable_tensor_float_32_execution(False)  # TF32 keeps 10 bits; we report float32
-    return bool(gpus)

@@ -1,10 +1,13 @@
 """Starts TensorFlow without the lines that it prints whatever its log level. Its warnings still appear."""
 
 import contextlib
+import functools
 import os
 import subprocess
 import sys
 from collections.abc import Iterator
+
+from pathembed.model import threads
 
 _NOISE = rb"WARNING: All log messages before absl::InitializeLog|I\d{4} [\d:.]+ +\d+ \S+:\d+\]"
 # The error that it reports on any machine that has no NVIDIA driver, with its trace.
@@ -17,12 +20,27 @@ for line in sys.stdin.buffer:
 
 
 def start_tensorflow(may_have_gpu: bool) -> None:
-    if "tensorflow" in sys.modules:
-        return
-    with _stderr_without(_NOISE + (b"" if may_have_gpu else _NO_DRIVER)):
+    noise = _NOISE + (b"" if may_have_gpu else _NO_DRIVER)
+    with contextlib.nullcontext() if "tensorflow" in sys.modules else _stderr_without(noise):
         import tensorflow as tf
 
         tf.config.list_physical_devices("GPU")
+    if limit := threads.limit():
+        with contextlib.suppress(RuntimeError):  # it has started already, and keeps the counts it had
+            tf.config.threading.set_intra_op_parallelism_threads(limit)
+            tf.config.threading.set_inter_op_parallelism_threads(limit)
+
+
+@functools.cache
+def start_float16() -> None:
+    """The first float16 tensor on most CPUs brings an error, which only says that another library takes it."""
+    import tensorflow as tf
+
+    with (
+        _stderr_without(rb"WARNING: All log messages before|E\d{4} .*oneDNN supports DT_HALF only"),
+        tf.device("/CPU:0"),
+    ):
+        tf.identity(tf.constant(0, tf.float16))
 
 
 @contextlib.contextmanager

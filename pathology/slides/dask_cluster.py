@@ -19,6 +19,10 @@ def portable(model: ModelOptions) -> ModelOptions:
     return replace(model, model=str(Path(model.model).absolute())) if Path(model.model).exists() else model
 
 
+def for_workers(model: ModelOptions) -> ModelOptions:
+    return replace(model, on_worker=True)
+
+
 def connect(scheduler: str, timeout: float) -> Any:
     require_dask()
     import distributed

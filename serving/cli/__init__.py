@@ -17,6 +17,7 @@ from pathembed.serving.cloud_platforms import Platform
 from pathembed.serving.process import logs
 from pathembed.serving.process.signals import stopping_on_signals
 from pathembed.serving.settings import (
+    BenchSettings,
     CheckSettings,
     EmbedSettings,
     HostedSettings,
@@ -91,6 +92,19 @@ def check(
     from pathembed.serving.cli.check import run_check
 
     run_check(settings, slide, as_json)
+
+
+@app.command()
+@stopping_on_signals()
+@with_flags
+def bench(
+    settings: BenchSettings,
+    slide: Annotated[str | None, typer.Argument(help="A slide of yours, to time its reading too.")] = None,
+) -> None:
+    """Measure the model on this machine: speed and agreement in each precision."""
+    from pathembed.serving.cli.bench import run_bench
+
+    run_bench(settings, slide)
 
 
 @app.command()

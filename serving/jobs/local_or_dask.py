@@ -75,7 +75,8 @@ class ClusterEmbedder:
         (lease := work.out / f"{uuid.uuid4().hex}.lease").touch()
         try:
             with dask_cluster.connect(self.scheduler, self.timeout) as client:
-                task = client.submit(_on_worker, _Task(work, self.model, lease), priority=work.priority, pure=False)
+                given = _Task(work, dask_cluster.for_workers(self.model), lease)
+                task = client.submit(_on_worker, given, priority=work.priority, pure=False)
                 while not task.done():
                     cancellation.sleep(_POLL_SECONDS)
                     if client.status != "running":

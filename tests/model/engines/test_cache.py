@@ -5,21 +5,23 @@ import zipfile
 
 import numpy as np
 import pytest
-import tensorflow as tf
 
 from pathembed.model.encoder import load_encoder
-from pathembed.model.engines import cpu, openvino_compiler
+from pathembed.model.engines import cpu
 from pathembed.model.options import ModelOptions
 from pathembed.model.synthetic_tissue import draw_patches
 from tests.support import networks
+from tests.support.on_first_use import tf
 
 PATCHES = draw_patches(2, first_seed=900)
 
 
 @pytest.fixture
 def translations(monkeypatch):
-    calls, read_graph = [], openvino_compiler.read_graph
-    monkeypatch.setattr(openvino_compiler, "read_graph", lambda network: calls.append(network) or read_graph(network))
+    from pathembed.model.graph import translate
+
+    calls, read_graph = [], translate.read_graph
+    monkeypatch.setattr(translate, "read_graph", lambda network: calls.append(network) or read_graph(network))
     return calls
 
 

@@ -3,7 +3,6 @@ import sys
 
 import numpy as np
 import pytest
-import tensorflow as tf
 
 from pathembed.model.encoder import load_encoder
 from pathembed.model.engines import cpu
@@ -18,6 +17,7 @@ from tests.model.graph.test_translation import WIDTH, einsum_attention, tokens, 
 from tests.support import networks
 from tests.support.client import saved
 from tests.support.dicom import TISSUE
+from tests.support.on_first_use import tf
 
 PATCHES = draw_patches(6, first_seed=700)
 

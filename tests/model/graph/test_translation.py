@@ -2,20 +2,16 @@
 
 import collections
 
-import keras
 import numpy as np
 import pytest
-import tensorflow as tf
-from tensorflow.compiler.tf2xla.python import xla
 
-from pathembed.model.engines.agreement import check, check_patches
+from pathembed.model.engines.agreement import check, check_patches, compare
 from pathembed.model.engines.openvino_engine import OpenVinoEngine
-from pathembed.model.graph.emit import Dialect, to_openvino
 from pathembed.model.graph.node import in_order
-from pathembed.model.graph.translate import optimise, read_graph
-from pathembed.model.networks.network import Network
+from pathembed.model.graph.to_openvino import Dialect, to_openvino
 from pathembed.model.networks.weights import open_weights
 from tests.support import networks
+from tests.support.on_first_use import keras, tf, xla
 
 PATCHES = check_patches()[5:]
 TOKENS, WIDTH = 16, 24
@@ -32,7 +28,10 @@ def tokens(images):
 
 @pytest.fixture
 def translated(tmp_path):
-    """Asserts that the translation agrees with TensorFlow, and gives its nodes by operation."""
+    """Asserts that the translation agrees with TensorFlow on both engines, and gives its nodes by operation."""
+    from pathembed.model.graph.to_tensorflow import to_tensorflow
+    from pathembed.model.graph.translate import optimise, read_graph
+    from pathembed.model.networks.network import Network
 
     def translate(forward, keep=()):
         def flat(images):
@@ -46,6 +45,8 @@ def translated(tmp_path):
         for dialect in (Dialect(), Dialect(gelu_apart=True, linear_as_convolution=True)):
             engine = OpenVinoEngine(to_openvino(graph, dialect), "float32")
             assert check(engine, PATCHES, reference).relative_error < 2e-5
+        without_xla = to_tensorflow(graph).python_function  # which would compile for a second
+        assert compare(without_xla(tf.constant(PATCHES)).numpy(), reference).relative_error < 2e-5
         nodes = collections.defaultdict(list)
         for node in in_order(graph):
             nodes[node.op].append(node)
@@ -103,12 +104,12 @@ def test_lookalikes_are_left_alone(translated, function):
 @pytest.mark.parametrize(
     ("kind", "function"),
     [
-        ("gelu", tf.nn.gelu),
+        ("gelu", lambda x: tf.nn.gelu(x)),
         ("gelu", lambda x: 0.5 * x * tf.math.erfc(-x * 0.5**0.5)),
         ("gelu-tanh", lambda x: tf.nn.gelu(x, approximate=True)),
         ("gelu-tanh", lambda x: x * tf.sigmoid(1.5957691216 * x * (1 + 0.044715 * x * x))),
-        ("silu", tf.nn.silu),
-        ("relu6", tf.nn.relu6),
+        ("silu", lambda x: tf.nn.silu(x)),
+        ("relu6", lambda x: tf.nn.relu6(x)),
     ],
 )
 def test_activations_in_any_spelling(translated, kind, function):

@@ -8,11 +8,10 @@ import shutil
 
 import numpy as np
 import pytest
-import tensorflow as tf
 from werkzeug import Response
 
 from pathembed.model.encoder import load_encoder
-from pathembed.model.engines import cpu, openvino_compiler
+from pathembed.model.engines import cpu
 from pathembed.model.errors import ModelError
 from pathembed.model.graph.build import elementwise
 from pathembed.model.networks.torch_checkpoint import read_checkpoint
@@ -23,6 +22,7 @@ from tests.support import networks
 from tests.support.client import saved
 from tests.support.dicom import TISSUE
 from tests.support.loopback import Loopback
+from tests.support.on_first_use import tf
 from tests.support.processes import free_port, pathembed
 
 PATCHES = draw_patches(11, first_seed=500)
@@ -69,7 +69,7 @@ def test_tensorflow_serves_what_cannot_be_translated(tmp_path, caplog):
 
 
 def test_tensorflow_serves_when_a_translation_disagrees(tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr(openvino_compiler, "optimise", lambda graph: elementwise("multiply", graph, 1.05))
+    monkeypatch.setattr("pathembed.model.graph.translate.optimise", lambda graph: elementwise("multiply", graph, 1.05))
     assert embed(networks.save(lambda images: networks.sampler(images) + 1, tmp_path))[0].engine == "tensorflow"
     assert "too far from TensorFlow's" in caplog.text
 
@@ -86,7 +86,7 @@ def test_precisions_that_cannot_be_had_are_refused(sampler, monkeypatch):
     monkeypatch.setattr(cpu, "has_bfloat16", lambda: False)
     with pytest.raises(ModelError, match="no bfloat16"):
         embed(sampler, precision="bfloat16")
-    with pytest.raises(ModelError, match="float32 only"):
+    with pytest.raises(ModelError, match="has no int8"):
         embed(sampler, engine="tensorflow", precision="int8")
 
 
@@ -95,7 +95,7 @@ def test_precisions_that_cannot_be_had_are_refused(sampler, monkeypatch):
     [
         (networks.sampler, {"signature": "embed"}, "no signature serving_default"),
         (lambda x: x[:, 0, 0], {"shape": (None, 256, 256, 3)}, r"takes float32 \(None, 256, 256, 3\)"),
-        (lambda x: x[:, 0], {}, r"gave \(8, 224, 3\)"),
+        (lambda x: x[:, 0], {}, r"gave \(10, 224, 3\)"),
         (lambda x: {"a": x[:, 0, 0], "b": x[:, 1, 1]}, {}, "name the embedding output_0"),
         (lambda x: x[:, 0, 0] * np.nan, {}, "not finite"),
     ],

@@ -5,12 +5,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import ml_dtypes
 import numpy as np
 import openvino as ov
 import openvino.opset13 as ops
 
-from pathembed.model.errors import NotCompilableError
+from pathembed.model.graph.multiplies import Layers
 from pathembed.model.graph.node import Node, in_order
+
+_KEEPING_TYPE = "activation", "reshape", "slice", "transpose"
 
 
 @dataclass(frozen=True)
@@ -23,14 +26,16 @@ class Dialect:
     linear_as_convolution: bool = False
 
 
-def to_openvino(output: Node, dialect: Dialect) -> ov.Model:
+def to_openvino(output: Node, dialect: Dialect, narrow: Layers = frozenset()) -> ov.Model:
+    """The `narrow` layers are written in bfloat16, with the activations and changes of layout that follow them."""
     made: dict[Node, Any] = {}
     varying: set[Node] = set()
+    halved: set[Node] = set()
     for node in in_order(output):
-        inputs = [made[each] for each in node.inputs]
-        if (node.op in _ON_FLOATS and node.dtype.kind != "f") or (node.op in _ON_BOOLEANS and node.dtype.kind != "b"):
-            raise NotCompilableError(f"it has {node.op} on {node.dtype}, which is not handled")
-        if dialect.gelu_apart and node.op == "activation" and node.attrs["kind"] == "gelu-tanh":
+        if node in narrow or (node.op in _KEEPING_TYPE and node.inputs[0] in halved):
+            halved.add(node)
+        inputs = [_typed(made[each], ov.Type.bf16 if node in halved else ov.Type(each.dtype)) for each in node.inputs]
+        if dialect.gelu_apart and node.op == "activation" and node.attrs["kind"] == "gelu-tanh" and node not in halved:
             made[node] = _gelu_by_exponential(*inputs)
         elif dialect.linear_as_convolution and node.op == "linear":
             made[node] = _pointwise_convolution(node, inputs[0])
@@ -40,15 +45,24 @@ def to_openvino(output: Node, dialect: Dialect) -> ov.Model:
             varying.add(node)
         elif node.op in ("pool", "convolution"):
             made[node] = _folded(made[node])
-    patches = [made[node] for node in made if node.op == "input"]
-    if not patches:
-        raise NotCompilableError("its output does not depend on its input")
-    return ov.Model([ops.convert(made[output], np.float32)], patches)
+    return ov.Model([ops.convert(made[output], np.float32)], [made[node] for node in made if node.op == "input"])
+
+
+def _typed(x: Any, wanted: ov.Type) -> Any:
+    if x.get_element_type() == wanted:
+        return x
+    if isinstance(
+        x, ov.op.Constant
+    ):  # OpenVINO does not round a constant to the nearest, and errs by half as much again
+        x = ops.constant(x.data.astype(ml_dtypes.bfloat16).astype(np.float32))
+    return ops.convert(x, wanted)
 
 
 def _folded(result: Any) -> Any:
     """OpenVINO does not fold these. Its streams then share the result, and each changes it in place."""
-    compiled = ov.Core().compile_model(ov.Model([result], []), "CPU", {"INFERENCE_PRECISION_HINT": "f32"})
+    compiled = ov.Core().compile_model(
+        ov.Model([ops.convert(result, np.float32)], []), "CPU", {"INFERENCE_PRECISION_HINT": "f32"}
+    )
     return ops.constant(compiled({})[0])
 
 
@@ -79,7 +93,8 @@ def _pool(node: Node, x: Any) -> Any:
 
 def _linear(node: Node, x: Any, weights: Any, _: Any) -> Any:
     product, bias = ops.matmul(x, weights, False, True), node.inputs[2].value
-    return ops.add(product, ops.constant(bias.reshape([1] * (node.rank - 1) + [-1]).copy())) if bias.any() else product
+    row = ops.constant(bias.reshape([1] * (node.rank - 1) + [-1]).copy())
+    return ops.add(product, _typed(row, x.get_element_type())) if bias.any() else product
 
 
 def _pointwise_convolution(node: Node, x: Any) -> Any:
@@ -141,9 +156,6 @@ _PLAIN: dict[str, Callable[..., Any]] = {
     "tanh": ops.tanh,
     "xor": ops.logical_xor,
 }
-# On other types, OpenVINO's operation means something else than HLO's.
-_ON_FLOATS = {"divide", "remainder"}
-_ON_BOOLEANS = {"and", "not", "or", "xor"}
 
 _REDUCTIONS = {
     "add": ops.reduce_sum,

@@ -1,0 +1,50 @@
+"""Which layers multiply in half precision: all, or else all but those that are to blame for a failed check."""
+
+import logging
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from pathembed.model.engines.agreement import blame_patches, bound_for
+from pathembed.model.graph.blame import blame
+from pathembed.model.graph.multiplies import Layers, multiplies_of, multiply_adds
+from pathembed.model.graph.node import Array, Node
+
+log = logging.getLogger(__name__)
+
+# Relative errors to aim for. The blame is an estimate, so it may take several.
+_AIMS = (0.018, 0.012, 0.0075, 0.0055, 0.004, 0.0025)
+_WORTHWHILE_SHARE = 0.6  # of the multiply-adds. With less, `auto` would give up accuracy for very little speed
+
+
+def narrow_layers(graph: Node, precision: str, is_named: bool) -> Iterator[Layers]:
+    """Ever fewer layers, for the caller to try until one choice passes."""
+    yield (narrow := frozenset(multiplies_of(graph)))
+    if not (total := multiply_adds(narrow)):
+        return
+    log.info("Finding the layers that %s harms most", precision)
+    try:
+        errors = blame(graph, precision, blame_patches())
+    except Exception as error:  # such as an operation without a gradient; float32 may still serve
+        log.warning("They cannot be found: %r", error)
+        return
+    for aim in (each for each in _AIMS if each < bound_for(precision, is_named).relative_error):
+        fewer = _within(errors, aim**2)
+        share = multiply_adds(fewer) / total
+        if share <= (0 if is_named else _WORTHWHILE_SHARE):
+            log.info("Too little of the model could run in %s: %.0f%% of its multiplies", precision, 100 * share)
+            return
+        if fewer != narrow:
+            kept = len(errors) - len(fewer)
+            log.info(
+                "Keeping %d of %d layers in float32, %.0f%% of the multiplies", kept, len(errors), 100 - 100 * share
+            )
+            yield (narrow := fewer)
+
+
+def _within(errors: Mapping[Node, Array], budget: float) -> Layers:
+    """Leaves out the layers with the most error for their work, until no patch's sum is over the budget."""
+    narrow = {layer: error for layer, error in errors.items() if np.isfinite(error).all()}
+    while narrow and (is_over := np.sum(list(narrow.values()), axis=0) > budget).any():
+        del narrow[max(narrow, key=lambda layer: narrow[layer][is_over].sum() / multiply_adds([layer]))]
+    return frozenset(narrow)

@@ -1,0 +1,119 @@
+"""Builds a TensorFlow engine for a network, in the first precision that agrees on every device that works."""
+
+import gc
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from pathembed.model.arrays import Patches, Vectors
+from pathembed.model.engines.agreement import Agreement, Checked, bound_for, compare, worst
+from pathembed.model.engines.gpus import Gpu, precisions_of
+from pathembed.model.engines.mixed_precision import narrow_layers
+from pathembed.model.engines.tensorflow_engine import Replica, TensorFlowEngine
+from pathembed.model.errors import GpuError, ModelError, NotCompilableError
+from pathembed.model.graph.node import Node
+from pathembed.model.graph.to_tensorflow import to_tensorflow
+from pathembed.model.graph.translate import translate
+from pathembed.model.networks.network import Network
+from pathembed.model.networks.quiet_tensorflow import start_float16
+from pathembed.model.options import Precision
+
+log = logging.getLogger(__name__)
+
+_MakeFunction = Callable[[str], Any]  # from a device's name to a tf.function with its weights there
+
+
+class _DisagreementError(Exception):
+    pass
+
+
+def compile_for_tensorflow(
+    network: Network, asked: Precision, gpus: Sequence[Gpu], patches: Patches, reference: Vectors
+) -> Checked:
+    """On the CPU if there are no `gpus`. Raises GpuError for one that is the cause of the failure."""
+    usable = precisions_of(gpus) if gpus else ["float32"]
+    if asked == "tf32" and asked not in usable:
+        raise ModelError("tf32 needs GPUs of compute capability 8.0 or more. Use --precision auto.")
+    if gpus and asked not in (*usable, "auto"):
+        log.warning("Not every GPU here has tensor cores for %s, so --precision auto may be faster", asked)
+
+    for precision, make_function in _candidates(network, usable if asked == "auto" else [asked], asked, bool(gpus)):
+        if gpus:  # XLA reads this as it compiles, and would otherwise use TF32 for what we call float32
+            tf.config.experimental.enable_tensor_float_32_execution(precision == "tf32")
+        replicas, agreements, bound = [], [], bound_for(precision, asked != "auto")
+        try:
+            for gpu in [*gpus] if gpus else (None,):
+                replicas.append(Replica(gpu, make_function))
+                agreements.append(_check(replicas[-1], patches, reference, bound))
+        except Exception as error:  # a graph unlike any we know must still be served, as it was saved
+            disagrees, cause = isinstance(error, _DisagreementError), _cause_of(error)
+            is_devices_fault = isinstance(error, tf.errors.OpError) or precision == "float32" or len(agreements) > 0
+            log.info("TensorFlow in %s on %s is not used: %s", precision, gpu or "the CPU", cause)
+        else:
+            agreement, devices = worst(agreements), ", ".join(f"{each} {each.sizes}" for each in replicas)
+            log.info("TensorFlow in %s on %s against the model as saved: %s", precision, devices, agreement)
+            engine = TensorFlowEngine(replicas, precision, reference.shape[1], network.in_float32)
+            return Checked(engine, agreement, tuple(map(str, gpus)))
+        del replicas
+        gc.collect()  # or their weights stay on the devices
+
+    if gpu and is_devices_fault:
+        raise GpuError(gpu.number, cause)
+    if disagrees and precision == "float32":
+        raise ModelError(
+            f"The model {network.name} gives a patch different vectors on different runs: {cause}. "
+            "Export it for inference, without dropout or statistics over the batch."
+        )
+    remedy = " Use --precision auto." * (precision != "float32")
+    raise ModelError(f"The model {network.name} cannot be served in {precision}: {cause}.{remedy}")
+
+
+def _candidates(
+    network: Network, precisions: Sequence[str], asked: Precision, on_gpu: bool
+) -> Iterator[tuple[str, _MakeFunction]]:
+    try:
+        if on_gpu or precisions != ["float32"]:
+            yield from _from_graph(translate(network), precisions, asked != "auto")
+    except NotCompilableError as error:
+        if "float32" not in precisions:
+            raise ModelError(
+                f"The model {network.name} cannot run in {asked}: {error}. Use --precision auto."
+            ) from error
+        log.warning("The model %s cannot be translated: %s. It runs as it was saved, in float32.", network.name, error)
+    if "float32" in precisions:
+        if on_gpu:
+            yield "float32", lambda device: network.on(device).function(compiled=True)
+        yield "float32", lambda device: network.on(device).function(compiled=False)
+
+
+def _from_graph(graph: Node, precisions: Sequence[str], is_named: bool) -> Iterator[tuple[str, _MakeFunction]]:
+    def maker(*narrowing: Any) -> _MakeFunction:
+        return lambda device: to_tensorflow(graph, *narrowing)
+
+    if "float16" in precisions:
+        start_float16()
+    for precision in precisions:
+        if precision in ("float16", "bfloat16"):
+            yield from ((precision, maker(each, precision)) for each in narrow_layers(graph, precision, is_named))
+        else:
+            yield precision, maker()
+
+
+def _check(replica: Replica, patches: Patches, reference: Vectors, bound: Agreement) -> Agreement:
+    """Every row of every batch size, since XLA compiles other kernels for each."""
+    agreements = []
+    for size in replica.sizes:
+        if size in replica.sizes:  # unless a smaller one has run out of memory
+            batches = np.arange(-(-len(patches) // size) * size).reshape(-1, size) % len(patches)
+            agreements += [compare(replica.encode(patches[rows]), reference[rows]) for rows in batches]
+            if not (agreement := worst(agreements)).meets(bound):
+                is_finite = np.isfinite(agreement.relative_error)
+                raise _DisagreementError(f"batches of {size} " + (f"have {agreement}" if is_finite else "overflow"))
+    return agreement
+
+
+def _cause_of(error: Exception) -> str:
+    return str(getattr(error, "message", error)).strip().rstrip(".")[:500]
