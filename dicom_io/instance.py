@@ -53,13 +53,17 @@ def spacing_in(dataset: Dataset) -> tuple[float, float] | None:
 class Instance:
     dataset: Dataset
     fetch_header: "Callable[[], Instance] | None" = None  # as it is stored, where `dataset` is a store's rendering
+    known_texts: dict[str, str] | None = None  # filled as they are read, for a dataset that is never changed
 
     def __reduce__(self) -> tuple[type["Instance"], tuple[Dataset]]:
         """A connection cannot go to another process, which opens the series again."""
         return Instance, (self.dataset,)
 
     def text(self, keyword: str) -> str:
-        return next(iter(texts_of(self.dataset, keyword)), "")
+        known = {} if self.known_texts is None else self.known_texts
+        if keyword not in known:
+            known[keyword] = next(iter(texts_of(self.dataset, keyword)), "")
+        return known[keyword]
 
     def number(self, keyword: str) -> int | None:
         if not (text := self.text(keyword)):

@@ -2,7 +2,7 @@
 
 import bisect
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from pathembed.dicom_io.api_requirements import require_plain_pixels
 from pathembed.dicom_io.errors import DicomError, InstanceNotFoundError
@@ -45,6 +45,12 @@ class Level:
             if part.uid == uid and 0 <= index < part.frame_count:
                 return offset + index
         raise DicomError(f"Instance {uid} has no frame {index + 1}. Frames count from 1.")
+
+    def by_part(self, frames: Sequence[int]) -> Iterator[tuple[Instance, list[int]]]:
+        """`locate` for many ascending frames: each part that holds some, and their indices there."""
+        for part, (first, end) in zip(self.parts, itertools.pairwise([*self._offsets, self.frame_count]), strict=True):
+            if held := frames[bisect.bisect_left(frames, first) : bisect.bisect_left(frames, end)]:
+                yield part, [frame - first for frame in held]
 
     def downsample_from(self, base: "Level") -> tuple[float, float]:
         """How many of the base level's pixels one of ours spans, across and down."""

@@ -1,6 +1,7 @@
 """Ordered parallel work that runs only a little ahead of its consumer, so that memory stays bounded."""
 
 import functools
+import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
@@ -27,6 +28,9 @@ _pool_of = functools.lru_cache(1)(functools.partial(ThreadPoolExecutor, thread_n
 # For decoding, colour and resizing, whose libraries release the GIL. Its tasks never wait on anything.
 PIXEL_POOL = _PixelPool()
 
+# For work that waits, as on a network. No task queues behind another, so one slow store holds up nobody else.
+WAITING_POOL = ThreadPoolExecutor(sys.maxsize, "waiting")
+
 
 def map_ahead(function: Callable[[T], R], items: Iterable[T], pool: Executor, ahead: int) -> Iterator[R]:
     pending: deque[Future[R]] = deque()
@@ -50,9 +54,5 @@ def map_in_shares(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
 
 
 def map_in_threads(function: Callable[[T], R], items: Iterable[T], threads: int) -> Iterator[R]:
-    """For work that waits on a network. Its threads are its own, so one slow store holds up nobody else."""
-    pool = ThreadPoolExecutor(threads)
-    try:
-        yield from map_ahead(function, items, pool, threads - 1)
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+    """For work that waits on a network."""
+    return map_ahead(function, items, WAITING_POOL, threads - 1)

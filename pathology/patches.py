@@ -4,6 +4,7 @@ import contextlib
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -15,11 +16,15 @@ from pathembed.model.options import PATCH_SIZE
 from pathembed.pathology.colour import Conversion
 from pathembed.pathology.parallel import CORES, PIXEL_POOL, map_ahead
 from pathembed.pathology.resampling import Resampling
-from pathembed.pathology.source import Pixels, Point, Size, Source
+from pathembed.pathology.source import Pixels, Point, Size, Source, Window
 from pathembed.pathology.timing import Stopwatch, untimed
+
+T = TypeVar("T")
 
 _CHUNK_PATCHES = 32
 _STRIP_PIXELS = 16_384
+_TASKS_AHEAD = min(CORES, 16)
+_TASK_BYTES = 2_500_000  # of regions to convert or resize: a task for each patch would cost too much of Python's lock
 
 
 @dataclass(frozen=True)
@@ -33,16 +38,29 @@ class View:
 
     def patches(self, origins: Sequence[Point]) -> Iterator[Pixels]:
         resampling = Resampling(self.source.size, self.size)
-        regions = self.source.read([resampling.window(origin) for origin in origins])
-        if resampling.is_identity and not self.conversion:
+        regions = self.source.read(windows := resampling.windows(origins))
+        if not windows or (resampling.is_identity and not self.conversion):
             return regions
 
-        def finish(item: tuple[Point, Pixels]) -> Pixels:
-            origin, region = item
+        def finish(origin: Point, region: Pixels) -> Pixels:
             with self.timed("prepare"):
                 return resampling.patch(origin, self.conversion(region) if self.conversion else region)
 
-        return map_ahead(finish, zip(origins, regions, strict=True), PIXEL_POOL, min(CORES, 16))
+        tasks = in_chunks(zip(origins, regions, strict=True), _regions_in_a_task(windows))
+        finished = map_ahead(lambda task: list(itertools.starmap(finish, task)), tasks, PIXEL_POOL, _TASKS_AHEAD)
+        return (patch for patches in finished for patch in patches)
+
+
+def _regions_in_a_task(windows: Sequence[Window]) -> int:
+    """Few patches are still spread over the cores."""
+    return max(1, min(len(windows) // CORES, _TASK_BYTES // (3 * windows[0].width * windows[0].height)))
+
+
+def bytes_in_regions(windows: Sequence[Window]) -> int:
+    """About the most that these windows weigh at once while they are converted or resized."""
+    return (
+        min(len(windows), (_TASKS_AHEAD + 2) * _regions_in_a_task(windows)) * 3 * windows[0].width * windows[0].height
+    )
 
 
 def bytes_in_flight(patches: int) -> int:
@@ -56,9 +74,9 @@ def reading_order(origins: ArrayLike, source: Size, size: Size) -> NDArray[np.in
     return np.lexsort((xs, ys, xs // max(PATCH_SIZE, _STRIP_PIXELS * size[0] // source[0])))
 
 
-def in_chunks(patches: Iterable[Pixels]) -> Iterator[list[Pixels]]:
-    patches = iter(patches)
-    while chunk := list(itertools.islice(patches, _CHUNK_PATCHES)):
+def in_chunks(items: Iterable[T], size: int = _CHUNK_PATCHES) -> Iterator[list[T]]:
+    items = iter(items)
+    while chunk := list(itertools.islice(items, size)):
         yield chunk
 
 
@@ -70,4 +88,4 @@ def embed_pixels(encoder: Encoder, patches: Iterable[Pixels], caller: Caller) ->
 def embed_patches(encoder: Encoder, view: View, origins: Sequence[Point], caller: Caller) -> Vectors:
     """[N,D], in the order of the origins."""
     order = reading_order(origins, view.source.size, view.size)
-    return embed_pixels(encoder, view.patches([origins[index] for index in order]), caller)[np.argsort(order)]
+    return embed_pixels(encoder, view.patches([origins[index] for index in order.tolist()]), caller)[np.argsort(order)]

@@ -5,6 +5,7 @@ vectors keep working.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -45,22 +46,20 @@ class Resampling:
     def is_identity(self) -> bool:
         return self.source == self.target
 
-    def window(self, origin: Point) -> Window:
+    def windows(self, origins: Sequence[Point]) -> list[Window]:
         if self.is_identity:
-            return Window(*origin, PATCH_SIZE, PATCH_SIZE)
-        across, down = self._spans(origin)
-        return Window(across.start, down.start, across.length, down.length)
+            return [Window(x, y, PATCH_SIZE, PATCH_SIZE) for x, y in origins]
+        across = {x: _span(x, self.source[0], self.target[0]) for x in {x for x, _ in origins}}
+        down = {y: _span(y, self.source[1], self.target[1]) for y in {y for _, y in origins}}
+        return [Window(across[x].start, down[y].start, across[x].length, down[y].length) for x, y in origins]
 
     def patch(self, origin: Point, window: Pixels) -> Pixels:
         if window.shape[:2] == (PATCH_SIZE, PATCH_SIZE):
             return window
         if min(window.shape[:2]) >= PATCH_SIZE:
             return np.asarray(cv2.resize(window, (PATCH_SIZE, PATCH_SIZE), interpolation=cv2.INTER_AREA))
-        across, down = self._spans(origin)
+        across, down = map(_span, origin, self.source, self.target)
         enlarged = np.asarray(
             cv2.resize(window, (across.enlarged, down.enlarged), interpolation=cv2.INTER_CUBIC), np.uint8
         )
         return enlarged[down.skip : down.skip + PATCH_SIZE, across.skip : across.skip + PATCH_SIZE]
-
-    def _spans(self, origin: Point) -> tuple[_Span, _Span]:
-        return _span(origin[0], self.source[0], self.target[0]), _span(origin[1], self.source[1], self.target[1])

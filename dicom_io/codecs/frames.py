@@ -2,7 +2,8 @@
 
 import contextlib
 import zlib
-from dataclasses import dataclass
+from collections.abc import Callable
+from typing import NamedTuple
 
 import imagecodecs
 import numpy as np
@@ -23,10 +24,9 @@ _PALETTE = "PALETTE COLOR"
 _COLOUR = ("", "RGB", "YBR_FULL", "YBR_FULL_422", "YBR_PARTIAL_422", "YBR_PARTIAL_420", "YBR_ICT", "YBR_RCT", "XYB")
 
 
-@dataclass(frozen=True)
-class Frame:
+class Frame(NamedTuple):
     instance: Instance
-    index: int  # from 0
+    index: int  # type: ignore[assignment]  # from 0
     data: bytes
     declared: Codec | None  # what it was labelled as on arrival
     fragmented: bool = False
@@ -44,7 +44,8 @@ class FrameLayout:
         self.tagged_rgb = self.photometric == "RGB" and not belies_rgb_tag
         self.stored = syntaxes.declared(instance.transfer_syntax)
         self.native_bytes = self.height * self.width * self.samples
-        self.signature = instance.uid, self.height, self.width, self.samples, self.planar, self.photometric, self.stored
+        form = instance.uid, self.height, self.width, self.samples, self.planar, self.photometric, self.stored
+        self.signature = repr(form)  # text keeps its hash
         if self.photometric not in (*_COLOUR, *_GREY, _PALETTE):
             raise DicomError(
                 f"Instance {instance.uid} has the photometric interpretation {self.photometric[:40]}. "
@@ -90,6 +91,19 @@ def decode_frame(frame: Frame, layout: FrameLayout) -> Pixels:
     if layout.photometric == _PALETTE:
         return _from_palette(samples[..., 0], layout.instance)
     return np.repeat(255 - samples if layout.photometric == "MONOCHROME1" else samples, 3, axis=2)
+
+
+def decoder_like(first: Frame, belies_rgb_tag: bool) -> Callable[[Frame], Pixels]:
+    """`decode_frame` for frames of the same instance. JPEG that is labelled and headed as this one skips the checks."""
+    layout, shared = FrameLayout(first.instance, belies_rgb_tag), None
+    if (first.declared or layout.stored) is Codec.JPEG is syntaxes.sniff(first.data):
+        shared = jpeg.SharedHeader.of(first.data, (layout.width, layout.height), layout.tagged_rgb)
+
+    def decode(frame: Frame) -> Pixels:
+        pixels = shared.decode(frame.data) if shared and frame.declared is first.declared else None
+        return decode_frame(frame, layout) if pixels is None else pixels
+
+    return decode
 
 
 def codec_of(frame: Frame, layout: FrameLayout) -> Codec:

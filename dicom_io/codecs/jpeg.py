@@ -34,6 +34,7 @@ class JpegHeader:
     has_jfif_numbers: bool  # components 1, 2 and 3, as YCbCr has; Aperio's unmarked RGB has 0, 1 and 2
     tables: bytes  # the segments before the first scan, less comments and application data
     scan_start: int
+    end: int  # where the first scan's coded data begins
 
     @property
     def is_jpeg_ls(self) -> bool:
@@ -74,7 +75,7 @@ def _parse(data: bytes) -> JpegHeader:
         raise FrameFormatError("its JPEG header is damaged") from error
     tables = b"".join(data[start:end] for marker, start, end in segments[:-1] if marker < _JFIF)
     colour = _is_ycbcr(bodies, frame), frame[6::3] == b"\1\2\3"
-    return JpegHeader(process, bits, height, width, components, *colour, tables, position)
+    return JpegHeader(process, bits, height, width, components, *colour, tables, position, end)
 
 
 def _is_ycbcr(bodies: list[tuple[int, bytes]], frame: bytes) -> bool | None:
@@ -91,13 +92,48 @@ def decode(data: bytes, header: JpegHeader, tagged_rgb: bool) -> NDArray[np.uint
     """[height,width,3] in RGB, or [height,width,1]. The file's tag counts only where the stream is silent."""
     if header.process not in _DCT_MARKERS or header.bits != 8:
         raise FrameFormatError("it is lossless or 12-bit JPEG")
-    data = _plain(data, header, not tagged_rgb if header.is_ycbcr is None else header.is_ycbcr)
+    data = _plain(data, header, _holds_ycbcr(header, tagged_rgb))
     try:
         pixels: NDArray[np.uint8] = simplejpeg.decode_jpeg(data, "GRAY" if header.components == 1 else "RGB")
     except ValueError as complaint:
         _raise_if_damage(complaint, data, header)
         pixels = _decode_forgivingly(data, header)  # an oddity that libjpeg reads correctly, such as a rare subsampling
     return pixels
+
+
+@dataclass(frozen=True)
+class SharedHeader:
+    """A header that many colour tiles begin with. What `decode` makes of it is worked out once for all of them."""
+
+    stored: bytes
+    plain: bytes
+
+    @classmethod
+    def of(cls, data: bytes, size: tuple[int, int], tagged_rgb: bool, whole: bytes = b"") -> "SharedHeader | None":
+        """None unless the tile is 8-bit colour of this width and height. `whole` is the tile after a TIFF's tables."""
+        try:
+            header = read_header(whole := whole or data)
+        except FrameFormatError:
+            return None
+        coded = len(whole) - header.end
+        form = header.width, header.height, header.components, header.bits
+        if header.process not in _DCT_MARKERS or form != (*size, 3, 8) or not 0 < coded < len(data) - 2:
+            return None
+        return cls(data[:-coded], _plain(whole[:-coded], header, _holds_ycbcr(header, tagged_rgb)))
+
+    def decode(self, data: bytes) -> NDArray[np.uint8] | None:
+        """None for a tile with another header, or one that libjpeg complains of. `decode` must judge those."""
+        if not data.startswith(self.stored):
+            return None
+        try:
+            pixels: NDArray[np.uint8] = simplejpeg.decode_jpeg(self.plain + memoryview(data)[len(self.stored) :])
+        except ValueError:
+            return None
+        return pixels
+
+
+def _holds_ycbcr(header: JpegHeader, tagged_rgb: bool) -> bool:
+    return not tagged_rgb if header.is_ycbcr is None else header.is_ycbcr
 
 
 def contradicts_rgb_tag(header: JpegHeader) -> bool:
@@ -150,9 +186,7 @@ def _decode_forgivingly(data: bytes, header: JpegHeader) -> NDArray[np.uint8]:
 def _plain(data: bytes, header: JpegHeader, is_ycbcr: bool) -> bytes:
     """The stream with only its tables, and an Adobe marker that leaves the decoder nothing to guess."""
     adobe = b"\xff\xee\x00\x0eAdobe\x00\x64\x00\x00\x00\x00" + bytes([is_ycbcr and header.components == 3])
-    start = header.scan_start
-    end = start + 2 + int.from_bytes(data[start + 2 : start + 4])
-    scan = data[start:end]
+    scan = data[header.scan_start : header.end]
     if header.process in _SEQUENTIAL_MARKERS and len(scan) >= 10:
         scan = scan[:-3] + b"\x00\x3f\x00"  # T.81 table B.3; libjpeg assumes these values, but complains of others
-    return b"".join([b"\xff\xd8", adobe, header.tables, scan, memoryview(data)[end:]])
+    return b"".join([b"\xff\xd8", adobe, header.tables, scan, memoryview(data)[header.end :]])

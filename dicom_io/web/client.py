@@ -163,7 +163,7 @@ def _fetch_metadata(connection: Connection, path: DicomPath) -> _Metadata:
         if error.status not in (400, 404, 410):
             raise
         documents = []
-    instances = [Instance(to_dataset(each)) for each in documents]
+    instances = [Instance(to_dataset(each), known_texts={}) for each in documents]
     if not instances:
         raise SeriesPathError(f"There is no series at {path}. Check the store's DICOMweb root and both UIDs.")
     return _Metadata(instances, sum(map(cached_bytes, instances)))

@@ -5,7 +5,7 @@ Libraries either drop the parts' headers or parse them as e-mail, at a cost abov
 
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from pathembed.net.errors import StoreError
 
@@ -13,8 +13,7 @@ _MAX_HEADER_BYTES = 1 << 16
 _TRANSFER_SYNTAX = re.compile(r'(?i)transfer-syntax\s*=\s*"?([0-9.]+)')
 
 
-@dataclass(frozen=True)
-class Part:
+class Part(NamedTuple):
     data: bytes
     content_type: str
     location: str = ""
@@ -37,20 +36,21 @@ def split_parts(body: bytes, content_type: str) -> list[Part]:
     boundary = _boundary(content_type)
     inherited = re.sub(r"(?i)^.*?\btype\s*=\s*", "", content_type.partition(";")[2].replace('"', ""))
     parts: list[Part] = []
-    position = body.find(boundary)
+    position, latest_head = body.find(boundary), b""
     while position >= 0:
         position += len(boundary)
-        if body.startswith(b"--", position):
-            return parts
-        if not (head := _head(body, position)):
+        if not (latest_head and body.startswith(latest_head, position)):  # most stores give all parts the same
+            if body.startswith(b"--", position):
+                return parts
+            if not (head := _head(body, position)):
+                break
+            headers, start, newline = head
+            latest_head, delimiter = body[position:start], newline + boundary
+            labels = headers.get("content-type") or inherited, headers.get("content-location", "")
+        start = position + len(latest_head)
+        if (end := _next_delimiter(body, delimiter, start)) < 0:
             break
-        headers, start, newline = head
-        end = _next_delimiter(body, newline + boundary, start)
-        if end < 0:
-            break
-        parts.append(
-            Part(body[start:end], headers.get("content-type") or inherited, headers.get("content-location", ""))
-        )
+        parts.append(Part(body[start:end], *labels))
         position = end + len(newline)
     raise StoreError("The store's multipart reply is cut off or malformed. Try again, and check the store's log.")
 
@@ -93,7 +93,7 @@ def _head(body: bytes, position: int) -> tuple[dict[str, str], int, bytes] | Non
 def _next_delimiter(body: bytes, delimiter: bytes, start: int) -> int:
     while (found := body.find(delimiter, start)) >= 0:
         after = found + len(delimiter)
-        if body[after : after + 2] == b"--" or body[after : after + 1] in b"\r\n \t":
+        if body[after : after + 1] in b"\r\n \t" or body[after : after + 2] == b"--":
             return found
         start = after  # content that merely begins like the boundary
     return -1

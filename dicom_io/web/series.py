@@ -1,7 +1,6 @@
 """A series in a DICOMweb store, read in the one way that all known stores accept."""
 
 import contextlib
-import dataclasses
 import functools
 import re
 import tempfile
@@ -43,7 +42,9 @@ _LARGE_DOCUMENTS = threading.Lock()  # they wait on disk: parsed, one weighs ten
 
 class WebSeries(Series):
     def __init__(self, connection: Connection, path: DicomPath, instances: list[Instance], details: Cache) -> None:
-        self.instances = [Instance(each.dataset, functools.partial(self._header, each)) for each in instances]
+        self.instances = [
+            Instance(each.dataset, functools.partial(self._header, each), each.known_texts) for each in instances
+        ]
         self.key = (connection.identity, str(path))
         self._connection, self._path, self._details = connection, path, details
         self._only_uncompressed: set[str] = set()
@@ -65,7 +66,7 @@ class WebSeries(Series):
                 return self._frames_of_whole_instance(instance, indices)
         elif not needs_palette(instance):
             return frames
-        return [dataclasses.replace(frame, instance=self._header(instance)) for frame in frames]
+        return [frame._replace(instance=self._header(instance)) for frame in frames]
 
     def own_profile(self, instance: Instance) -> bytes | None:
         stated = instance.profile
@@ -167,8 +168,10 @@ class WebSeries(Series):
             raise ReplyTooLargeError(
                 f"A frame of instance {instance.uid} has {largest:,} bytes; the limit is {most:,} ({_FRAME_LIMIT})."
             )
+        labelled = {part.content_type: part for part in parts}
+        codecs = {label: syntaxes.declared(part.transfer_syntax, part.media_type) for label, part in labelled.items()}
         return [
-            Frame(instance, index, part.data, syntaxes.declared(part.transfer_syntax, part.media_type), fragmented)
+            Frame(instance, index, part.data, codecs[part.content_type], fragmented)
             for index, part in zip(indices, parts, strict=True)
         ]
 
@@ -236,7 +239,7 @@ def _join_fragments(parts: list[Part]) -> list[Part]:
     joined: list[Part] = []
     for part in parts:
         if joined and syntaxes.sniff(joined[-1].data) and not syntaxes.sniff(part.data):
-            joined[-1] = dataclasses.replace(joined[-1], data=joined[-1].data + part.data)
+            joined[-1] = joined[-1]._replace(data=joined[-1].data + part.data)
         else:
             joined.append(part)
     return joined
@@ -244,7 +247,9 @@ def _join_fragments(parts: list[Part]) -> list[Part]:
 
 def _in_order(parts: list[Part], numbers: list[int]) -> list[Part]:
     """Parts that say which frame they are, as distinct numbers, are believed."""
-    stated = {int(match[1]): part for part in parts if (match := _FRAME_LOCATION.search(part.location))}
+    stated = {
+        int(match[1]): part for part in parts if part.location and (match := _FRAME_LOCATION.search(part.location))
+    }
     if len(stated) != len(parts):
         return parts
     return [stated[number] for number in numbers if number in stated]

@@ -5,6 +5,7 @@ import queue
 import threading
 import time
 
+import cv2
 import numpy as np
 import openvino as ov
 
@@ -58,18 +59,25 @@ class _Lane:
 
     def __init__(self, compiled: ov.CompiledModel, size: int) -> None:
         self._requests = [compiled.create_infer_request() for _ in range(size)]
-        self._inputs = [each.get_input_tensor().data for each in self._requests]
+        self._inputs = np.empty((size, *PATCH_SHAPE), np.uint8)
+        self._outputs = np.empty((size, *compiled.output().shape), compiled.output().element_type.to_dtype())
+        # A tensor does not keep the array alive whose memory it shares, so patches are copied into ours.
+        for request, given, result in zip(self._requests, self._inputs, self._outputs, strict=True):
+            request.set_input_tensor(ov.Tensor(given[None], shared_memory=True))
+            request.set_output_tensor(ov.Tensor(result, shared_memory=True))
 
     def run(self, patches: Chunk) -> Vectors:
-        requests = self._requests[: len(patches)]
-        # Copied, because a tensor that shares an array's memory does not keep the array alive.
-        for given, patch in zip(self._inputs[: len(patches)], patches, strict=True):
-            given[0] = patch
+        if any(patch.shape != PATCH_SHAPE or patch.dtype != np.uint8 for patch in patches):
+            raise ValueError(f"A patch is not uint8 of the shape {PATCH_SHAPE}.")
+        # In one call, since each call hands Python's lock to another thread.
+        rows = self._inputs[: len(patches)].reshape(-1, *PATCH_SHAPE[1:])
+        if (joined := cv2.vconcat(list(patches), rows)) is not rows:  # OpenCV makes a new array if it cannot use ours
+            rows[...] = joined
         with contextlib.ExitStack() as running:  # the last first, and all of them even if one fails
-            for request in requests:
+            for request in self._requests[: len(patches)]:
                 request.start_async()
                 running.callback(request.wait)
-        return np.concatenate([each.get_output_tensor().data for each in requests], dtype=np.float32)
+        return np.array(self._outputs[: len(patches), 0], np.float32)
 
     def seconds_a_patch(self) -> float:
         """The best of a few tries. A network that is far too slow to gain from several in a call gets one."""

@@ -68,7 +68,7 @@ class SegmentedSource(abc.ABC, Generic[T]):
             place = self._tiles.place(number).overlap(Window(0, 0, *self.size))
             assert place
             tiles[number] = np.empty((place.height, place.width, 3), np.uint8)
-            for segment, _ in self.segments.tiles_under(place):
+            for segment in (each for run, _ in self.segments.tiles_under(place) for each in run):
                 users[segment].append((place, tiles[number]))
 
         def paste(segment: int, pixels: Pixels) -> None:

@@ -1,7 +1,7 @@
 """Reads windows from a tiled image: each tile fetched once, in lists, ahead of its use, and dropped after it."""
 
 import itertools
-import math
+import operator
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -19,8 +19,8 @@ _LIST_BYTES = 24_000_000
 _ROW_BYTES = 1_500_000
 _HELD_BYTES = 96_000_000  # beyond this, a tile that is needed again is fetched again
 
-Placement = tuple[int, Window]  # a tile's number, and where it lies
-LoadTiles = Callable[[list[int]], Mapping[int, Pixels]]
+Run = tuple[range, Window]  # the numbers of tiles that lie side by side, and what they cover
+LoadTiles = Callable[[list[int]], Mapping[int, Pixels]]  # the numbers ascend
 
 
 class Tiling(Protocol):
@@ -30,7 +30,7 @@ class Tiling(Protocol):
 
     def place(self, number: int) -> Window: ...
 
-    def tiles_under(self, window: Window) -> list[Placement]:
+    def tiles_under(self, window: Window) -> list[Run]:
         """For a window inside the image. Later tiles cover earlier ones."""
         ...
 
@@ -47,24 +47,25 @@ class FullTiling:
         row, column = divmod(number, -(-self.size[0] // self.tile_size[0]))
         return Window(column * self.tile_size[0], row * self.tile_size[1], *self.tile_size)
 
-    def tiles_under(self, window: Window) -> list[Placement]:
-        width, height = self.tile_size
-        across = -(-self.size[0] // width)
+    def tiles_under(self, window: Window) -> list[Run]:
+        (x, y, width, height), (tile_width, tile_height) = window, self.tile_size
+        across, first, end = -(-self.size[0] // tile_width), x // tile_width, -(-(x + width) // tile_width)
+        left, span = first * tile_width, (end - first) * tile_width
         return [
-            (row * across + column, Window(column * width, row * height, width, height))
-            for row, column in itertools.product(*self._rows_and_columns(window))
+            (range(row * across + first, row * across + end), Window(left, row * tile_height, span, tile_height))
+            for row in range(y // tile_height, -(-(y + height) // tile_height))
         ]
 
-    def count_under(self, window: Window) -> int:
-        inside = window.overlap(Window(0, 0, *self.size))
-        return math.prod(map(len, self._rows_and_columns(inside))) if inside else 0
-
-    def _rows_and_columns(self, window: Window) -> tuple[range, range]:
-        width, height = self.tile_size
-        return (
-            range(window.y // height, (window.y + window.height - 1) // height + 1),
-            range(window.x // width, (window.x + window.width - 1) // width + 1),
-        )
+    def count_under(self, windows: Sequence[Window]) -> int:
+        """A tile counts once for each window that it lies under."""
+        (across, down), (tile_width, tile_height), count = self.size, self.tile_size, 0
+        for x, y, width, height in windows:
+            right, bottom = x + width, y + height
+            if x < 0 or y < 0 or right > across or bottom > down:
+                x, y, right, bottom = max(x, 0), max(y, 0), min(right, across), min(bottom, down)
+            if x < right and y < bottom:
+                count += (-(-right // tile_width) - x // tile_width) * (-(-bottom // tile_height) - y // tile_height)
+        return count
 
 
 class SparseTiling:
@@ -82,12 +83,12 @@ class SparseTiling:
     def place(self, number: int) -> Window:
         return self._places[number]
 
-    def tiles_under(self, window: Window) -> list[Placement]:
+    def tiles_under(self, window: Window) -> list[Run]:
         width, height = self.tile_size
         columns = range(window.x // width - 1, (window.x + window.width - 1) // width + 1)
         rows = range(window.y // height - 1, (window.y + window.height - 1) // height + 1)
         near = sorted(number for cell in itertools.product(columns, rows) for number in self._by_cell.get(cell, ()))
-        return [(number, self._places[number]) for number in near if self._places[number].overlap(window)]
+        return [(range(n, n + 1), self._places[n]) for n in near if self._places[n].overlap(window)]
 
 
 @dataclass
@@ -100,38 +101,35 @@ class _Step:
 def read_windows(tiling: Tiling, load: LoadTiles, windows: Sequence[Window]) -> Iterator[Pixels]:
     """Neighbours in a row are assembled as one region, which halves the copies, and are views of it."""
     rows = list(_rows(windows))
-    regions = _read_regions(tiling, load, [Window(*row[0][:2], _span(row[0], row[-1]), row[0].height) for row in rows])
-    for row, region in zip(rows, regions, strict=True):
-        for window in row:
-            yield region[:, window.x - row[0].x : _span(row[0], window)]
+    for (whole, width, lefts), region in zip(rows, _read_regions(tiling, load, [row[0] for row in rows]), strict=True):
+        yield from [region[:, left - whole.x : left - whole.x + width] for left in lefts]
 
 
-def _span(first: Window, last: Window) -> int:
-    return last.x + last.width - first.x
-
-
-def _rows(windows: Sequence[Window]) -> Iterator[list[Window]]:
-    row: list[Window] = []
-    for window in windows:
-        goes_on = row and window[1:] == row[-1][1:] and 0 <= window.x - row[-1].x <= window.width
-        if row and not (goes_on and 3 * window.height * _span(row[0], window) <= _ROW_BYTES):
-            yield row
-            row = []
-        row.append(window)
-    yield from filter(None, [row])
+def _rows(windows: Sequence[Window]) -> Iterator[tuple[Window, int, list[int]]]:
+    """For each row of neighbours: what it covers, the width of its windows, and their left edges."""
+    for (y, width, height), alike in itertools.groupby(windows, key=operator.itemgetter(1, 2, 3)):
+        first, *others = (window.x for window in alike)
+        lefts, reach = [first], _ROW_BYTES // max(1, 3 * height) - width
+        for x in others:
+            if not 0 <= x - lefts[-1] <= width or x - lefts[0] > reach:
+                yield Window(lefts[0], y, lefts[-1] + width - lefts[0], height), width, lefts
+                lefts = []
+            lefts.append(x)
+        yield Window(lefts[0], y, lefts[-1] + width - lefts[0], height), width, lefts
 
 
 def _read_regions(tiling: Tiling, load: LoadTiles, windows: Sequence[Window]) -> Iterator[Pixels]:
-    insides = [window.overlap(Window(0, 0, *tiling.size)) for window in windows]
-    placements = [tiling.tiles_under(inside) if inside else [] for inside in insides]
-    steps = _plan([{number for number, _ in each} for each in placements], tiling.tile_size)
+    image = Window(0, 0, *tiling.size)
+    insides = [window.overlap(image) for window in windows]
+    runs = [tiling.tiles_under(inside) if inside else [] for inside in insides]
+    steps = _plan([{number for numbers, _ in each for number in numbers} for each in runs], tiling.tile_size)
     lists = [sorted(step.load) for step in steps]
     held: dict[int, Pixels] = {}
     loaded = map(load, lists) if len(lists) == 1 else map_in_threads(load, lists, _LISTS_AT_ONCE)
     for step, tiles in zip(steps, loaded, strict=True):
         held.update(tiles)
         for index in step.windows:
-            yield _assemble(windows[index], insides[index], placements[index], held, tiling.has_gaps)
+            yield _assemble(windows[index], insides[index], runs[index], held, tiling.has_gaps)
         held = {number: held[number] for number in step.keep}
 
 
@@ -162,21 +160,20 @@ def _plan(needs: list[set[int]], tile_size: Size) -> list[_Step]:
 
 
 def _assemble(
-    window: Window, inside: Window | None, placements: list[Placement], tiles: Mapping[int, Pixels], has_gaps: bool
+    window: Window, inside: Window | None, runs: list[Run], tiles: Mapping[int, Pixels], has_gaps: bool
 ) -> Pixels:
     region = (np.empty if inside == window else np.zeros)((window.height, window.width, 3), np.uint8)
     if inside and has_gaps:
         region[inside.within(window)] = 255
     x, y, width, height = inside or window
     # Tiles side by side are copied in one call, since each call hands Python's lock to another thread.
-    for _, run in itertools.groupby(placements, key=lambda each: each[0] if has_gaps else each[1].y):
-        numbers, places = zip(*run, strict=True)
-        left, right = max(x, places[0].x), min(x + width, places[-1].x + places[-1].width)
-        top, bottom = max(y, places[0].y), min(y + height, places[0].y + places[0].height)
-        parts = [
-            tiles[number][top - place.y : bottom - place.y, max(0, left - place.x) : right - place.x]
-            for number, place in zip(numbers, places, strict=True)
-        ]
+    for numbers, place in runs:
+        left, right = max(x, place.x), min(x + width, place.x + place.width)
+        top, bottom = max(y, place.y), min(y + height, place.y + place.height)
+        rows = slice(top - place.y, bottom - place.y)
+        parts = [tiles[number][rows] for number in numbers]
+        parts[-1] = parts[-1][:, : right - place.x - place.width + place.width // len(numbers)]
+        parts[0] = parts[0][:, left - place.x :]
         target = region[top - window.y : bottom - window.y, left - window.x : right - window.x]
         if (joined := cv2.hconcat(parts, target)) is not target:  # OpenCV makes a new array if it cannot use ours
             target[...] = joined

@@ -13,8 +13,7 @@ from pathembed.net.credentials import bearer
 from pathembed.net.errors import NetError
 from pathembed.pathology.colour import NO_TARGET
 from pathembed.pathology.errors import DownsamplingError, ResizeError
-from pathembed.pathology.parallel import CORES
-from pathembed.pathology.patches import bytes_in_flight, embed_patches
+from pathembed.pathology.patches import bytes_in_flight, bytes_in_regions, embed_patches
 from pathembed.pathology.resampling import Resampling
 from pathembed.pathology.source import Point, Size
 from pathembed.pathology.sources.dicom.source import DicomSource
@@ -114,12 +113,13 @@ def _checked_size(level: Level, asked: Size | None) -> Size:
 def _cost(level: Level, size: Size, origins: Sequence[Point]) -> tuple[int, int]:
     """The source pixels that these patches take, and the bytes of memory."""
     tiling = FullTiling((level.width, level.height), (level.tile_width, level.tile_height))
-    windows = list(map(Resampling(tiling.size, size).window, origins))
-    uses = sum(map(tiling.count_under, windows))
+    windows = Resampling(tiling.size, size).windows(origins)
+    uses = tiling.count_under(windows)
     frames = min(uses, level.frame_count)
     pixels = max(frames * level.tile_width * level.tile_height, uses * _LEAST_COST_OF_A_FRAME)
-    regions = min(len(windows), CORES + 2) * 3 * windows[0].width * windows[0].height
-    return pixels, bytes_in_reading(frames, tiling.tile_size) + regions + bytes_in_flight(len(origins))
+    return pixels, bytes_in_reading(frames, tiling.tile_size) + bytes_in_regions(windows) + bytes_in_flight(
+        len(origins)
+    )
 
 
 def _sharing_centres(origins: Sequence[Point], first: Level, level: Level) -> list[Point]:

@@ -42,11 +42,10 @@ class InstanceTask:
 
     def check_bounds(self, origins: Sequence[Point], size: Size, name: str = "image", may_miss: bool = False) -> None:
         """`may_miss` lets a patch lie wholly outside, which Google's server allows for plain images alone."""
-        image = Window(0, 0, *size)
         for x, y in origins:
-            inside = image.overlap(patch := Window(x, y, PATCH_SIZE, PATCH_SIZE))
-            if inside == patch:
+            if 0 <= x <= size[0] - PATCH_SIZE and 0 <= y <= size[1] - PATCH_SIZE:
                 continue
+            inside = Window(0, 0, *size).overlap(Window(x, y, PATCH_SIZE, PATCH_SIZE))
             place = f"Patch at ({x}, {y}) ends at ({x + PATCH_SIZE}, {y + PATCH_SIZE})"
             outside = f"outside the {size[0]} x {size[1]} {name}"
             if self.instance.extensions.require_patches_fully_in_source_image:

@@ -1,6 +1,5 @@
 """A request's instances to its predictions. Each succeeds or fails alone."""
 
-import contextlib
 import contextvars
 import logging
 from concurrent import futures
@@ -9,6 +8,7 @@ from typing import Any
 from pathembed.dicom_io.web.paths import DicomPath
 from pathembed.model.errors import AbandonedError, EngineFaultError
 from pathembed.net.cache import Cache
+from pathembed.pathology.parallel import WAITING_POOL
 from pathembed.pathology.sources.dicom.source import frame_cache
 from pathembed.serving.predict.dicom import embed_dicom
 from pathembed.serving.predict.error_codes import INTERNAL, TooManyPatchesError, code_of
@@ -52,15 +52,12 @@ def _in_threads(instances: list[Any], call: PredictState) -> list[Prediction]:
         for index, document in waiting:
             predictions[index] = _predict_one(document, call, frames)
 
-    with contextlib.ExitStack() as cleanup:
-        pool = futures.ThreadPoolExecutor(_INSTANCES_AT_ONCE, "instance")
-        cleanup.callback(pool.shutdown, wait=False)
-        running = [pool.submit(contextvars.copy_context().run, work)]
-        while len(running) < min(len(instances), _INSTANCES_AT_ONCE) and spare.acquire(blocking=False):
-            running.append(pool.submit(contextvars.copy_context().run, work))
-            running[-1].add_done_callback(lambda _: spare.release())
-        while futures.wait(running, _POLL_SECONDS).not_done and not call.reason_to_stop():
-            pass
+    running = [WAITING_POOL.submit(contextvars.copy_context().run, work)]
+    while len(running) < min(len(instances), _INSTANCES_AT_ONCE) and spare.acquire(blocking=False):
+        running.append(WAITING_POOL.submit(contextvars.copy_context().run, work))
+        running[-1].add_done_callback(lambda _: spare.release())
+    while futures.wait(running, _POLL_SECONDS).not_done and not call.reason_to_stop():
+        pass
     if not all(each.done() and not each.exception() for each in running):
         raise call.reason_to_stop() or ClientLeft
     return predictions

@@ -1,12 +1,24 @@
 """One instance of a request, checked."""
 
 import base64
+import contextlib
+import functools
 import io
+import itertools
 import re
 from collections.abc import Iterator
 from typing import Annotated, Any
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    TypeAdapter,
+    ValidationError,
+    model_validator,
+)
 
 from pathembed.model.options import PATCH_SIZE
 from pathembed.pathology.errors import ImageError, ProfileError, ResizeError
@@ -59,6 +71,25 @@ class PatchCoordinate(Message):
     height: Whole = Field(PATCH_SIZE, description="Must be 224.")
 
 
+_Coordinates = Annotated[list[PatchCoordinate], Field(min_length=1)]
+_COORDINATES: TypeAdapter[list[PatchCoordinate]] = TypeAdapter(_Coordinates)
+_Box = tuple[int, int, int, int]  # x, y, width, height
+
+
+def _boxes(patches: Any) -> list[_Box]:
+    """A model for each patch would cost more than all else in a request, so plain integers do without."""
+    with contextlib.suppress(TypeError, KeyError):
+        boxes = [
+            (each["x_origin"], each["y_origin"], each.get("width", PATCH_SIZE), each.get("height", PATCH_SIZE))
+            for each in patches
+        ]
+        numbers = list(itertools.chain.from_iterable(boxes))
+        is_plain = set(map(type, numbers)) == {int} and max(map(abs, numbers)) < 2**53
+        if is_plain and set().union(*patches) <= PatchCoordinate.model_fields.keys():
+            return boxes
+    return [(each.x_origin, each.y_origin, each.width, each.height) for each in _COORDINATES.validate_python(patches)]
+
+
 class ImageDimensions(Message):
     width_px: Side
     height_px: Side
@@ -97,12 +128,12 @@ class PredictInstance(Message):
     image_file_uri: str | None = Field(None, description="gs://BUCKET/OBJECT")
     dicom_path: DicomSelection | None = None
     bearer_token: str | None = Field(None, repr=False, description="For the bucket or the DICOMweb store.")
-    patch_coordinates: list[PatchCoordinate] = Field(min_length=1)
+    patch_coordinates: Annotated[list[_Box], PlainValidator(_boxes, json_schema_input_type=_Coordinates)]
     extensions: Extensions = Extensions()
 
-    @property
+    @functools.cached_property
     def origins(self) -> list[Point]:
-        return [(each.x_origin, each.y_origin) for each in self.patch_coordinates]
+        return [each[:2] for each in self.patch_coordinates]
 
     def ignored_fields(self) -> Iterator[str]:
         """A misspelt extension would otherwise change the vectors without a word."""
@@ -119,10 +150,10 @@ def parse_instance(document: Any) -> PredictInstance:
         raise RequestError(
             f"The instance has {' and '.join(sources) or 'no image'}. Give one of {', '.join(_SOURCES)}."
         )
-    for index, patch in enumerate(instance.patch_coordinates):
-        if (patch.width, patch.height) != (PATCH_SIZE, PATCH_SIZE):
+    for index, (_, _, width, height) in enumerate(instance.patch_coordinates):
+        if width != PATCH_SIZE or height != PATCH_SIZE:
             raise PatchSizeError(
-                f"patch_coordinates[{index}] is {patch.width} x {patch.height}. Make it {PATCH_SIZE} x {PATCH_SIZE}; "
+                f"patch_coordinates[{index}] is {width} x {height}. Make it {PATCH_SIZE} x {PATCH_SIZE}; "
                 "to cover more of the image, shrink it with the extension image_dimensions."
             )
     return instance

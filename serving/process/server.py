@@ -30,6 +30,7 @@ class Server:
 
     def __init__(self, settings: ServeSettings, platform: Platform) -> None:
         malloc_limits.limit_arenas(settings.threads)
+        malloc_limits.reuse_free_pages()
         logs.configure(settings.log_format)
         self._options, self._tls = settings.model_options(), authentication.tls_files(settings)
         self.service = Service(settings, platform)

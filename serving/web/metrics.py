@@ -1,6 +1,7 @@
 """What Prometheus reads at /metrics. No label holds anything that a caller wrote."""
 
 import contextlib
+import functools
 from collections.abc import Callable
 
 import flask
@@ -29,19 +30,21 @@ class Metrics:
         )
         self._patches = counter("patches", "Patches given to the engine, for requests and jobs.")
         self._batches = histogram("batch_size", "Patches in a batch.", (1, 2, 4, 8, 16, 32, 64, 128, 256))
-        self._stages = histogram("stage_seconds", "Time in each stage of the work.", _SECONDS, "stage")
+        self._stage = functools.cache(
+            histogram("stage_seconds", "Time in each stage of the work.", _SECONDS, "stage").labels
+        )
 
     def gauge(self, name: str, meaning: str, read: Callable[[], float]) -> None:
         prometheus.Gauge(f"pathembed_{name}", meaning, registry=self.registry).set_function(read)
 
     def timed(self, stage: str) -> contextlib.AbstractContextManager[object]:
-        return self._stages.labels(stage).time()
+        return self._stage(stage).time()
 
     def observe_batch(self, patches: int, waited: float, seconds: float) -> None:
         self._patches.inc(patches)
         self._batches.observe(patches)
-        self._stages.labels("queue").observe(waited)
-        self._stages.labels("encode").observe(seconds)
+        self._stage("queue").observe(waited)
+        self._stage("encode").observe(seconds)
 
 
 def blueprint(metrics: Metrics) -> flask.Blueprint:

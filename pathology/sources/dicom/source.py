@@ -1,13 +1,12 @@
 """A DICOM level as a source."""
 
 import functools
-import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from pathembed.dicom_io.codecs.frames import Frame, FrameLayout, contradicts_rgb_tag, decode_frame, needs_palette
+from pathembed.dicom_io.codecs.frames import Frame, FrameLayout, contradicts_rgb_tag, decoder_like, needs_palette
 from pathembed.dicom_io.codecs.ycbcr import TILES_TO_JUDGE, look_like_ycbcr
 from pathembed.dicom_io.errors import DicomError, FrameFormatError
 from pathembed.dicom_io.instance import Instance
@@ -71,8 +70,7 @@ class DicomSource:
 
     def _load(self, numbers: list[int]) -> dict[int, Pixels]:
         tiles: list[Pixels] = []
-        for instance, located in itertools.groupby(map(self._level.locate, numbers), key=lambda each: each[0]):
-            indices = [index for _, index in located]
+        for instance, indices in self._level.by_part(numbers):
             for start in range(0, len(indices), TILES_IN_A_LIST):
                 tiles += self._load_list(instance, indices[start : start + TILES_IN_A_LIST])
         return dict(zip(numbers, tiles, strict=True))
@@ -120,8 +118,8 @@ class DicomSource:
         belies = contradicts_rgb_tag(frames[0]) and self._holds_ycbcr
         if not self._tiles:
             return _decode(frames, belies)
-        layout = FrameLayout(frames[0].instance)
-        by_key = {(self._series.key, layout.signature, frame.index): frame for frame in frames}
+        series, signature = self._series.key, FrameLayout(frames[0].instance).signature
+        by_key = {(series, signature, frame.index): frame for frame in frames}
 
         def decode(keys: list[Any]) -> list[tuple[bytes, Pixels]]:
             missing = [by_key[key] for key in keys]
@@ -135,5 +133,6 @@ class DicomSource:
 
 
 def _decode(frames: list[Frame], belies_rgb_tag: bool) -> list[Pixels]:
-    layouts = {instance: FrameLayout(instance, belies_rgb_tag) for instance in {frame.instance for frame in frames}}
-    return map_in_shares(lambda frame: decode_frame(frame, layouts[frame.instance]), frames)
+    firsts = {frame.instance: frame for frame in reversed(frames)}
+    decoders = {instance: decoder_like(first, belies_rgb_tag) for instance, first in firsts.items()}
+    return map_in_shares(lambda frame: decoders[frame.instance](frame), frames)

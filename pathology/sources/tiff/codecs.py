@@ -98,6 +98,16 @@ class Decoder:
                 return jpeg.contradicts_rgb_tag(jpeg.read_header(self._whole_jpeg(data)))
         return self._is_vips
 
+    def shared_header(self, data: bytes) -> jpeg.SharedHeader | None:
+        """For tiles like this one, if it is a whole tile of colour JPEG."""
+        if self._compression not in _JPEG or self._ndpi_header or self._samples != 3:
+            return None
+        return jpeg.SharedHeader.of(data, self._size, self._is_tagged_rgb, self._whole_jpeg(data))
+
+    @property
+    def _is_tagged_rgb(self) -> bool:
+        return not (self._tagged_ycbcr or self.belies_rgb_tag)
+
     def _require_fit(self, width: int, height: int) -> None:
         if width > self._size[0] + 15 or height > self._size[1] + 15:  # some round up to whole blocks
             raise ValueError(f"it claims {width} x {height} pixels, in place of {self._size[0]} x {self._size[1]}")
@@ -120,7 +130,7 @@ class Decoder:
     def _jpeg(self, data: bytes) -> np.ndarray:
         header = jpeg.read_header(data)
         self._require_fit(header.width, header.height)
-        return jpeg.decode(data, header, tagged_rgb=not (self._tagged_ycbcr or self.belies_rgb_tag))
+        return jpeg.decode(data, header, self._is_tagged_rgb)
 
     def _jpeg2000(self, data: bytes) -> np.ndarray:
         header = jpeg2000.read_header(data)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
+from pathembed.dicom_io.codecs.jpeg import SharedHeader
 from pathembed.dicom_io.codecs.ycbcr import TILES_TO_JUDGE, look_like_ycbcr
 from pathembed.dicom_io.errors import DicomError
 from pathembed.pathology.errors import SlideError
@@ -81,6 +82,7 @@ class TiffSource(SegmentedSource[tuple[bytes, ...]]):
         self.empty_tiles = int(is_empty[0].sum())
         self._bits, self._profiled = bits, first if _ICC_PROFILE in tags.tags else profiled
         self._colour_lock, self._is_colour_settled = threading.Lock(), False
+        self._shared_header: SharedHeader | None = None
         self._is_inverted = tags.photometric == PHOTOMETRIC.MINISWHITE
         self._is_grey = len(pages) == 1 and tags.samplesperpixel < 3 and self._palette is None
         self._is_premultiplied = EXTRASAMPLE.ASSOCALPHA in tags.extrasamples
@@ -105,12 +107,16 @@ class TiffSource(SegmentedSource[tuple[bytes, ...]]):
             ]
             tiles = (self._samples(number, *self._stored([number]))[:1024, :1024].copy() for number in largest)
             decode.belies_rgb_tag = look_like_ycbcr(list(tiles))
+        if len(self._parts) == 1 and self._palette is None and not self._is_inverted:
+            self._shared_header = decode.shared_header(data)
         self._is_colour_settled = True
 
     def _stored(self, numbers: list[int]) -> list[tuple[bytes, ...]]:
         return list(zip(*(part.place.read_ranges(part.ranges[numbers].tolist()) for part in self._parts), strict=True))
 
     def _decode(self, number: int, fetched: tuple[bytes, ...]) -> Pixels:
+        if self._shared_header and (pixels := self._shared_header.decode(fetched[0])) is not None:
+            return pixels
         if not self._parts[0].ranges[number, 1]:
             return np.full((*self.inside(number)[:1:-1], 3), 255, np.uint8)
         samples = self._samples(number, fetched)
