@@ -4,7 +4,7 @@ import argparse
 import functools
 import sys
 
-from benchmarks import overload, results, serving_speed, slide_files, slide_runs, soak, stages
+from benchmarks import gil, overload, results, serving_speed, slide_files, slide_runs, soak, stages
 from benchmarks.rig import Rig
 from pathembed.model.engines import cpu
 from pathembed.pathology.parallel import CORES
@@ -13,6 +13,7 @@ OTHERS = {
     "memory": serving_speed.memory,
     "start": serving_speed.start,
     "stages": stages.report,
+    "gil": gil.report,
     "slide": slide_runs.speed,
     "slide-memory": slide_runs.memory,
     "reading": lambda rig: slide_files.speed(rig, arguments.turns),

@@ -49,7 +49,7 @@ def _fresh(count: int) -> list[int]:
     return list(itertools.islice(_unread, count))
 
 
-def _turn(server: Server, store: str, load: Load) -> float:
+def turn(server: Server, store: str, load: Load) -> float:
     work, began = [_fresh(load.patches) for _ in range(load.requests)], time.perf_counter()
     with ThreadPoolExecutor(load.clients) as pool:
         list(pool.map(lambda numbers: _ask(server, store, numbers), work))
@@ -64,8 +64,8 @@ def compare(rig: Rig, name: str, turns: int) -> None:
         return
     with rig.stock(load.model) as stock, rig.ours(load.model, *load.flags) as ours:
         for server in (stock, stock, ours):  # each of the three workers must compile for the batch size
-            _turn(server, rig.store, load._replace(clients=max(3, load.clients)))
-        rates = [(_turn(ours, rig.store, load), _turn(stock, rig.store, load)) for _ in range(turns)]
+            turn(server, rig.store, load._replace(clients=max(3, load.clients)))
+        rates = [(turn(ours, rig.store, load), turn(stock, rig.store, load)) for _ in range(turns)]
     ratios = [ours / stock for ours, stock in rates]
     ours_rate, stock_rate = map(statistics.median, zip(*rates, strict=True))
     print(

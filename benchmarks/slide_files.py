@@ -21,7 +21,7 @@ _SIDE = 448 * 60
 _STRIP_ROWS = 64
 
 
-def _write(path: Path, side: int, mpp: float, factors: tuple[int, ...] = (1,), rows: int | None = None) -> Path:
+def write_tiff(path: Path, side: int, mpp: float, factors: tuple[int, ...] = (1,), rows: int | None = None) -> Path:
     """JPEG tiles, or deflated strips of `rows`. A few pieces are stored, and the rest point to those."""
     tissue = draw_tissue(4 * _TILE, _TILE)
     if rows:
@@ -73,10 +73,10 @@ def _plain_rate(path: Path, size: int) -> float:
 
 def speed(rig: Rig, turns: int) -> None:
     """The time of a run on a tiny slide is taken off, as start-up."""
-    tiny, flags = _write(rig.folder / "tiny.tif", 1024, 0.5), ("--all", "--precision", "float32")
+    tiny, flags = write_tiff(rig.folder / "tiny.tif", 1024, 0.5), ("--all", "--precision", "float32")
     rig.embed(tiny, *flags)  # fills the cache of translated models
     for name, suffix, mpp in (("20x TIFF", ".tif", 0.5), ("40x TIFF", ".tif", 0.25), ("20x SVS", ".svs", 0.5)):
-        path, rates = _write(rig.folder / f"reading{suffix}", _SIDE, mpp, (1, 4, 16)), []
+        path, rates = write_tiff(rig.folder / f"reading{suffix}", _SIDE, mpp, (1, 4, 16)), []
         for _ in range(turns):
             start, whole = rig.embed(tiny, *flags), rig.embed(path, *flags)
             ours = (whole.patches - start.patches) / (whole.seconds - start.seconds)
@@ -90,10 +90,10 @@ def speed(rig: Rig, turns: int) -> None:
 
 def memory(rig: Rig) -> None:
     """Slides that are all tissue and have no small level, against one of a single patch."""
-    tiny = _write(rig.folder / "one-patch.tif", 256, 0.5)
+    tiny = write_tiff(rig.folder / "one-patch.tif", 256, 0.5)
     idle = min(rig.embed(tiny).megabytes for _ in range(2))  # the first also translates the model
     for name, rows in (("tiles", None), (f"strips of {_STRIP_ROWS} rows", _STRIP_ROWS)):
-        run = rig.embed(_write(rig.folder / "huge.tif", 100_000, 0.5, rows=rows))
+        run = rig.embed(write_tiff(rig.folder / "huge.tif", 100_000, 0.5, rows=rows))
         print(
             f"file-memory {run.megabytes - idle:.0f} MB added by 100,000 x 100,000 pixels in {name}; "
             f"{run.patches:,} patches in {run.seconds:.0f} s"
