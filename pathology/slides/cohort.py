@@ -20,6 +20,7 @@ from pathembed.pathology.slides.inputs.opening import Opener
 from pathembed.pathology.slides.inputs.reference import Reference
 from pathembed.pathology.slides.options import SlideOptions, StoreAccess
 from pathembed.pathology.slides.output_folder import STATE_FOLDER, files_of, locked
+from pathembed.pathology.storage.temporary_copies import keeping_spools
 
 log = logging.getLogger(__name__)
 
@@ -49,7 +50,7 @@ class Cohort:
             return self._failure(reference, reference.problem)
         encoder, began = shared_encoder(self.model), time.monotonic()
         try:
-            with Opener(self.access) as opener:
+            with Opener(self.access) as opener, keeping_spools(reference.files):
                 done = embed_reference(reference, opener, encoder, self.options, self.out, progress)
         except Exception as error:
             is_known = isinstance(error, PathologyError | DicomError | NetError | ModelError | OSError)

@@ -105,7 +105,7 @@ class HttpPath(StoragePath):
             return facts.start[start:stop]
         if facts.has_ranges:
             return self._get(f"bytes={start}-{stop - 1}", read)
-        return spooled((self, facts), lambda: self._get("bytes=0-", self._download)).read(start, stop)
+        return spooled(self, facts, lambda: self._get("bytes=0-", self._download)).read(start, stop)
 
     def _download(self, reply: Reply) -> Spool:
         def pieces() -> Iterator[bytes]:
@@ -130,7 +130,7 @@ class HttpPath(StoragePath):
                 return _Facts(part[1], _version(reply), True, reply.read(_START_BYTES))
             whole = self._download(reply)
             facts = _Facts(whole.size, _version(reply), False, whole.read(0, _START_BYTES))
-            spooled((self, facts), lambda: whole)
+            spooled(self, facts, lambda: whole)
             return facts
 
         try:

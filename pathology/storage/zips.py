@@ -88,7 +88,7 @@ class ZipPath(StoragePath):
         if member.compress_type == zipfile.ZIP_DEFLATED and stop <= min(_HEADER_BYTES, self.size // 8):
             return b"".join(itertools.islice(self.pieces(), -(-stop // _PIECE_BYTES)))[start:stop]
         if member.compress_type == zipfile.ZIP_DEFLATED:
-            return spooled((self, self.fingerprint()), lambda: Spool(self.pieces())).read(start, stop)
+            return spooled(self, self.fingerprint(), lambda: Spool(self.pieces())).read(start, stop)
         header = self.archive.read(max(0, member.header_offset), 30)
         if len(header) < 30 or not header.startswith(b"PK\3\4"):
             raise SlideError(f"{self} is not where its zip's index says. Copy the zip again.")

@@ -1,25 +1,30 @@
 """`pathembed embed`."""
 
+import contextlib
 import csv
 import os
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from pathembed.pathology.slides.cohort import Cohort, Outcome, shard_of
 from pathembed.pathology.slides.dask_cluster import portable
 from pathembed.pathology.slides.inputs.find_slides import find_slides
 from pathembed.pathology.slides.inputs.opening import Opener
+from pathembed.pathology.slides.look_ahead import embed_looking_ahead
+from pathembed.pathology.storage.temporary_copies import remove_copies_before_exit
 from pathembed.serving.cli.progress import progress_display
 from pathembed.serving.cli.terminal import showable
 from pathembed.serving.process import malloc_limits
+from pathembed.serving.process.signals import Stopped
 from pathembed.serving.settings import EmbedSettings, SettingsError
 
 
 def run_embed(settings: EmbedSettings, slides: Sequence[str]) -> bool:
     """Whether every slide succeeded."""
     malloc_limits.limit_arenas(settings.threads)
+    malloc_limits.reuse_free_pages()
     shard, cohort = _shard(settings.shard), _cohort(settings)
     with Opener(cohort.access) as opener:
         references = find_slides(slides, opener, cohort.out)
@@ -28,11 +33,11 @@ def run_embed(settings: EmbedSettings, slides: Sequence[str]) -> bool:
     if settings.shard:
         references = shard_of(references, *shard, cohort.out)
     outcomes = []
-    with progress_display(len(references)) as display:
+    with _leaving_no_copies(), progress_display(len(references)) as display:
         if settings.scheduler:
             running = cohort.embed_on_cluster(references, settings.scheduler)
         else:
-            running = (cohort.embed(each, display.begin(each.name)) for each in references)
+            running = embed_looking_ahead(cohort, references, display.begin)
         for outcome in running:
             display.end(outcome)
             outcomes.append(outcome)
@@ -40,6 +45,16 @@ def run_embed(settings: EmbedSettings, slides: Sequence[str]) -> bool:
     _save_summary(outcomes, cohort.out / (f"summary-{shard[0]}-of-{shard[1]}.csv" if settings.shard else "summary.csv"))
     _print_summary(outcomes, cohort.out)
     return all(each.status != "failed" for each in outcomes)
+
+
+@contextlib.contextmanager
+def _leaving_no_copies() -> Iterator[None]:
+    """After a signal, the slides' threads get no time to clean up."""
+    try:
+        yield
+    except Stopped:
+        remove_copies_before_exit()
+        raise
 
 
 def _shard(text: str | None) -> tuple[int, int]:

@@ -11,7 +11,7 @@ from rich import progress as bars
 from rich.console import Console
 
 from pathembed.pathology.slides.cohort import Outcome
-from pathembed.pathology.slides.embed_slide import Progress
+from pathembed.pathology.slides.look_ahead import TimedProgress
 
 log = logging.getLogger(__name__)
 
@@ -25,17 +25,14 @@ class Display:
             self._cohort = bar.add_task("slides", total=slides, pace="", visible=slides > 1)
             self._slide: bars.TaskID | None = None
 
-    def begin(self, name: str) -> Progress:
+    def begin(self, name: str) -> TimedProgress:
         first: tuple[float, int] | None = None
         last_line = -float("inf")
         if self._bar:
             self._slide = self._bar.add_task(name[:40], total=None, pace="finding tissue")
 
-        def update(done: int, total: int) -> None:
+        def update(done: int, total: int, now: float) -> None:
             nonlocal first, last_line
-            if not total:
-                return
-            now = time.monotonic()
             if not first and done:
                 log.info("%s: resuming after %d of %d patches", name, done, total)
             first = first or (now, done)
