@@ -1,10 +1,11 @@
 """How long a patch holds Python's global lock, which bounds one process's rate however many cores it has.
 
 py-spy looks from outside, at random moments, whether a thread holds the lock. It counts a holder that the kernel has
-paused, so on busy cores the figures are too high. On Linux it needs root, or kernel.yama.ptrace_scope set to 0.
+paused, so on busy cores the figures are too high. It needs Linux, and root or kernel.yama.ptrace_scope set to 0.
 """
 
 import contextlib
+import os
 import re
 import shutil
 import signal
@@ -29,6 +30,15 @@ _ENGINE = "openvino_engine.py"  # it calls OpenVINO for each patch, where a GPU'
 _FLAGS = ("--engine", "openvino", "--precision", "float32")
 
 
+def _schedule(policy: int, but: int | None = None) -> None:
+    """For every thread of this process and those below it, `but` one process. Threads that they start inherit it."""
+    for process in (psutil.Process(), *psutil.Process().children(recursive=True)):
+        with contextlib.suppress(psutil.NoSuchProcess):
+            for thread in process.threads() if process.pid != but else ():
+                with contextlib.suppress(ProcessLookupError):
+                    os.sched_setscheduler(thread.id, policy, os.sched_param(0))
+
+
 def _measure(name: str, process: psutil.Process, work: Callable[[], int]) -> None:
     """`work` gives the number of patches that the process embedded meanwhile."""
     program = shutil.which("py-spy", path=Path(sys.executable).parent) or "py-spy"
@@ -38,10 +48,12 @@ def _measure(name: str, process: psutil.Process, work: Callable[[], int]) -> Non
             if b"Sampling" not in spy.stdout.readline():
                 sys.exit("py-spy cannot read the process. Run as root, or set kernel.yama.ptrace_scope to 0.")
             try:
+                _schedule(os.SCHED_BATCH, but=spy.pid)  # a woken thread then pauses no holder, as with a core to spare
                 before, patches = sum(process.cpu_times()[:2]), work()
                 cpu_seconds = sum(process.cpu_times()[:2]) - before
             finally:
                 spy.send_signal(signal.SIGINT)
+                _schedule(os.SCHED_OTHER)
             unread = int(re.search(rb"Errors: (\d+)", spy.stdout.read())[1])
         counts = [(_ENGINE in line, int(line.rpartition(" ")[2])) for line in stacks]
     read, in_engine = sum(count for _, count in counts), sum(count for is_engine, count in counts if is_engine)

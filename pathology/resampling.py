@@ -57,7 +57,8 @@ class Resampling:
         if window.shape[:2] == (PATCH_SIZE, PATCH_SIZE):
             return window
         if min(window.shape[:2]) >= PATCH_SIZE:
-            return np.asarray(cv2.resize(window, (PATCH_SIZE, PATCH_SIZE), interpolation=cv2.INTER_AREA))
+            patch = np.empty((PATCH_SIZE, PATCH_SIZE, 3), np.uint8)  # OpenCV would take Python's lock again to make it
+            return np.asarray(cv2.resize(window, (PATCH_SIZE, PATCH_SIZE), patch, interpolation=cv2.INTER_AREA))
         across, down = map(_span, origin, self.source, self.target)
         enlarged = np.asarray(
             cv2.resize(window, (across.enlarged, down.enlarged), interpolation=cv2.INTER_CUBIC), np.uint8

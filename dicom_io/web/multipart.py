@@ -3,14 +3,19 @@
 Libraries either drop the parts' headers or parse them as e-mail, at a cost above that of decoding the frames.
 """
 
+import ctypes
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from pathembed.net.errors import StoreError
 
 _MAX_HEADER_BYTES = 1 << 16
 _TRANSFER_SYNTAX = re.compile(r'(?i)transfer-syntax\s*=\s*"?([0-9.]+)')
+
+# libc's search, which takes a third of the time of `bytes.find` on compressed frames.
+_memmem = ctypes.PyDLL(None).memmem
+_memmem.restype, _memmem.argtypes = ctypes.c_void_p, [ctypes.c_void_p, ctypes.c_size_t] * 2
 
 
 class Part(NamedTuple):
@@ -37,6 +42,7 @@ def split_parts(body: bytes, content_type: str) -> list[Part]:
     inherited = re.sub(r"(?i)^.*?\btype\s*=\s*", "", content_type.partition(";")[2].replace('"', ""))
     parts: list[Part] = []
     position, latest_head = body.find(boundary), b""
+    find = _finder(body)
     while position >= 0:
         position += len(boundary)
         if not (latest_head and body.startswith(latest_head, position)):  # most stores give all parts the same
@@ -48,7 +54,7 @@ def split_parts(body: bytes, content_type: str) -> list[Part]:
             latest_head, delimiter = body[position:start], newline + boundary
             labels = headers.get("content-type") or inherited, headers.get("content-location", "")
         start = position + len(latest_head)
-        if (end := _next_delimiter(body, delimiter, start)) < 0:
+        if (end := _next_delimiter(body, find, delimiter, start)) < 0:
             break
         parts.append(Part(body[start:end], *labels))
         position = end + len(newline)
@@ -90,8 +96,19 @@ def _head(body: bytes, position: int) -> tuple[dict[str, str], int, bytes] | Non
     return {name.strip().lower(): value.strip() for name, _, value in lines}, end + 2 * len(newline), newline
 
 
-def _next_delimiter(body: bytes, delimiter: bytes, start: int) -> int:
-    while (found := body.find(delimiter, start)) >= 0:
+def _finder(body: bytes) -> Callable[[bytes, int], int]:
+    """`body.find`, for a start that is not negative."""
+    address = ctypes.cast(ctypes.c_char_p(body), ctypes.c_void_p).value or 0
+
+    def find(wanted: bytes, start: int) -> int:
+        found = _memmem(address + start, max(0, len(body) - start), wanted, len(wanted))
+        return int(found - address) if found else -1
+
+    return find
+
+
+def _next_delimiter(body: bytes, find: Callable[[bytes, int], int], delimiter: bytes, start: int) -> int:
+    while (found := find(delimiter, start)) >= 0:
         after = found + len(delimiter)
         if body[after : after + 1] in b"\r\n \t" or body[after : after + 2] == b"--":
             return found
