@@ -5,6 +5,7 @@ import copy
 import datetime
 import hashlib
 import importlib.metadata
+import io
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,11 +22,11 @@ from pydicom.valuerep import CUSTOMIZABLE_CHARSET_VR
 
 from pathembed.dicom_io.instance import Instance, texts_of
 from pathembed.dicom_io.objects.character_sets import corrected, header_with_true_text
+from pathembed.dicom_io.objects.measurements import measurements_sequence
 from pathembed.dicom_io.web.json_reader import is_plain
 
 PRIVATE_GROUP, PRIVATE_CREATOR = 0x0073, "PATHEMBED"
 FORMAT_VERSION = 1
-_SCHEME = "99PATHEMBED"
 _COPIED_GROUPS = (0x0008, 0x0010, 0x0012, 0x0020, 0x0032, 0x0038, 0x0040)  # patient, study and specimen
 _MAY_BE_EMPTY = (
     *("PatientID", "PatientName", "PatientBirthDate", "PatientSex", "AccessionNumber", "ReferringPhysicianName"),
@@ -61,10 +62,6 @@ def annotation_instance(
 
     version = importlib.metadata.version("pathembed")
     model = provenance.model.replace("\\", "/").encode()[:64].decode(errors="ignore")
-    measurements = [
-        hd.ann.Measurements(hd.sr.CodedConcept(f"E{index}", _SCHEME, f"Embedding {index}"), column, codes.UCUM.NoUnits)
-        for index, column in enumerate(np.ascontiguousarray(vectors.T))
-    ]
     group = hd.ann.AnnotationGroup(
         number=1,
         uid=derived_uid(series_uid, number, "group"),
@@ -77,7 +74,6 @@ def annotation_instance(
         algorithm_identification=hd.AlgorithmIdentificationSequence(
             name=model, family=codes.cid7162.ArtificialIntelligence, version=provenance.model_sha256
         ),
-        measurements=measurements,
     )
     instance = hd.ann.MicroscopyBulkSimpleAnnotations(
         source_images=[_as_source(source)],
@@ -104,7 +100,7 @@ def annotation_instance(
     block.add_new(0x04, "LO", provenance.precision)
     block.add_new(0x05, "LO", provenance.icc)
     block.add_new(0x06, "UL", FORMAT_VERSION)
-    return instance
+    return _with_measurements(instance, vectors)
 
 
 def with_new_uids(file: Path, series_uid: str, new_uid: Callable[[], str]) -> Dataset:
@@ -114,6 +110,15 @@ def with_new_uids(file: Path, series_uid: str, new_uid: Callable[[], str]) -> Da
     instance.SOPInstanceUID = instance.file_meta.MediaStorageSOPInstanceUID = UID(new_uid())
     instance.AnnotationGroupSequence[0].AnnotationGroupUID = new_uid()
     return instance
+
+
+def _with_measurements(instance: Dataset, vectors: NDArray[np.float32]) -> Dataset:
+    """pydicom writes an encoded element without parsing it only in a dataset that it has read."""
+    instance.save_as(file := io.BytesIO(), enforce_file_format=True)
+    file.seek(0)
+    result, measurements = pydicom.dcmread(file), measurements_sequence(vectors)
+    result.AnnotationGroupSequence[0][measurements.tag] = measurements
+    return result
 
 
 def _as_source(source: Instance) -> Dataset:

@@ -8,8 +8,13 @@ import highdicom as hd
 import numpy as np
 import pytest
 from PIL import Image
+from pydicom import DataElement
+from pydicom.filebase import DicomBytesIO
+from pydicom.filewriter import write_data_element
+from pydicom.sr.codedict import codes
 
 from pathembed import PathologyError
+from pathembed.dicom_io.objects.measurements import measurements_sequence
 from pathembed.pathology.features import dicom_annotations
 from pathembed.pathology.slides.output_folder import VectorLog
 from tests.support.client import saved
@@ -83,6 +88,18 @@ def test_annotations_read_back_exactly_and_are_valid(embed, tmp_path, request, m
     # dciodvfy objects to CommonZCoordinateValue in every 2D instance, though it is absent.
     assert "CommonZCoordinateValue" not in first.AnnotationGroupSequence[0]
     assert [line for line in report.splitlines() if line.startswith("Error") and "CommonZ" not in line] == []
+
+
+def test_measurements_are_encoded_as_highdicom_encodes_them():
+    vectors = np.random.default_rng(0).random((5, 12), np.float32)
+    vectors[1, 2] = vectors[:, 3] = np.nan
+    names = [hd.sr.CodedConcept(f"E{index}", "99PATHEMBED", f"Embedding {index}") for index in range(12)]
+    items = [hd.ann.Measurements(*each, codes.UCUM.NoUnits) for each in zip(names, vectors.T, strict=True)]
+    ours, theirs = DicomBytesIO(), DicomBytesIO()
+    for file, element in (ours, measurements_sequence(vectors)), (theirs, DataElement(0x00660121, "SQ", items)):
+        file.is_implicit_VR, file.is_little_endian = False, True
+        write_data_element(file, element)
+    assert ours.getvalue() == theirs.getvalue()
 
 
 def test_annotations_need_a_dicom_slide(embed, tmp_path):
