@@ -8,10 +8,13 @@ FIND_PYTHON := PYTHON='$(PYTHON)' sh .ci/find-python
 demo: .venv/installed
 	$(BIN)/pathembed demo
 
-# The workers fill the cores, so BLAS's own threads would only spin. For a part: make test TESTS=tests/net
+# For a part: make test TESTS=tests/net
+# The workers fill the cores, so BLAS's own threads would only spin. In a virtual machine, a huge page for a
+# short-lived array costs more than it saves. The plugins that other packages bring are slow to load, and unused.
 test: .venv/installed-dev
-	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 \
-		$(BIN)/python -m pytest $(TESTS) -n $(WORKERS) --dist loadfile --no-loadscope-reorder
+	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 NUMPY_MADVISE_HUGEPAGE=0 \
+		$(BIN)/python -m pytest --disable-plugin-autoload -p xdist -p hypothesispytest \
+		$(TESTS) -n $(WORKERS) --dist loadfile --no-loadscope-reorder
 
 install: .venv/installed
 
