@@ -50,5 +50,5 @@ class Entry:
 
     def _add(self, sql: sqlite3.Connection, key: Key, strict: bool) -> None:
         owner = self.instance if key.level == Level.Instance else self.series
-        rows = [(path, value, owner) for path, value in key.entries(self.header, strict)]
-        sql.executemany("INSERT OR IGNORE INTO tag_values VALUES (?, ?, ?)", rows)
+        if rows := [(path, value, owner) for path, value in key.entries(self.header, strict)]:
+            sql.executemany("INSERT OR IGNORE INTO tag_values VALUES (?, ?, ?)", rows)

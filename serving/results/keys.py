@@ -55,15 +55,18 @@ class Key:
         """A private attribute's block is wherever its creator's name is."""
         if not self.creator:
             return self.path[:8]
-        blocks = (name[6:] for name in header if name.startswith(f"{self.path[:4]}00"))
-        block = next(
-            (each for each in blocks if header[f"{self.path[:4]}00{each}"].get("Value") == [self.creator]), None
-        )
-        return block and f"{self.path[:4]}{block}{self.path[6:]}"
+        group = self.path[:4]
+        first, last = f"{group}0000", f"{group}00FF"
+        for name in header:
+            if first <= name <= last and header[name].get("Value") == [self.creator]:
+                return f"{group}{name[6:]}{self.path[6:]}"
+        return None
 
     def entries(self, header: Document, strict: bool) -> set[tuple[str, Value]]:
         """What to index, and under which path. `strict` also refuses text that is too long or has odd characters."""
-        attributes = [header.get(self.place_in(header) or "", {})]
+        if (place := self.place_in(header)) is None or place not in header:
+            return set()
+        attributes = [header[place]]
         for inner in self.path.split(".")[1:]:
             attributes = [item.get(inner, {}) for each in attributes for item in each.get("Value", ())]
         is_single = not self.creator and datadict.dictionary_VM(int(self.path[-8:], 16)) == "1"
