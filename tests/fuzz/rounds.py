@@ -6,12 +6,14 @@ test and its round, so a fault comes back with the same two variables. `pytest -
 
 import contextlib
 import faulthandler
+import math
 import os
 import random
 import reprlib
 import resource
 import signal
 import sys
+import time
 import traceback
 import warnings
 
@@ -29,12 +31,14 @@ class _Hang(BaseException):
 def fuzz(rounds, make, parse, refusals):
     """`parse` must return for some of what `make(random)` gives, and raise one of `refusals` for the rest."""
     name = os.environ["PYTEST_CURRENT_TEST"].rpartition("::")[2].removesuffix(" (call)")
-    accepted, refused, faults = 0, 0, {}
+    accepted, refused, faults, watched_since = 0, 0, {}, -math.inf
     with _guarded():
         for number in range(max(rounds, round(rounds * _ROUNDS))):
             given = make(random.Random(f"{_SEED} {name} {number}"))
             signal.setitimer(signal.ITIMER_PROF, _HANG_SECONDS)
-            faulthandler.dump_traceback_later(10 * _HANG_SECONDS, exit=True, file=sys.__stderr__)  # for a loop in C
+            if time.monotonic() > watched_since + 1:  # for a loop in C; not for each input, as it starts a thread
+                faulthandler.dump_traceback_later(10 * _HANG_SECONDS, exit=True, file=sys.__stderr__)
+                watched_since = time.monotonic()
             try:
                 parse(given)
                 accepted += 1

@@ -107,6 +107,7 @@ def test_ome_xml(tmp_path):
     stack = np.stack([planes(PIXELS)] * 2), MICRONS | {"axes": "ZCYX", "Channel": {"Name": ["R", "G", "B"]}}
     data = write_ome(tmp_path / "original", stack, (half(PIXELS), MICRONS)).read_bytes()
     start, stop = data.index(b"<Image"), data.index(b"</OME>")
+    digits = [at for at in range(start, stop) if data[at : at + 1].isdigit()]
 
     def mutate(random, _):
         text = mutated_text(random, data[start:stop].decode(), XML_PIECES).encode()
@@ -117,7 +118,7 @@ def test_ome_xml(tmp_path):
         )
 
     def digit(random):
-        at = random.choice([at for at in range(start, stop) if data[at : at + 1].isdigit()])
+        at = random.choice(digits)
         return data[:at] + str(random.randrange(10)).encode() + data[at + 1 :]
 
     fuzz_file(tmp_path / "a.tif", [data], 500, mutate)

@@ -16,7 +16,7 @@ ORIGINS = [(476, 296), (0, 0), (150, 99), (0, 0)]
 
 
 def saved(image, form="PNG", **options):
-    file = io.BytesIO()
+    file, options = io.BytesIO(), ({"compress_level": 1} if form == "PNG" else {}) | options
     (image if isinstance(image, Image.Image) else Image.fromarray(image)).save(file, form, **options)
     return file.getvalue()
 

@@ -155,10 +155,10 @@ def file_bytes(instance):
 
 def cut(pixels, x, y, width=224, height=224):
     """The window as it should come out: RGB, and black beyond the edges."""
-    rows, columns = np.arange(y, y + height)[:, None], np.arange(x, x + width)[None, :]
-    inside = (rows >= 0) & (rows < pixels.shape[0]) & (columns >= 0) & (columns < pixels.shape[1])
-    taken = np.atleast_3d(pixels)[rows.clip(0, pixels.shape[0] - 1), columns.clip(0, pixels.shape[1] - 1)]
-    return np.broadcast_to(taken * inside[..., None], (height, width, 3))
+    inside = np.atleast_3d(pixels)[max(y, 0) : max(y + height, 0), max(x, 0) : max(x + width, 0)]
+    window = np.zeros((height, width, 3), pixels.dtype)
+    window[max(-y, 0) :, max(-x, 0) :][: inside.shape[0], : inside.shape[1]] = inside
+    return window
 
 
 def difference(a, b):

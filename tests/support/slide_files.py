@@ -76,7 +76,7 @@ def write_pages(path, *pages, **file_options):
             pixels, options = page if isinstance(page, tuple) else (page, {})
             colour = "rgb" if pixels.shape[-1] in (3, 4) else "minisblack"
             common = {"tile": (128, 128), "compression": "zlib", "photometric": colour, "metadata": None} | PER_CM
-            file.write(pixels, **common | options)
+            file.write(pixels, maxworkers=1, **common | options)
     return path
 
 

@@ -27,9 +27,10 @@ def pyramid(pixels=SECTION, mpp=0.5, **changes):
 def write_tiff(path, *levels, mpp=0.5, **options):
     path.parent.mkdir(parents=True, exist_ok=True)
     scale = {"resolution": (1e4 / mpp, 1e4 / mpp), "resolutionunit": "CENTIMETER"} if mpp else {}
+    codec = {} if "compression" in options else {"compression": "zlib", "compressionargs": {"level": 1}}
     with tifffile.TiffWriter(path) as file:
         for index, pixels in enumerate(levels or [SECTION]):
-            file.write(pixels, tile=(256, 256), subfiletype=int(index > 0), **{"compression": "zlib"} | scale | options)
+            file.write(pixels, tile=(256, 256), subfiletype=int(index > 0), maxworkers=1, **codec | scale | options)
     return path
 
 

@@ -1,5 +1,7 @@
 """Known pixels come back right from every encoding, and damaged ones do not come back at all."""
 
+import copy
+import functools
 import zlib
 
 import cv2
@@ -119,6 +121,13 @@ FORMS = {  # stored samples, encoder, transfer syntax, photometric tag, planar t
 
 
 def form(name):
+    instance = copy.deepcopy(_encoded(name))
+    instance.update({f"{each}InstanceUID": uid.generate_uid() for each in ("Study", "Series", "SOP")})
+    return instance
+
+
+@functools.cache
+def _encoded(name):
     pixels, encode, syntax, photometric, planes, _ = FORMS[name]
     return slide(pixels, encode, syntax, PhotometricInterpretation=photometric, PlanarConfiguration=planes)
 

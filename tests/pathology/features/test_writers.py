@@ -1,5 +1,6 @@
 """The files that a run leaves, and running again."""
 
+import functools
 import shutil
 import subprocess
 
@@ -7,6 +8,7 @@ import h5py
 import highdicom as hd
 import numpy as np
 import pytest
+from highdicom import _standard_utils
 from PIL import Image
 from pydicom import DataElement
 from pydicom.filebase import DicomBytesIO
@@ -65,6 +67,10 @@ SOURCES = {
 @pytest.mark.parametrize("name", SOURCES)
 def test_annotations_read_back_exactly_and_are_valid(embed, tmp_path, request, monkeypatch, name, keeper):
     monkeypatch.setattr(dicom_annotations, "_MEASUREMENTS_IN_AN_INSTANCE", 432 * 12)
+    # highdicom builds the standard's table anew for each measurement that it checks.
+    monkeypatch.setattr(
+        _standard_utils, "construct_module_tree", functools.cache(_standard_utils.construct_module_tree)
+    )
     level = slide(SECTION, **SOURCES[name])
     source = write(tmp_path / "a.dcm", level) if keeper == "file" else request.getfixturevalue("orthanc").add(level)
     result = embed(source, tmp_path / "out", formats=["dicom"])

@@ -1,5 +1,7 @@
 """What is taken for tissue, for ink and for glass, on drawn pictures."""
 
+import functools
+
 import cv2
 import numpy as np
 import pytest
@@ -14,9 +16,22 @@ from pathembed.pathology.slides.tissue.thumbnail import Thumbnail
 from tests.support.slides import write_tiff
 
 MPP = 4
-LARGE = draw_slide(3200, 2400)
-SMALL = cv2.resize(LARGE, (400, 300), interpolation=cv2.INTER_AREA)
-TRUTH = cv2.resize((LARGE != 243).any(axis=2).astype(np.float32), (400, 300), interpolation=cv2.INTER_AREA) > 0.5
+
+
+@functools.cache
+def large():
+    """Drawn on first use: it takes seconds, and every worker imports this file."""
+    return draw_slide(3200, 2400)
+
+
+@functools.cache
+def small():
+    return cv2.resize(large(), (400, 300), interpolation=cv2.INTER_AREA)
+
+
+@functools.cache
+def truth():
+    return cv2.resize((large() != 243).any(axis=2).astype(np.float32), (400, 300), interpolation=cv2.INTER_AREA) > 0.5
 
 
 def faded(pixels, strength):
@@ -50,18 +65,18 @@ APPEARANCES = {
 
 @pytest.mark.parametrize("name", APPEARANCES)
 def test_tissue_is_found(name):
-    found = find_tissue(APPEARANCES[name](SMALL), MPP).tissue
-    assert (found & TRUTH).sum() / (found | TRUTH).sum() > 0.93
+    found = find_tissue(APPEARANCES[name](small()), MPP).tissue
+    assert (found & truth()).sum() / (found | truth()).sum() > 0.93
 
 
 @pytest.mark.parametrize(
     "ink", [(20, 130, 90), (130, 200, 150), (30, 50, 170), (25, 25, 30), (200, 30, 40), (120, 120, 120)]
 )
 def test_pen_marks_on_glass_are_not_tissue(ink):
-    marked = cv2.GaussianBlur(cv2.line(SMALL.copy(), (12, 10), (12, 290), ink, 18), (0, 0), 0.8)
+    marked = cv2.GaussianBlur(cv2.line(small().copy(), (12, 10), (12, 290), ink, 18), (0, 0), 0.8)
     found = find_tissue(marked, MPP).tissue
     assert not found[:, :26].any()
-    assert found[TRUTH].mean() > 0.95
+    assert found[truth()].mean() > 0.95
 
 
 def test_a_slide_that_is_all_tissue_keeps_all_of_it(embed, tmp_path):
@@ -76,14 +91,21 @@ def test_bare_glass_is_an_error_with_a_remedy(embed, tmp_path):
 
 # A whole slide of 13 x 10 mm. Its section is drawn too large, so that it has the grain of real tissue at this scale.
 WIDE_MPP = 16
-SECTION = cv2.resize(LARGE, (800, 600), interpolation=cv2.INTER_AREA)
-OUTLINE = cv2.resize(TRUTH.astype(np.uint8), (800, 600))
-ON_SECTION = SECTION[..., 1] < 220  # without its clear spaces
-GLASS = np.full_like(SECTION, 243)
+GLASS = np.full((600, 800, 3), 243, np.uint8)
 
 # Optical densities in red, green and blue.
 PENS = {"black": (2, 2.1, 2), "red": (0.1, 1.6, 1.3), "green": (1.4, 0.4, 0.5), "blue": (2, 1.2, 0.35)}
 STROKES = {"on glass": ((25, 60), (35, 540)), "on tissue": ((250, 200), (560, 400)), "across": ((20, 300), (400, 330))}
+
+
+@functools.cache
+def section():
+    return cv2.resize(large(), (800, 600), interpolation=cv2.INTER_AREA)
+
+
+def on_section():
+    """Without its clear spaces."""
+    return section()[..., 1] < 220
 
 
 def line(ends, width):
@@ -100,7 +122,7 @@ def under(pixels, amount, density):
 
 def stained(density):
     """The section in one dye."""
-    return np.rint(243 * (SECTION[..., 1:2] / 243) ** np.array(density)).clip(0, 255).astype(np.uint8)
+    return np.rint(243 * (section()[..., 1:2] / 243) ** np.array(density)).clip(0, 255).astype(np.uint8)
 
 
 def mottle(size, seed=0):
@@ -111,7 +133,7 @@ def assert_only_ink_is_dropped(found, stroke):
     assert found.ink[stroke > 0].mean() > 0.95
     assert found.tissue[stroke > 0].mean() < 0.02
     clear = cv2.dilate(stroke, np.ones((21, 21))) == 0
-    assert found.tissue[ON_SECTION & clear].mean() > 0.98
+    assert found.tissue[on_section() & clear].mean() > 0.98
     assert not found.ink[clear].any()
 
 
@@ -119,7 +141,7 @@ def assert_only_ink_is_dropped(found, stroke):
 @pytest.mark.parametrize("pen", PENS)
 def test_a_stroke_is_ink(pen, place):
     stroke = line(STROKES[place], 30)
-    assert_only_ink_is_dropped(find_tissue(under(SECTION, stroke, PENS[pen]), WIDE_MPP), stroke)
+    assert_only_ink_is_dropped(find_tissue(under(section(), stroke, PENS[pen]), WIDE_MPP), stroke)
 
 
 @pytest.mark.parametrize("kind", ["narrow", "pale", "streaked"])
@@ -127,13 +149,13 @@ def test_a_stroke_is_ink(pen, place):
 def test_a_poor_stroke_is_ink(pen, kind):
     stroke = line(STROKES["on glass"], 6 if kind == "narrow" else 30)
     amount = {"narrow": 1, "pale": 0.35, "streaked": (np.arange(800) % 7 < 4) * (0.5 + 0.3 * mottle(8))}[kind]
-    assert_only_ink_is_dropped(find_tissue(under(SECTION, stroke * amount, PENS[pen]), WIDE_MPP), stroke)
+    assert_only_ink_is_dropped(find_tissue(under(section(), stroke * amount, PENS[pen]), WIDE_MPP), stroke)
 
 
 @pytest.mark.parametrize("pen", PENS)
 def test_a_dot_is_ink(pen):
     dot = disc((50, 50), 25)
-    assert_only_ink_is_dropped(find_tissue(under(SECTION, dot, PENS[pen]), WIDE_MPP), dot)
+    assert_only_ink_is_dropped(find_tissue(under(section(), dot, PENS[pen]), WIDE_MPP), dot)
 
 
 STAINS = {
@@ -152,7 +174,7 @@ STAINS = {
 @pytest.mark.parametrize("shape", ["section", "needle core"])
 @pytest.mark.parametrize("name", STAINS)
 def test_a_stain_in_a_pens_colour_stays(name, shape):
-    there = ON_SECTION if shape == "section" else ON_SECTION & (line(STROKES["on tissue"], 60) > 0)
+    there = on_section() if shape == "section" else on_section() & (line(STROKES["on tissue"], 60) > 0)
     found = find_tissue(np.where(there[..., None], stained(STAINS[name]), GLASS), WIDE_MPP)
     least = {"pale counterstain": 0.9, "silver": 0.8}.get(name, 0.95)  # these rest on grain, which a sharp rim hides
     assert found.tissue[there].mean() > least
@@ -165,14 +187,14 @@ def test_a_stain_in_a_pens_colour_stays(name, shape):
     ids=["a band of blue collagen", "blood"],
 )
 def test_part_of_a_section_in_a_pens_colour_stays(where, density):
-    found = find_tissue(np.where(where[..., None] > 0, stained(density), SECTION), WIDE_MPP)
-    assert found.tissue[ON_SECTION & (where > 0)].mean() > 0.98
+    found = find_tissue(np.where(where[..., None] > 0, stained(density), section()), WIDE_MPP)
+    assert found.tissue[on_section() & (where > 0)].mean() > 0.98
     assert not found.ink.any()
 
 
 def test_a_long_smooth_clot_stays():
     clot = line(STROKES["on glass"], 40)
-    found = find_tissue(under(SECTION, clot * (0.75 + 0.5 * mottle(3)), (0.35, 1.3, 1.05)), WIDE_MPP)
+    found = find_tissue(under(section(), clot * (0.75 + 0.5 * mottle(3)), (0.35, 1.3, 1.05)), WIDE_MPP)
     assert found.tissue[clot > 0].mean() > 0.95
 
 
@@ -184,7 +206,7 @@ def test_fat_stays():
 
 
 def test_a_smooth_pale_pool_inside_tissue_stays_and_a_clear_lumen_does_not():
-    pool, lumen, pixels = disc((330, 300), 40) > 0, disc((480, 300), 40) > 0, SECTION.copy()
+    pool, lumen, pixels = disc((330, 300), 40) > 0, disc((480, 300), 40) > 0, section().copy()
     pixels[pool], pixels[lumen] = (228, 229, 238), 243
     found = find_tissue(pixels, WIDE_MPP).tissue
     assert found[pool].mean() > 0.95
@@ -213,10 +235,11 @@ FLAWS = {
 @pytest.mark.parametrize("name", FLAWS)
 def test_flaws_of_the_glass_are_not_tissue(name):
     amount, density = FLAWS[name]
-    noisy = SECTION + np.random.default_rng(0).normal(0, 0.7, SECTION.shape)
+    noisy = section() + np.random.default_rng(0).normal(0, 0.7, section().shape)
     found = find_tissue(under(noisy, amount.astype(np.float32), density).clip(0, 255), WIDE_MPP).tissue
-    assert found[cv2.dilate(OUTLINE, np.ones((15, 15))) == 0].mean() < 0.01
-    assert found[ON_SECTION].mean() > 0.97
+    outline = cv2.resize(truth().astype(np.uint8), (800, 600))
+    assert found[cv2.dilate(outline, np.ones((15, 15))) == 0].mean() < 0.01
+    assert found[on_section()].mean() > 0.97
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (2, 2048), (2048, 1), (7, 9)])
@@ -281,12 +304,12 @@ def test_little_tissue_is_a_warning(embed, tmp_path):
 
 @pytest.mark.parametrize("warnings", [(), ("Little tissue: 1 mm².", "Much ink.")])
 def test_a_resumed_run_has_its_ink_and_warnings(tmp_path, warnings):
-    selection = Selection(np.zeros((1, 2), int), Thumbnail(SMALL, (8, 8)), TRUTH, ~TRUTH, warnings)
+    selection = Selection(np.zeros((1, 2), int), Thumbnail(small(), (8, 8)), truth(), ~truth(), warnings)
     with claim(tmp_path, "a", "identity", "fingerprint") as workspace:
         workspace.save_selection("key", selection)
         loaded = workspace.load_selection("key")
         assert loaded.warnings == warnings
         assert np.array_equal(loaded.ink, selection.ink)
 
-        np.savez(next(tmp_path.rglob("key.npz")), origins=[[0, 0]], pixels=SMALL, downsample=(8, 8), mask=TRUTH)
+        np.savez(next(tmp_path.rglob("key.npz")), origins=[[0, 0]], pixels=small(), downsample=(8, 8), mask=truth())
         assert workspace.load_selection("key") is None
