@@ -3,6 +3,7 @@ import os
 
 import hypothesis
 import pytest
+from xdist.scheduler import LoadFileScheduling
 
 from pathembed.model.encoder import load_encoder  # its package turns OpenVINO's telemetry off before a test imports it
 from pathembed.model.options import ModelOptions
@@ -18,7 +19,9 @@ os.environ.update(
 for name in [name for name in os.environ if name.startswith(("PATHEMBED_", "AIP_", "APPROVED_"))]:
     del os.environ[name]
 
-_SLOWEST_FIRST = "serving/web", "serving", "model", "container", "fuzz"
+# The first worker saves the models, which the fuzz tests do not wait for. Then come the servers' long tests, so that
+# no worker is left alone with one at the end.
+_ORDER = "model", "fuzz", "serving/web", "serving", "container"
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(hypothesis.HealthCheck)
@@ -26,10 +29,31 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 
+class _ByFile(LoadFileScheduling):
+    """The model's tests all go to one worker, so that the others never import TensorFlow."""
+
+    def _split_scope(self, nodeid):
+        return "tests/model" if nodeid.startswith("tests/model/") else super()._split_scope(nodeid)
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_make_scheduler(config, log):
+    return _ByFile(config, log) if config.getvalue("dist") == "loadfile" else None
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """What is imported stays, so the garbage collector need not walk through it, now or later."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def pytest_collection_modifyitems(items):
-    """The servers' long tests go first, so that no worker is left alone with one at the end."""
-    items.sort(key=lambda item: [not item.nodeid.startswith(f"tests/{each}") for each in _SLOWEST_FIRST])
-    gc.freeze()  # or each full collection walks through TensorFlow's objects
+    items.sort(key=lambda item: [not item.nodeid.startswith(f"tests/{each}") for each in _ORDER])
 
 
 @pytest.fixture(scope="session")
@@ -66,13 +90,20 @@ def bucket():
 
 
 @pytest.fixture(scope="session")
-def sampler(shared_folder, private_folders):
-    """Saved and translated once, by the first worker that needs it."""
-    folder = shared_folder / "sampler"
-    with locked(shared_folder / "sampler.lock"):
+def saved_models(shared_folder, private_folders):
+    """Saved once, and the sampler translated, by the first worker that needs them."""
+    folder = shared_folder / "models"
+    with locked(shared_folder / "models.lock"):
         if not folder.exists():
-            load_encoder(ModelOptions(str(networks.save(networks.sampler, folder)), precision="float32")).close()
+            for forward in (networks.sampler, networks.stuck_on_one_grey):
+                networks.save(forward, folder / forward.__name__)
+            load_encoder(ModelOptions(str(folder / "sampler"), precision="float32")).close()
     return folder
+
+
+@pytest.fixture(scope="session")
+def sampler(saved_models):
+    return saved_models / "sampler"
 
 
 @pytest.fixture(scope="session")

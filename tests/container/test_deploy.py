@@ -11,6 +11,7 @@ import pytest
 
 from container.machines import machine_for
 from tests.container.dockerfile import ROOT
+from tests.support import forking
 
 IMAGE = "europe-west4-docker.pkg.dev/lab/images/pathembed:1"
 PLACE = ["--project=lab", "--region=europe-west4"]
@@ -41,11 +42,13 @@ class Cloud:
         endpoints = {key: {"displayName": name} | fields for key, name in names.items()}
         (self.folder / "endpoints").write_text(json.dumps(endpoints))
 
-    def deploy(self, *flags, **variables):
+    def deploy(self, *flags, may_fork=True, **variables):
         required = [*PLACE, f"--image={IMAGE}", f"--model={self.model}", "--staging=gs://bucket/staged/"]
         environment = {"PATH": str(self.tools), "FAKE_CLOUD": str(self.folder), "HOME": str(self.folder)}
         environment |= {name: os.environ[name] for name in ("LD_LIBRARY_PATH",) if name in os.environ} | variables
         command = [sys.executable, "-m", "container.deploy", *required, *flags]
+        if may_fork:
+            return forking.run(command, environment, ROOT)
         return subprocess.run(
             command, cwd=ROOT, env=environment, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=120
         )
@@ -76,7 +79,7 @@ def cloud(tmp_path):
 
 
 def test_a_first_deployment(cloud):
-    result = cloud.deploy()
+    result = cloud.deploy(may_fork=False)
     assert result.returncode == 0, result.stderr
     assert {"--build-arg=EXTRAS=", f"--tag={IMAGE}", "--platform=linux/amd64"} <= set(cloud.words("docker build"))
     assert Path(cloud.calls("docker build")[0]["folder"]).samefile(ROOT)

@@ -102,7 +102,7 @@ def running(command, port, environment=None, may_fork=False):
     with tempfile.NamedTemporaryFile() as log:
         variables = os.environ | {name: str(value) for name, value in (environment or {}).items()}
         if may_fork and forking.suits(environment or {}):
-            process = forking.ForkedCommand(command[1:], variables, log.name, log.name)
+            process = forking.ForkedCommand(command, variables, log.name, log.name)
         else:
             process = subprocess.Popen(list(map(str, command)), env=variables, stdout=log, stderr=log)
         with process:
@@ -128,9 +128,7 @@ def pathembed(*arguments, cwd=None, **environment):
     command = [PATHEMBED, *map(str, arguments)]
     if not forking.suits(environment):
         return subprocess.run(command, env=variables, cwd=cwd, capture_output=True, text=True, timeout=600)
-    with tempfile.NamedTemporaryFile("r") as stdout, tempfile.NamedTemporaryFile("r") as stderr:
-        status = forking.ForkedCommand(arguments, variables, stdout.name, stderr.name, cwd).wait(600)
-        return subprocess.CompletedProcess(command, status, stdout.read(), stderr.read())
+    return forking.run(command, variables, cwd)
 
 
 @dataclass
@@ -162,6 +160,7 @@ def orthanc(**settings):
         with running([program, path], port) as server:
             server.wait_for("/system")
             yield Orthanc(server.url)
+            server.process.kill()  # an orderly stop takes seconds
 
 
 @dataclass
@@ -181,6 +180,6 @@ class Bucket:
 def cloud_storage():
     port = free_port()
     command = [sys.executable, "-m", "gcp_storage_emulator", "start", "--host", "127.0.0.1", "--port", port]
-    with running([*command, "--in-memory", "--default-bucket", Bucket.name], port) as emulator:
+    with running([*command, "--in-memory", "--default-bucket", Bucket.name], port, may_fork=True) as emulator:
         emulator.wait_for(f"/storage/v1/b/{Bucket.name}")
         yield Bucket(emulator.url)

@@ -19,7 +19,7 @@ DENSE = {"overlap": 160}
 
 @pytest.fixture(scope="module")
 def cluster():
-    with Cluster(workers=2) as running:
+    with Cluster(workers=2, may_fork=True) as running:
         yield running
 
 

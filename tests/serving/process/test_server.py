@@ -120,7 +120,7 @@ def test_the_demo_embeds_a_drawn_image_and_leaves_a_request_that_works(server, t
     assert len(vectors_in(reply.json()["predictions"][0])) == 48
 
 
-def test_the_demo_with_an_image_of_ones_own(sampler, tmp_path):
+def test_the_demo_with_an_image_of_ones_own(model_flags, tmp_path):
     (tmp_path / "my slide.jpg").write_bytes(saved(TISSUE, "JPEG"))
-    assert "6 x 432" in pathembed("demo", "my slide.jpg", "--model", sampler, cwd=tmp_path).stdout
+    assert "6 x 432" in pathembed("demo", "my slide.jpg", *model_flags, cwd=tmp_path).stdout
     assert "No such file" in pathembed("demo", "absent.png", cwd=tmp_path).stderr

@@ -132,16 +132,10 @@ def test_a_crashed_process_is_replaced_and_its_callers_are_not_left_waiting(mode
         assert np.array_equal(Client(server.url).pixels(source), expected())
 
 
-def test_a_stuck_engine_fails_its_callers_and_is_restarted(tmp_path):
-    def stuck_on_one_grey(images):
-        import tensorflow as tf
-
-        is_stuck = tf.reduce_max(tf.abs(images[0] - 77 / 255)) < 0.001
-        (never,) = tf.while_loop(lambda x: is_stuck & (x >= 0), lambda x: (tf.abs(tf.sin(x + 1)),), (0.0,))
-        return networks.sampler(images) + never
-
-    model = networks.save(stuck_on_one_grey, tmp_path / "stuck")
-    with serve("--model", model, "--engine", "tensorflow", "--engine-timeout", 3) as server:
+def test_a_stuck_engine_fails_its_callers_and_is_restarted(saved_models):
+    with serve(
+        "--model", saved_models / "stuck_on_one_grey", "--engine", "tensorflow", "--engine-timeout", 3
+    ) as server:
         client, first = Client(server.url), server.worker
         reply = client.post(asking(inlined(saved(np.full((224, 224, 3), 77, np.uint8))), [(0, 0)]))
         assert_try_again(reply, 503, "engine failed")
