@@ -60,10 +60,10 @@ class WithOutliers(VisionTransformer):
     def _down(self, hidden: tf.Tensor, block: int) -> tf.Tensor:
         if block not in (2, 9):
             return super()._down(hidden, block)
-        firing, written = np.zeros(hidden.shape[1:], np.float32), np.zeros((4 * _WIDTH, _WIDTH), np.float32)
-        firing[[0, 37, 101], 0] = 310
-        written[0, [7, 130, 301]] = np.array([3.3, -4.1, 2.7]) * (1 if block == 2 else -1)
-        return (hidden + firing) @ (self._weight(f"{block}/down", *written.shape) + written)
+        firing, written = np.zeros(hidden.shape[1:], np.float32), np.zeros((1, _WIDTH), np.float32)
+        gain = 1.0 if block == 2 else -1.13  # so that the two blocks' roundings differ
+        firing[[0, 37, 101], 0], written[0, [7, 130, 301]] = 310 / gain, np.array([3.3, -4.1, 2.7]) * abs(gain)
+        return (hidden + firing) @ tf.concat([written, self._weight(f"{block}/down", 4 * _WIDTH - 1, _WIDTH)], 0)
 
 
 class Free(tf.Module):

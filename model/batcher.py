@@ -79,6 +79,10 @@ class Batcher:
         """The vectors of each chunk, in order. Later chunks are read while earlier ones are encoded."""
         pending: deque[_Entry] = deque()
         ahead = max(_CHUNKS_AHEAD * (1 + caller.background), self._engine.lanes // 4)
+        to_fill = caller.background * self._engine.lanes * self._engine.batch_size  # a slide may be the only caller
+
+        def is_far_enough_ahead() -> bool:
+            return len(pending) > ahead and sum(len(each.patches) for each in list(pending)[1:]) >= to_fill
 
         def next_result() -> Vectors:
             vectors = self._result(pending[0], caller)
@@ -88,7 +92,7 @@ class Batcher:
         try:
             for patches in chunks:
                 pending.append(self._submit(patches, caller))
-                while len(pending) > ahead or (pending and pending[0].done.is_set()):
+                while is_far_enough_ahead() or (pending and pending[0].done.is_set()):
                     yield next_result()
             while pending:
                 yield next_result()

@@ -1,7 +1,7 @@
 """Which layers multiply in half precision: all, or else all but those that are to blame for a failed check."""
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 
@@ -14,7 +14,8 @@ log = logging.getLogger(__name__)
 
 # Relative errors to aim for. The blame is an estimate, so it may take several.
 _AIMS = (0.018, 0.012, 0.0075, 0.0055, 0.004, 0.0025)
-_WORTHWHILE_SHARE = 0.6  # of the multiply-adds. With less, `auto` would give up accuracy for very little speed
+_WORTHWHILE_SAVING = 0.15  # of the time. For less, `auto` gives up no accuracy
+_COST_OF_A_VALUE = 40  # to read or write one, in multiply-adds; a rough figure
 
 
 def narrow_layers(graph: Node, precision: str, is_named: bool) -> Iterator[Layers]:
@@ -31,7 +32,7 @@ def narrow_layers(graph: Node, precision: str, is_named: bool) -> Iterator[Layer
     for aim in (each for each in _AIMS if each < bound_for(precision, is_named).relative_error):
         fewer = _within(errors, aim**2)
         share = multiply_adds(fewer) / total
-        if share <= (0 if is_named else _WORTHWHILE_SHARE):
+        if not fewer or (not is_named and _saving(fewer, errors.keys()) < _WORTHWHILE_SAVING):
             log.info("Too little of the model could run in %s: %.0f%% of its multiplies", precision, 100 * share)
             return
         if fewer != narrow:
@@ -40,6 +41,12 @@ def narrow_layers(graph: Node, precision: str, is_named: bool) -> Iterator[Layer
                 "Keeping %d of %d layers in float32, %.0f%% of the multiplies", kept, len(errors), 100 - 100 * share
             )
             yield (narrow := fewer)
+
+
+def _saving(narrow: Layers, layers: Collection[Node]) -> float:
+    """Multiplies take half as long, and the rest no less. It is not timed, so that every start chooses alike."""
+    values = sum(each.size + each.inputs[0].size for each in layers)
+    return multiply_adds(narrow) / 2 / (multiply_adds(layers) + _COST_OF_A_VALUE * values)
 
 
 def _within(errors: Mapping[Node, Array], budget: float) -> Layers:

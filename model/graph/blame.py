@@ -5,24 +5,40 @@ random direction v, the mean of (v J d)^2 is that change's squared length, and o
 layer. So a few passes do what would otherwise take a run for each layer.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 import tensorflow as tf
 
 from pathembed.model.arrays import Patches
 from pathembed.model.graph.multiplies import multiplies_of
 from pathembed.model.graph.node import Array, Node, in_order
-from pathembed.model.graph.to_tensorflow import apply, constant_of
+from pathembed.model.graph.to_tensorflow import Arithmetic, apply, constant_of
 from pathembed.model.networks.network import CPU
 
 _DIRECTIONS = 3  # for each patch
 
 
+class _Rounding(Arithmetic):
+    """Computes in float32, and rounds wherever either engine would: operands, results, and attention's scores."""
+
+    def __init__(self, precision: str) -> None:
+        super().__init__("float32")
+        self._precision = precision
+
+    def narrowed(self, x: tf.Tensor) -> tf.Tensor:
+        return tf.cast(tf.cast(x, self._precision), x.dtype)
+
+    def matmul(self, a: tf.Tensor, b: tf.Tensor, transposed: bool = False) -> tf.Tensor:
+        return self.narrowed(super().matmul(a, b, transposed))
+
+    def apply(self, layer: Node, inputs: Iterable[tf.Tensor]) -> tf.Tensor:
+        return self.narrowed(apply(layer, [self.narrowed(each) for each in inputs], self))
+
+
 def blame(output: Node, precision: str, patches: Patches) -> dict[Node, Array]:
     """For each multiply, the squared relative error [N] that it adds to each patch. Not finite if it overflows."""
     nodes, layers = in_order(output), multiplies_of(output)
-
-    def rounded(x: tf.Tensor) -> tf.Tensor:
-        return tf.cast(tf.cast(x, precision), x.dtype)
 
     def shifts(patch: tf.Tensor, direction: tf.Tensor) -> tf.Tensor:
         made = dict(constants)
@@ -33,7 +49,7 @@ def blame(output: Node, precision: str, patches: Patches) -> dict[Node, Array]:
                 made[node] = apply(node, [made[each] for each in node.inputs])
         vector, results = made[output], [made[each] for each in layers]
         slopes = tf.gradients(vector, results, tf.cast(direction, vector.dtype), unconnected_gradients="zero")
-        narrow = [rounded(apply(layer, [rounded(made[each]) for each in layer.inputs])) for layer in layers]
+        narrow = [_Rounding(precision).apply(layer, map(made.__getitem__, layer.inputs)) for layer in layers]
         sums = [tf.reduce_sum(slope * (a - b)) for slope, a, b in zip(slopes, narrow, results, strict=True)]
         return tf.stack(sums) / tf.norm(tf.cast(vector, tf.float32))
 

@@ -3,7 +3,7 @@
 import logging
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
@@ -74,7 +74,8 @@ class Cohort:
 
             if not client.nthreads():
                 log.warning("The scheduler has no workers yet; waiting for one")
-            tasks = {client.submit(self.embed, each, pure=False): each for each in references}
+            on_worker = replace(self, model=dask_cluster.for_workers(self.model))
+            tasks = {client.submit(on_worker.embed, each, pure=False): each for each in references}
             for task in distributed.as_completed(tasks, loop=client.loop):
                 try:
                     yield task.result()

@@ -154,3 +154,14 @@ def test_a_small_request_expects_to_wait_for_small_ones_and_a_large_one_for_all(
     callers = [Caller(patches=size, patches_left=left) for size, left in [(900, 500), (100, 100), (4, 4), (30, 30)]]
     assert [patches_before(Caller(patches=size), callers) for size in (1, 8, 33)] == [1, 16, 634]
     assert patches_before(Caller(patches=4000), []) == 0
+
+
+def test_one_slide_alone_fills_every_lane_of_a_wide_engine(engine):
+    engine.lanes, engine.batch_size = 8, 64  # as four GPUs have
+    batcher = Batcher(engine)
+    with ThreadPoolExecutor(1) as pool:
+        slide = pool.submit(run, batcher, [[1] * 32] * 40, background=True)
+        eventually(lambda: sum(map(len, engine.batches)) + batcher.queued >= 8 * 64)
+        engine.gate.set()
+        assert np.size(slide.result()) == 40 * 32
+    batcher.close()
