@@ -19,9 +19,9 @@ os.environ.update(
 for name in [name for name in os.environ if name.startswith(("PATHEMBED_", "AIP_", "APPROVED_"))]:
     del os.environ[name]
 
-# The first worker saves the models, which the fuzz tests do not wait for. Then come the servers' long tests, so that
+# The first worker saves the models, which the fuzz tests do not wait for. Then come the long files, so that
 # no worker is left alone with one at the end.
-_ORDER = "model", "fuzz", "serving/web", "serving", "container"
+_ORDER = "model", "fuzz", "serving/web", "serving", "pathology/test_patches", "pathology", "container"
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(hypothesis.HealthCheck)

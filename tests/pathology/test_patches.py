@@ -1,5 +1,7 @@
 """Properties: a patch is the same however the picture is tiled, and the same as Google's client makes."""
 
+import functools
+
 import cv2
 import numpy as np
 import pytest
@@ -18,6 +20,7 @@ from tests.support.client import saved
 from tests.support.dicom import TISSUE, WIDE_GAMUT, cut, cut_into_tiles, difference, slide, split
 from tests.support.reading import opened
 
+SMOOTH = cv2.GaussianBlur(TISSUE, (0, 0), 6)
 TILES = st.tuples(st.integers(30, 800), st.integers(30, 600))
 SIZES = st.tuples(st.integers(230, 2500), st.integers(230, 2000))
 GOOGLE_PROFILES = {
@@ -27,6 +30,11 @@ GOOGLE_PROFILES = {
     "ROMMRGB": dicom_slide.get_rommrgb_icc_profile_bytes,
     "DISPLAYP3": dicom_slide.get_displayp3_icc_profile_bytes,
 }
+
+
+@functools.cache
+def googles_transform(target):
+    return dicom_slide.create_icc_profile_transformation(WIDE_GAMUT, GOOGLE_PROFILES[target]())
 
 
 def origins(size, margin=0):
@@ -61,9 +69,8 @@ def test_a_scaled_patch_does_not_depend_on_the_tiling(archive, tile, size, data)
 @settings(max_examples=150)
 @given(size=SIZES, data=st.data())
 def test_a_scaled_patch_is_whole_and_in_its_place(size, data):
-    smooth, points = cv2.GaussianBlur(TISSUE, (0, 0), 6), data.draw(origins(size))
-    resized = cv2.resize(smooth, size)
-    for (x, y), patch in zip(points, View(Picture(smooth), size).patches(points), strict=True):
+    points, resized = data.draw(origins(size)), cv2.resize(SMOOTH, size)
+    for (x, y), patch in zip(points, View(Picture(SMOOTH), size).patches(points), strict=True):
         assert patch.shape == (224, 224, 3)
         assert difference(patch, cut(resized, x, y)) < 2
 
@@ -76,7 +83,7 @@ def test_dicom_patches_equal_googles(archive, size, target, data):
     store = dicom_web_interface.DicomWebInterface(credential_factory.NoAuthCredentialsFactory())
     theirs = dicom_slide.DicomSlide(store, dicom_path.FromString(url))
     resized = slide_level_map.ResizedLevel(theirs.native_level, slide_level_map.ImageDimensions(*size))
-    transform = dicom_slide.create_icc_profile_transformation(WIDE_GAMUT, GOOGLE_PROFILES[target]())
+    transform = googles_transform(target)
     with opened(url, level) as source:
         for (x, y), patch in zip(points, converted(source, size, target).patches(points), strict=True):
             wanted = theirs.get_patch(resized, x, y, 224, 224).image_bytes(transform)
