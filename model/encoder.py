@@ -10,7 +10,7 @@ from pathembed.model import threads
 from pathembed.model.arrays import Chunk, Vectors
 from pathembed.model.batch_order import Caller
 from pathembed.model.batcher import Batcher
-from pathembed.model.engines.agreement import FAITHFUL, Checked
+from pathembed.model.engines.agreement import Checked, bound_for
 from pathembed.model.networks.weights import open_weights
 from pathembed.model.options import DEFAULT_MODEL, ModelOptions
 
@@ -33,7 +33,7 @@ class Encoder:
         engine, self.agreement, self.gpus = checked.engine, checked.agreement, checked.gpus
         self.info = ModelInfo(name, sha256, engine.dimensions, engine.name, engine.precision)
         # A precision that was asked for by name may be served further off than `auto` would serve it.
-        quality = engine.precision + " loosely" * (engine.precision != "int8" and not self.agreement.meets(FAITHFUL))
+        quality = engine.precision + " loosely" * (not self.agreement.meets(bound_for(engine.precision, False)))
         self.fingerprint = sha256, quality, calibration_sha256  # equal for encoders whose vectors may be mixed
         self.batcher = Batcher(engine)
 

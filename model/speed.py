@@ -42,7 +42,9 @@ def measure_precisions(options: ModelOptions, patches: Patches) -> dict[str, Spe
         for precision in _precisions(first) if options.precision == "auto" else []:
             try:
                 if precision not in results:
-                    results[precision] = _measure(weights, replace(options, precision=precision), patches)
+                    results[precision] = speed = _measure(weights, replace(options, precision=precision), patches)
+                    if speed.gpus != first.gpus:
+                        raise ModelError("It did not run on the same GPUs; the log says why.")
             except ModelError as error:
                 results[precision] = error
     return results

@@ -25,11 +25,8 @@ class Agreement:
         return f"cosine {self.cosine:.6f}, relative error {self.relative_error:.1e}"
 
 
-FAITHFUL = Agreement(0.9999, 0.02)  # what `auto` gives on real tissue
-
-
 def bound_for(precision: str, is_named: bool) -> Agreement:
-    """`auto` leaves a margin, since the worst of many real patches errs up to twice as much as the check's few."""
+    """`auto` is to give 0.9999 on real tissue, whose worst patch can err more than the check's few."""
     narrow = Agreement(0.999, 0.06) if is_named else Agreement(0.99996, 0.012)
     return {"float32": Agreement(0.9999, 2e-4), "int8": Agreement(0.99, 0.2)}.get(precision, narrow)
 

@@ -42,8 +42,10 @@ class Gpu:
 def open_gpus(options: ModelOptions) -> list[Gpu]:
     found = tf.config.list_physical_devices("GPU")
     wanted = [] if options.device == "cpu" or options.needs_openvino else _wanted(len(found), options)
+    # Another program's process may hold the card already, and a trial would then find it full or busy.
+    tried = [] if options.in_users_program or options.on_worker else wanted
     with ThreadPoolExecutor() as pool:
-        failed = {n: problem for n, problem in zip(wanted, pool.map(_problem_of, wanted), strict=True) if problem}
+        failed = {n: problem for n, problem in zip(tried, pool.map(_problem_of, tried), strict=True) if problem}
     for number, problem in failed.items():
         report_failure(number, problem, options)
     shown = range(len(found)) if options.in_users_program else wanted
@@ -51,7 +53,12 @@ def open_gpus(options: ModelOptions) -> list[Gpu]:
     if not (working := [number for number in wanted if number not in failed]):
         return []
     tf.config.experimental.enable_tensor_float_32_execution(False)  # it keeps 10 bits, and is on by default
-    names = dict(zip(tf.config.get_visible_devices("GPU"), tf.config.list_logical_devices("GPU"), strict=False))
+    try:
+        names = dict(zip(tf.config.get_visible_devices("GPU"), tf.config.list_logical_devices("GPU"), strict=False))
+    except (RuntimeError, tf.errors.OpError) as error:  # this is where TensorFlow starts
+        _show_only([])
+        _warn_or_refuse(f"TensorFlow cannot start with its GPUs: {str(error).rstrip('.')}. {_REMEDY}", options)
+        return []
     gpus = []
     for number in working:
         if found[number] in names:

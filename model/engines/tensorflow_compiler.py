@@ -55,7 +55,7 @@ def compile_for_tensorflow(
         else:
             agreement, devices = worst(agreements), ", ".join(f"{each} {each.sizes}" for each in replicas)
             log.info("TensorFlow in %s on %s against the model as saved: %s", precision, devices, agreement)
-            engine = TensorFlowEngine(replicas, precision, reference.shape[1], network.in_float32)
+            engine = TensorFlowEngine(replicas, precision, network, patches[:1])
             return Checked(engine, agreement, tuple(map(str, gpus)))
         del replicas
         gc.collect()  # or their weights stay on the devices
@@ -104,14 +104,19 @@ def _from_graph(graph: Node, precisions: Sequence[str], is_named: bool) -> Itera
 
 def _check(replica: Replica, patches: Patches, reference: Vectors, bound: Agreement) -> Agreement:
     """Every row of every batch size, since XLA compiles other kernels for each."""
-    agreements = []
-    for size in replica.sizes:
-        if size in replica.sizes:  # unless a smaller one has run out of memory
-            batches = np.arange(-(-len(patches) // size) * size).reshape(-1, size) % len(patches)
+    agreements: list[Agreement] = []
+    for size in (each for each in replica.sizes if each in replica.sizes):  # they may shrink meanwhile
+        batches = np.arange(-(-len(patches) // size) * size).reshape(-1, size) % len(patches)
+        try:
             agreements += [compare(replica.encode(patches[rows]), reference[rows]) for rows in batches]
-            if not (agreement := worst(agreements)).meets(bound):
-                is_finite = np.isfinite(agreement.relative_error)
-                raise _DisagreementError(f"batches of {size} " + (f"have {agreement}" if is_finite else "overflow"))
+        except tf.errors.OpError as error:  # XLA's tuning reports a lack of memory as several kinds of error
+            if size == replica.sizes[0]:
+                raise
+            replica.shrink_below(size, f"fail ({_cause_of(error)})")
+        if not (agreement := worst(agreements)).meets(bound):
+            is_finite = np.isfinite(agreement.relative_error)
+            raise _DisagreementError(f"batches of {size} " + (f"have {agreement}" if is_finite else "overflow"))
+    replica.checked_sizes = replica.sizes
     return agreement
 
 

@@ -220,7 +220,49 @@ def test_batches_fit_each_gpus_memory_and_shrink_when_it_runs_out(dense, monkeyp
             assert compare(engine.encode(PATCHES[:8]), EXPECTED[:8]).cosine > 0.9999
         assert engine.batch_size == 1
         assert_right(encoder)
-    assert "do not fit in the memory of gpu:0" in warnings(caplog)
+        runs.fault = lambda number, size, vectors: None
+        monkeypatch.setattr("pathembed.model.engines.tensorflow_engine._SHRUNK_SECONDS", 0)
+        for _ in range(engine.lanes):
+            engine.encode(PATCHES[:1])
+        assert [each.sizes for each in engine.replicas] == [(1, 4, 8), (1, 4)]
+    assert "run out of memory on gpu:0" in warnings(caplog)
+
+
+def test_a_batch_size_that_cannot_be_compiled_is_left_out(dense, monkeypatch, runs):
+    gpus.install(monkeypatch, T4)
+    runs.fault = failing("UnknownError", lambda number, size: size == 8)
+    encoder = loaded(dense)
+    assert (encoder.info.precision, encoder.batcher._engine.batch_size) == ("float16", 4)
+
+
+def test_a_gpu_that_gives_nan_for_everything_is_not_taken_for_an_overflow(dense, monkeypatch, runs, caplog):
+    gpus.install(monkeypatch, T4)
+    with load_encoder(ModelOptions(dense)) as encoder:
+        runs.fault = lambda number, size, vectors: vectors.fill(np.nan)
+        with pytest.raises(EngineFaultError, match="not finite"):
+            assert_right(encoder)
+    assert "overflow" not in warnings(caplog)
+
+
+def test_float32_turns_tf32_off_again(dense, monkeypatch):
+    gpus.install(monkeypatch, A100)
+    with load_encoder(ModelOptions(dense, precision="float32")) as encoder:
+        tf.config.experimental.enable_tensor_float_32_execution(True)
+        assert_right(encoder)
+    assert not tf.config.experimental.tensor_float_32_execution_enabled()
+
+
+def test_in_a_worker_a_gpu_that_stops_tensorflow_from_starting_is_hidden(monkeypatch, caplog):
+    from pathembed.model.engines.gpus import open_gpus
+
+    def refuse(kind):
+        raise RuntimeError("cudaSetDevice() failed: out of memory")
+
+    state = gpus.install(monkeypatch, T4)
+    monkeypatch.setattr("pathembed.model.engines.gpus._TRIAL", gpus.trial("sys.exit('it is not to be tried')"))
+    monkeypatch.setattr(tf.config, "list_logical_devices", refuse)
+    assert open_gpus(ModelOptions(on_worker=True)) == state.visible == []
+    assert "out of memory. See in nvidia-smi" in warnings(caplog)
 
 
 def test_a_gpu_that_fails_later_costs_no_vector_until_it_is_the_last(dense, monkeypatch, runs, caplog):
