@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import functools
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -16,10 +17,12 @@ from pathembed.dicom_io.codecs.frames import FrameLayout, decode_frame
 from pathembed.dicom_io.level import level_of
 from pathembed.dicom_io.web.client import DicomWeb
 from pathembed.dicom_io.web.paths import DicomPath
+from pathembed.model.engines import cpu
 from pathembed.model.engines.agreement import check_patches
+from pathembed.model.engines.int8 import quantized_models
 from pathembed.model.engines.interface import Engine
 from pathembed.model.engines.openvino_compiler import compile_for_openvino
-from pathembed.model.engines.openvino_engine import OpenVinoEngine
+from pathembed.model.engines.openvino_engine import OpenVinoEngine, float_type
 from pathembed.model.graph.multiplies import multiplies_of, multiply_adds
 from pathembed.model.graph.translate import translate
 from pathembed.model.networks.network import Network
@@ -66,11 +69,15 @@ def _front_end(rig: Rig) -> dict[str, float]:
 def _multiplier(precision: str) -> tuple[Engine, int]:
     """An engine that does nothing but large matrix multiplies, and its multiply-adds for one call."""
     random, patch = np.random.default_rng(0), ops.parameter([1, 224, 224, 3], np.uint8)
-    floats = ov.Type.f32 if precision == "float32" else ov.Type.bf16
+    floats = ov.Type.bf16 if precision == "bfloat16" else ov.Type.f32
     x = ops.reshape(ops.convert(patch, floats), [392, 384], False)
     for shape in [(1536, 384), (384, 1536)] * 8:
-        x = ops.matmul(x, ops.convert(random.normal(0, 0.03, shape).astype(np.float32), floats), False, True)
-    return OpenVinoEngine(ov.Model([ops.convert(x, np.float32)], [patch]), precision), 16 * 392 * 384 * 1536
+        weights = random.normal(0, 0.03, shape).astype(np.float32)
+        x = ops.matmul(x, ops.convert(weights, floats) if precision == "bfloat16" else weights, False, True)
+    model = ov.Model([ops.convert(x, np.float32)], [patch])
+    if precision == "int8":
+        model = next(quantized_models(model, check_patches()))
+    return OpenVinoEngine(model, precision), 16 * 392 * 384 * 1536
 
 
 def _calls_a_second(engine: Engine, pool: ThreadPoolExecutor) -> float:
@@ -78,16 +85,17 @@ def _calls_a_second(engine: Engine, pool: ThreadPoolExecutor) -> float:
     return len(patches) * 1000 / _milliseconds(lambda: list(pool.map(engine.encode, patches)))
 
 
-def _operations(model: ov.Model) -> dict[str, float]:
-    settings = {"INFERENCE_PRECISION_HINT": "dynamic", "INFERENCE_NUM_THREADS": 1, "PERF_COUNT": True}
+def _operations(model: ov.Model, precision: str) -> dict[str, float]:
+    settings = {"INFERENCE_PRECISION_HINT": float_type(precision), "INFERENCE_NUM_THREADS": 1, "PERF_COUNT": True}
     request = ov.Core().compile_model(model, "CPU", settings).create_infer_request()
     for _ in range(_ROUNDS):
         request.infer([check_patches()[:1]])
     fused = {each.friendly_name: each for each in request.get_compiled_model().get_runtime_model().get_ops()}
     times: collections.Counter[str] = collections.Counter()
     for step in request.profiling_info:
-        kind = {"FullyConnected": "matrix multiplies", "Convolution": "matrix multiplies", "MVN": "layer norm"}
-        name = kind.get(step.node_type, "elementwise and layout")
+        name = "layer norm" if step.node_type == "MVN" else "elementwise and layout"
+        if step.node_type.startswith(("FullyConnected", "Convolution")):
+            name = "matrix multiplies"
         if step.node_type == "Subgraph" and "MatMul" in fused[step.node_name].rt_info["originalLayersNames"].astype(
             str
         ):
@@ -97,22 +105,31 @@ def _operations(model: ov.Model) -> dict[str, float]:
 
 
 def report(rig: Rig) -> None:
+    print("stages      milliseconds for a patch on one core")
+    for name, milliseconds in _front_end(rig).items():
+        print(f"  {name:<24}{milliseconds:8.2f}")
     with open_weights(rig.model("vit")) as weights:
         network, patches = Network(weights), check_patches()
-    checked, model = compile_for_openvino(network, ModelOptions(), patches, network.reference(patches))
-    engine, precision = checked.engine, checked.engine.precision
-    print(f"stages      milliseconds for a patch on one core, the engine in {precision}")
-    for name, milliseconds in (_operations(model) | _front_end(rig)).items():
-        print(f"  {name:<24}{milliseconds:8.2f}")
+    reference, work = network.reference(patches), multiply_adds(multiplies_of(translate(network)))
+    for precision in ["float32", *["bfloat16"] * cpu.has_bfloat16(), "int8"]:
+        checked, model = compile_for_openvino(network, ModelOptions(precision=precision), patches, reference)
+        print(f"in {precision}")
+        for name, milliseconds in _operations(model, precision).items():
+            print(f"  {name:<24}{milliseconds:8.2f}")
+        _compare_with_bare_multiplies(checked.engine, work)
 
-    multiplier, its_work = _multiplier(precision)
-    work = multiply_adds(multiplies_of(translate(network)))
+
+def _compare_with_bare_multiplies(engine: Engine, work: int) -> None:
+    multiplier, its_work = _multiplier(engine.precision)
+    patch, rates = check_patches()[:1], []
     with ThreadPoolExecutor(engine.lanes) as pool:
-        rates = [
-            (_calls_a_second(engine, pool) * work, _calls_a_second(multiplier, pool) * its_work) for _ in range(_ROUNDS)
-        ]
-    ours, peak = np.median(rates, axis=0) * 2 / 1e9
+        for _ in range(_ROUNDS):
+            both = [(engine, work), (multiplier, its_work)]
+            loaded = [_calls_a_second(each, pool) * size for each, size in both]
+            alone = [1000 / _typical(functools.partial(each.encode, patch, alone=True)) * size for each, size in both]
+            rates.append(loaded + alone)
+    ours, peak, lone, lone_peak = np.median(rates, axis=0) * 2 / 1e9
     print(
-        f"arithmetic  {2 * work / 1e9:.2f} GFLOP a patch at {ours:.0f} GFLOP/s: "
-        f"{ours / peak:.0%} of the {peak:.0f} of bare multiplies"
+        f"  {2 * work / 1e9:.2f} GFLOP a patch at {ours:.0f} GFLOP/s: {ours / peak:.0%} of the {peak:.0f} of bare "
+        f"multiplies. Alone, {lone:.0f}: {lone / lone_peak:.0%} of their {lone_peak:.0f}"
     )

@@ -17,6 +17,11 @@ _WORTHWHILE_SECONDS = 0.004  # waking a thread takes a tenth of a millisecond, s
 _MOST_IN_A_CALL = 16
 
 
+def float_type(precision: str) -> str:
+    """In OpenVINO's words. "dynamic" keeps the types that the model is written in."""
+    return {"float32": "f32", "bfloat16": "dynamic"}.get(precision, "bf16" if cpu.has_bfloat16() else "f32")
+
+
 class OpenVinoEngine:
     """Under load each core runs a patch of its own, with no waiting on the others. A lone patch gets all cores."""
 
@@ -25,12 +30,8 @@ class OpenVinoEngine:
     def __init__(self, model: ov.Model, precision: str) -> None:
         self.precision = precision
         self.dimensions: int = model.output().shape[1]
-        # "dynamic" keeps the types that the model is written in.
-        floats = (
-            "bf16" if precision == "int8" and cpu.has_bfloat16() else "dynamic" if precision == "bfloat16" else "f32"
-        )
         # Pinning gains nothing measurable, and would put several processes on the same cores.
-        core, settings = ov.Core(), {"INFERENCE_PRECISION_HINT": floats, "ENABLE_CPU_PINNING": False}
+        core, settings = ov.Core(), {"INFERENCE_PRECISION_HINT": float_type(precision), "ENABLE_CPU_PINNING": False}
         if limit := threads.limit():
             settings["INFERENCE_NUM_THREADS"] = limit
         shared = core.compile_model(model, "CPU", settings | {"PERFORMANCE_HINT": "THROUGHPUT"})
