@@ -1,6 +1,6 @@
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
-WORKERS ?= 3
+WORKERS ?= 4
 FIND_PYTHON := PYTHON='$(PYTHON)' sh .ci/find-python
 
 .PHONY: demo test install lint format bench constraints check-wheel check-image

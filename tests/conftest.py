@@ -50,6 +50,7 @@ def pytest_collection():
     finally:
         gc.freeze()
         gc.enable()
+        gc.set_threshold(20_000)
 
 
 def pytest_collection_modifyitems(items):

@@ -1,11 +1,14 @@
 """A script that tries one device, as in `gpu_trial.py GPU 0`. Some faults of CUDA abort the process that meets them."""
 
+import gc
 import sys
-
-import tensorflow as tf
 
 
 def main(kind: str, number: int) -> None:
+    gc.disable()  # these two halve the time of the import
+    sys.modules["keras"] = None  # type: ignore[assignment]
+    import tensorflow as tf
+
     device = tf.config.list_physical_devices(kind)[number]
     tf.config.set_visible_devices([device] if kind == "GPU" else [], "GPU")
     if kind == "GPU":

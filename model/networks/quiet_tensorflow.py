@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import os
 import subprocess
 import sys
@@ -22,13 +23,27 @@ for line in sys.stdin.buffer:
 def start_tensorflow(may_have_gpu: bool) -> None:
     noise = _NOISE + (b"" if may_have_gpu else _NO_DRIVER)
     with contextlib.nullcontext() if "tensorflow" in sys.modules else _stderr_without(noise):
-        import tensorflow as tf
+        with quick_import():
+            import tensorflow as tf
 
         tf.config.list_physical_devices("GPU")
     if limit := threads.limit():
         with contextlib.suppress(RuntimeError):  # it has started already, and keeps the counts it had
             tf.config.threading.set_intra_op_parallelism_threads(limit)
             tf.config.threading.set_inter_op_parallelism_threads(limit)
+
+
+@contextlib.contextmanager
+def quick_import() -> Iterator[None]:
+    """Half of TensorFlow's import goes to garbage collection and to Keras, which it can still load on first use."""
+    with contextlib.ExitStack() as undo:
+        if gc.isenabled():
+            gc.disable()
+            undo.callback(gc.enable)
+        if "keras" not in sys.modules:
+            sys.modules["keras"] = None  # type: ignore[assignment]
+            undo.callback(sys.modules.pop, "keras")
+        yield
 
 
 @functools.cache

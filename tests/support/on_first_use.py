@@ -3,9 +3,12 @@
 Every worker imports every test file, and only one runs the tests that need these.
 """
 
+import contextlib
 import gc
 import importlib
 import sys
+
+from pathembed.model.networks.quiet_tensorflow import quick_import
 
 
 class _Module:
@@ -24,7 +27,8 @@ def _import(name):
     gc.collect()
     gc.disable()  # or each full collection walks through what has been imported so far
     try:
-        importlib.import_module(name)
+        with quick_import() if name == "tensorflow" else contextlib.nullcontext():
+            importlib.import_module(name)
     finally:
         gc.freeze()
         gc.enable()

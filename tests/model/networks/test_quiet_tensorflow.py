@@ -1,7 +1,11 @@
+import gc
 import json
 import subprocess
 import sys
 
+import pytest
+
+from pathembed.model.networks.quiet_tensorflow import quick_import
 from tests.support.processes import serve
 
 # A stand-in, since the real one cannot be made to warn while it is imported.
@@ -24,3 +28,10 @@ def test_warnings_get_out_even_if_the_import_ends_the_process(tmp_path):
     code = "from pathembed.model.networks.quiet_tensorflow import start_tensorflow; start_tensorflow(may_have_gpu=True)"
     done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True, timeout=60)
     assert (done.returncode, [line[0] for line in done.stderr.splitlines()]) == (3, ["W", "E"])
+
+
+def test_keras_and_the_collector_are_left_usable(monkeypatch):
+    monkeypatch.delitem(sys.modules, "keras", raising=False)
+    with quick_import(), pytest.raises(ImportError):
+        import keras  # noqa: F401
+    assert ("keras" in sys.modules, gc.isenabled()) == (False, True)
