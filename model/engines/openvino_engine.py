@@ -35,6 +35,8 @@ class OpenVinoEngine:
         if limit := threads.limit():
             settings["INFERENCE_NUM_THREADS"] = limit
         shared = core.compile_model(model, "CPU", settings | {"PERFORMANCE_HINT": "THROUGHPUT"})
+        if "TBB_PARTITIONER" in core.get_property("CPU", "SUPPORTED_PROPERTIES"):
+            settings["TBB_PARTITIONER"] = "AUTO"  # a thread that is ahead takes work from one that is behind
         self._lone = _Lane(core.compile_model(model, "CPU", settings | {"PERFORMANCE_HINT": "LATENCY"}), 1)
         self._lone_lock = threading.Lock()
         # OpenVINO's bindings set themselves up on first use, and deadlock if two threads get there together.
