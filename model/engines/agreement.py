@@ -27,7 +27,7 @@ class Agreement:
 
 def bound_for(precision: str, is_named: bool) -> Agreement:
     """`auto` is to give 0.9999 on real tissue, whose worst patch can err more than the check's few."""
-    narrow = Agreement(0.999, 0.06) if is_named else Agreement(0.99996, 0.012)
+    narrow = Agreement(0.999, 0.06) if is_named else Agreement(0.99997, 0.01)
     return {"float32": Agreement(0.9999, 2e-4), "int8": Agreement(0.99, 0.2)}.get(precision, narrow)
 
 
