@@ -120,9 +120,10 @@ def test_a_crashed_process_is_replaced_and_its_callers_are_not_left_waiting(mode
         with archive.stalled():
             caught = pool.submit(Client(server.url).post, asking(source))
             eventually(lambda: archive.requests)
-            server.worker.send_signal(signal.SIGKILL)
+            (first := server.worker).send_signal(signal.SIGKILL)
             with pytest.raises(requests.ConnectionError):
                 caught.result()
+        first.wait(60)  # its sockets close one by one, and health answers for it until the last has
         server.wait_for("/health")
         assert np.array_equal(Client(server.url).pixels(source), expected())
         (doorway,) = (worker := server.worker).children()
