@@ -50,6 +50,7 @@ def compile_for_tensorflow(
                 agreements.append(_check(replicas[-1], patches, reference, bound))
         except Exception as error:  # a graph unlike any we know must still be served, as it was saved
             disagrees, cause = isinstance(error, _DisagreementError), _cause_of(error)
+            # A narrow type that the first device already disagrees in says nothing against that device.
             is_devices_fault = isinstance(error, tf.errors.OpError) or precision == "float32" or len(agreements) > 0
             log.info("TensorFlow in %s on %s is not used: %s", precision, gpu or "the CPU", cause)
         else:
