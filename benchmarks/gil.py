@@ -39,6 +39,11 @@ def _schedule(policy: int, but: int | None = None) -> None:
                     os.sched_setscheduler(thread.id, policy, os.sched_param(0))
 
 
+def _cpu_seconds(process: psutil.Process) -> float:
+    """With that of its reader processes."""
+    return sum(sum(each.cpu_times()[:2]) for each in (process, *process.children()))
+
+
 def _measure(name: str, process: psutil.Process, work: Callable[[], int]) -> None:
     """`work` gives the number of patches that the process embedded meanwhile."""
     program = shutil.which("py-spy", path=Path(sys.executable).parent) or "py-spy"
@@ -49,8 +54,8 @@ def _measure(name: str, process: psutil.Process, work: Callable[[], int]) -> Non
                 sys.exit("py-spy cannot read the process. Run as root, or set kernel.yama.ptrace_scope to 0.")
             try:
                 _schedule(os.SCHED_BATCH, but=spy.pid)  # a woken thread then pauses no holder, as with a core to spare
-                before, patches = sum(process.cpu_times()[:2]), work()
-                cpu_seconds = sum(process.cpu_times()[:2]) - before
+                before, patches = _cpu_seconds(process), work()
+                cpu_seconds = _cpu_seconds(process) - before
             finally:
                 spy.send_signal(signal.SIGINT)
                 _schedule(os.SCHED_OTHER)
@@ -64,22 +69,23 @@ def _measure(name: str, process: psutil.Process, work: Callable[[], int]) -> Non
     )
 
 
-def _predict(rig: Rig) -> None:
+def _predict(rig: Rig, readers: int) -> None:
     load = serving_speed.LOADS["front-end"]
-    with rig.ours("free", *_FLAGS) as server:
+    with rig.ours("free", *_FLAGS, "--readers", str(readers)) as server:
 
         def ask() -> int:
             serving_speed.turn(server, rig.store, load._replace(requests=_PATCHES // load.patches))
             return _PATCHES
 
         serving_speed.turn(server, rig.store, load)
-        _measure(":predict", max(server.process.children(), key=psutil.Process.num_threads), ask)
+        _measure(f":predict, {readers} readers", max(server.process.children(), key=psutil.Process.num_threads), ask)
 
 
-def _embed(rig: Rig, name: str, slide: object) -> None:
+def _embed(rig: Rig, name: str, slide: object, readers: int) -> None:
     """While patches are encoded: without the start, the choice of patches and the final files."""
     with tempfile.TemporaryDirectory(dir=rig.folder) as out, contextlib.ExitStack() as cleanup:
         command = [*PATHEMBED, "embed", str(slide), "--all", "--model", rig.model("free"), "--out", out, *_FLAGS]
+        command += ["--readers", str(readers)]
         run = cleanup.enter_context(psutil.Popen(command, env=rig.environment, stderr=subprocess.DEVNULL))
         cleanup.callback(lambda: run.poll() is None and run.terminate())
 
@@ -96,11 +102,14 @@ def _embed(rig: Rig, name: str, slide: object) -> None:
             return wait_for(first + _PATCHES) - first
 
         wait_for(500)
-        _measure(f"embed, {name}", run, go_on)
+        _measure(f"embed, {name}, {readers} readers", run, go_on)
 
 
 def report(rig: Rig) -> None:
-    _predict(rig)
-    _embed(rig, "DICOMweb", series_url(rig.store, _SIDE, _SIDE, levels=3))
+    slides = {"DICOMweb": series_url(rig.store, _SIDE, _SIDE, levels=3)}
     for name, mpp in (("20x TIFF", 0.5), ("40x TIFF", 0.25)):
-        _embed(rig, name, slide_files.write_tiff(rig.folder / "gil.tif", _SIDE, mpp, (1, 4, 32)))
+        slides[name] = slide_files.write_tiff(rig.folder / f"gil-{mpp}.tif", _SIDE, mpp, (1, 4, 32))
+    for readers in (0, 2):
+        _predict(rig, readers)
+        for name, slide in slides.items():
+            _embed(rig, name, slide, readers)

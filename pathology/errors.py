@@ -41,6 +41,10 @@ class DownloadCredentialsError(DownloadError):
     pass
 
 
+class ReaderProcessError(PathologyError):
+    pass
+
+
 class ClusterError(PathologyError):
     """A Dask cluster cannot be reached, or cannot do the work just now."""
 

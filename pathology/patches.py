@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -13,13 +13,14 @@ from pathembed.model.arrays import Vectors
 from pathembed.model.batch_order import Caller
 from pathembed.model.encoder import Encoder
 from pathembed.model.options import PATCH_SIZE
-from pathembed.pathology.colour import Conversion
+from pathembed.pathology import colour
 from pathembed.pathology.parallel import CORES, PIXEL_POOL, map_ahead
 from pathembed.pathology.resampling import Resampling
 from pathembed.pathology.source import Pixels, Point, Size, Source, Window
 from pathembed.pathology.timing import Stopwatch, untimed
 
 T = TypeVar("T")
+ReadPatches = Callable[[Sequence[Point]], Iterable[Pixels]]
 
 _CHUNK_PATCHES = 32
 _STRIP_PIXELS = 16_384
@@ -33,8 +34,14 @@ class View:
 
     source: Source
     size: Size
-    conversion: Conversion | None = None
+    conversion: colour.Conversion | None = None
     timed: Stopwatch = untimed
+
+    @classmethod
+    def in_colours(cls, source: Source, size: Size, target: str, timed: Stopwatch = untimed) -> "View":
+        """It has no conversion if the source has no profile."""
+        profile = source.profile() if target != colour.NO_TARGET else None
+        return cls(source, size, colour.conversion(profile, target) if profile else None, timed)
 
     def patches(self, origins: Sequence[Point]) -> Iterator[Pixels]:
         resampling = Resampling(self.source.size, self.size)
@@ -85,7 +92,10 @@ def embed_pixels(encoder: Encoder, patches: Iterable[Pixels], caller: Caller) ->
         return np.concatenate(list(vectors))
 
 
-def embed_patches(encoder: Encoder, view: View, origins: Sequence[Point], caller: Caller) -> Vectors:
-    """[N,D], in the order of the origins."""
+def embed_patches(
+    encoder: Encoder, view: View, origins: Sequence[Point], caller: Caller, read: ReadPatches | None = None
+) -> Vectors:
+    """[N,D], in the order of the origins. `read` gives the view's patches in another way than its own."""
     order = reading_order(origins, view.source.size, view.size)
-    return embed_pixels(encoder, view.patches([origins[index] for index in order.tolist()]), caller)[np.argsort(order)]
+    patches = (read or view.patches)([origins[index] for index in order.tolist()])
+    return embed_pixels(encoder, patches, caller)[np.argsort(order)]

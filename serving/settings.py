@@ -66,6 +66,12 @@ class ModelSettings(Settings):
         return ModelOptions(model or DEFAULT_MODEL, *choices)
 
 
+class ReaderSettings(Settings):
+    readers: int | None = Field(
+        None, ge=0, le=64, description="Processes that read patches. Default: one for four cores with a GPU, else none."
+    )
+
+
 class StoreTimeout(Settings):
     store_timeout: float = Field(
         StorePolicy.timeout,
@@ -148,7 +154,7 @@ class HostedSettings(PatchSettings, ModelSettings):
     )
 
 
-class EmbedSettings(StoreSettings, ModelSettings, PlaneSettings, PatchSettings):
+class EmbedSettings(ReaderSettings, StoreSettings, ModelSettings, PlaneSettings, PatchSettings):
     out: Path = Field(description="The folder for feature files and previews.")
     format: list[str] | None = Field(None, description="h5 (the default), stamp or dicom. Repeatable.")
     mask: Path | None = Field(
@@ -198,7 +204,7 @@ class Limits(StoreTimeout):
         return min(30, self.request_timeout)
 
 
-class ServeSettings(Limits, ModelSettings):
+class ServeSettings(ReaderSettings, Limits, ModelSettings):
     host: str | None = Field(None, description="Default: 127.0.0.1, or 0.0.0.0 with AIP_HTTP_PORT or on Cloud Run.")
     port: int | None = Field(
         None, ge=1, le=65535, description="Default: AIP_HTTP_PORT, else Cloud Run's PORT, else 8080."

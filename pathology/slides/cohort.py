@@ -14,6 +14,7 @@ from pathembed.model.options import ModelOptions
 from pathembed.net.errors import NetError
 from pathembed.pathology.digest import digest
 from pathembed.pathology.errors import PathologyError
+from pathembed.pathology.reader_processes.pool import ReaderProcesses
 from pathembed.pathology.slides import dask_cluster
 from pathembed.pathology.slides.embed_slide import Progress, embed_reference
 from pathembed.pathology.slides.inputs.opening import Opener
@@ -43,15 +44,18 @@ class Cohort:
     options: SlideOptions
     access: StoreAccess
     out: Path
+    readers: ReaderProcesses | None = None
 
     def embed(self, reference: Reference, progress: Progress = lambda done, total: None) -> Outcome:
         """Raises only if the model cannot load, which no other slide would get past."""
         if reference.problem:
             return self._failure(reference, reference.problem)
         encoder, began = shared_encoder(self.model), time.monotonic()
+        if self.readers is not None:
+            self.readers.start(bool(encoder.gpus))
         try:
             with Opener(self.access) as opener, keeping_spools(reference.files):
-                done = embed_reference(reference, opener, encoder, self.options, self.out, progress)
+                done = embed_reference(reference, opener, encoder, self.options, self.out, progress, self.readers)
         except Exception as error:
             is_known = isinstance(error, PathologyError | DicomError | NetError | ModelError | OSError)
             if not is_known:
@@ -74,7 +78,7 @@ class Cohort:
 
             if not client.nthreads():
                 log.warning("The scheduler has no workers yet; waiting for one")
-            on_worker = replace(self, model=dask_cluster.for_workers(self.model))
+            on_worker = replace(self, model=dask_cluster.for_workers(self.model), readers=None)
             tasks = {client.submit(on_worker.embed, each, pure=False): each for each in references}
             for task in distributed.as_completed(tasks, loop=client.loop):
                 try:

@@ -16,12 +16,14 @@ from pathembed.pathology.digest import digest
 from pathembed.pathology.errors import SlideError
 from pathembed.pathology.features.slide_features import Features
 from pathembed.pathology.features.writers import WRITERS
-from pathembed.pathology.patches import View, in_chunks
-from pathembed.pathology.slides.grid import Grid, Origins, plan_grid, scale_warnings
+from pathembed.pathology.patches import in_chunks
+from pathembed.pathology.reader_processes.pool import ReaderProcesses
+from pathembed.pathology.slides.grid import Cut, Origins, plan_grid, scale_warnings
 from pathembed.pathology.slides.inputs.opening import Opener
 from pathembed.pathology.slides.inputs.reference import Reference
 from pathembed.pathology.slides.options import SlideOptions
 from pathembed.pathology.slides.output_folder import SlideFolder, claim, owns
+from pathembed.pathology.slides.shared_reading import SharedReading, SlideAddress
 from pathembed.pathology.slides.tissue.patch_selection import select_patches
 from pathembed.pathology.source import Pixels
 from pathembed.pathology.sources.bright_field import is_dark
@@ -30,7 +32,6 @@ from pathembed.pathology.sources.slide import Slide
 Progress = Callable[[int, int], object]  # patches done, and in all; 0 and 0 while they are being chosen
 
 _METHOD_VERSION = 2  # raise it when the same settings would choose other patches or pixels
-_PATCHES_IN_A_READ = 16_384  # reading ahead starts anew with each
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,7 @@ class SlideInput:
     identity: str  # where it is
     fingerprint: str  # what it holds
     open: Callable[[], AbstractContextManager[Slide]]
+    read: Callable[[Slide, Cut, Origins], Iterator[Pixels]] = lambda slide, cut, origins: cut.patches(slide, origins)
 
 
 def embed_reference(
@@ -65,6 +67,7 @@ def embed_reference(
     options: SlideOptions,
     out: Path,
     progress: Progress = lambda done, total: None,
+    readers: ReaderProcesses | None = None,
 ) -> Embedded:
     """A manifest's scale and mask for a slide come before those given for all."""
     options = dataclasses.replace(
@@ -80,6 +83,9 @@ def embed_reference(
         opener.fingerprint(reference),
         lambda: opener.open(reference, options.plane),
     )
+    if readers:
+        address = SlideAddress(reference, opener.access, given.fingerprint, options.plane)
+        given = dataclasses.replace(given, read=SharedReading(address, readers).patches)
     return embed_input(given, encoder, options, out, progress, Caller(background=True))
 
 
@@ -98,7 +104,7 @@ def embed_input(
             with given.open() as slide:
                 if "dicom" in kinds and not (slide.header and slide.header.text("StudyInstanceUID")):
                     raise SlideError("Only a DICOM slide can have DICOM annotations. Leave out --format dicom.")
-                features = _embed(slide, encoder, options, workspace, key, progress, caller)
+                features = _embed(given, slide, encoder, options, workspace, key, progress, caller)
                 for kind in missing:
                     workspace.publish(key, kind, dict(WRITERS[kind](features, workspace.scratch)))
         workspace.clear()
@@ -123,6 +129,7 @@ def _key(fingerprint: str, encoder: Encoder, options: SlideOptions) -> str:
 
 
 def _embed(
+    given: SlideInput,
     slide: Slide,
     encoder: Encoder,
     options: SlideOptions,
@@ -138,9 +145,10 @@ def _embed(
 
     grid = plan_grid(slide, options)
     warnings = scale_warnings(slide, grid)
-    view = _view(grid, options.icc)
-    if options.icc != colour.NO_TARGET and not view.conversion:
+    cut = Cut([each is grid.level for each in slide.levels].index(True), grid.size, options.icc)
+    if options.icc != colour.NO_TARGET and not cut.view(slide).conversion:
         warnings.append(f"The slide is grey or has no ICC profile, so it was not converted to {options.icc}.")
+        cut = dataclasses.replace(cut, colour_target=colour.NO_TARGET)
     if not (selection := workspace.load_selection(key)):
         selection = select_patches(slide, grid, options, still_choosing)
         workspace.save_selection(key, selection)
@@ -148,7 +156,7 @@ def _embed(
     vectors, total = workspace.vectors(key, encoder.info.dimensions), len(selection.origins)
     progress(vectors.count, total)
     caller.expect(total - vectors.count)
-    chunks = in_chunks(_patches(view, selection.origins[vectors.count :]))
+    chunks = in_chunks(given.read(slide, cut, selection.origins[vectors.count :]))
     with contextlib.closing(encoder.stream(chunks, caller)) as stream:
         for block in stream:
             vectors.append(block)
@@ -156,15 +164,4 @@ def _embed(
     if is_dark(selection.thumbnail.pixels[::4, ::4]):
         warnings.append("The slide is dark, as fluorescence is. The encoder knows only bright-field slides.")
     workspace.note(total, [*slide.warnings, *warnings, *selection.warnings])
-    icc = options.icc if view.conversion else colour.NO_TARGET
-    return Features(workspace.name, slide, grid, selection, vectors, encoder.info, icc, key)
-
-
-def _view(grid: Grid, target: str) -> View:
-    profile = grid.level.source.profile() if target != colour.NO_TARGET else None
-    return View(grid.level.source, grid.size, colour.conversion(profile, target) if profile else None)
-
-
-def _patches(view: View, origins: Origins) -> Iterator[Pixels]:
-    for start in range(0, len(origins), _PATCHES_IN_A_READ):
-        yield from view.patches([(x, y) for x, y in origins[start : start + _PATCHES_IN_A_READ].tolist()])
+    return Features(workspace.name, slide, grid, selection, vectors, encoder.info, cut.colour_target, key)

@@ -1,5 +1,6 @@
 """Which level is read, at what size, and where its patches lie."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,8 +8,9 @@ from numpy.typing import NDArray
 
 from pathembed.model.options import PATCH_SIZE
 from pathembed.pathology.errors import SlideError
+from pathembed.pathology.patches import View
 from pathembed.pathology.slides.options import SlideOptions
-from pathembed.pathology.source import Size
+from pathembed.pathology.source import Pixels, Size
 from pathembed.pathology.sources.slide import Slide, SlideLevel, require_plausible_size
 
 Origins = NDArray[np.int64]  # [N,2]: x and y
@@ -16,6 +18,27 @@ Origins = NDArray[np.int64]  # [N,2]: x and y
 CLOSE_ENOUGH = 0.05
 _PLAUSIBLE_MPP = (0.02, 50)  # beyond any light microscope; and short of print resolutions, such as 300 dpi
 _MAX_SHRINK = 32  # a patch's source window is then 150 MB
+_PATCHES_IN_A_READ = 16_384  # reading ahead starts anew with each
+
+
+@dataclass(frozen=True)
+class Cut:
+    """How origins become patches, in any process that has the slide open."""
+
+    level: int
+    size: Size
+    colour_target: str
+
+    def view(self, slide: Slide) -> View:
+        return View.in_colours(slide.levels[self.level].source, self.size, self.colour_target)
+
+    def patches(self, slide: Slide, origins: Origins) -> Iterator[Pixels]:
+        view = self.view(slide)
+        for start in range(0, len(origins), _PATCHES_IN_A_READ):
+            yield from view.patches([(x, y) for x, y in origins[start : start + _PATCHES_IN_A_READ].tolist()])
+
+    def columns(self, origins: Origins) -> NDArray[np.int64]:
+        return origins[:, 0] // PATCH_SIZE
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from pathembed.pathology.storage.temporary_copies import remove_copies_before_ex
 from pathembed.serving.cli.progress import progress_display
 from pathembed.serving.cli.terminal import showable
 from pathembed.serving.process import malloc_limits
+from pathembed.serving.process.readers import reader_processes
 from pathembed.serving.process.signals import Stopped
 from pathembed.serving.settings import EmbedSettings, SettingsError
 
@@ -72,7 +73,7 @@ def _cohort(settings: EmbedSettings) -> Cohort:
         raise SettingsError(f"--out {settings.out} cannot be made a folder: {error.strerror}.") from error
     if not os.access(out, os.W_OK):
         raise SettingsError(f"--out {settings.out} cannot be written to.")
-    return Cohort(model, options, settings.store_access(), out)
+    return Cohort(model, options, settings.store_access(), out, reader_processes(settings.readers))
 
 
 def _print_summary(outcomes: Sequence[Outcome], out: Path) -> None:

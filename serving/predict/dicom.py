@@ -1,16 +1,15 @@
 """Instances whose image is in a DICOMweb store."""
 
+import functools
 from collections.abc import Iterable, Sequence
 
 from pathembed.dicom_io.api_requirements import Finding, Requirement
-from pathembed.dicom_io.errors import DicomError, NotConcatenatedError, SparseTilingError
-from pathembed.dicom_io.level import Level, level_of
-from pathembed.dicom_io.series import Series
+from pathembed.dicom_io.errors import DicomError
+from pathembed.dicom_io.level import Level
 from pathembed.dicom_io.web.paths import DicomPath
 from pathembed.model.options import PATCH_SIZE
 from pathembed.net.cache import Cache
 from pathembed.net.credentials import bearer
-from pathembed.net.errors import NetError
 from pathembed.pathology.colour import NO_TARGET
 from pathembed.pathology.errors import DownsamplingError, ResizeError
 from pathembed.pathology.patches import bytes_in_flight, bytes_in_regions, embed_patches
@@ -18,11 +17,13 @@ from pathembed.pathology.resampling import Resampling
 from pathembed.pathology.source import Point, Size
 from pathembed.pathology.sources.dicom.source import DicomSource
 from pathembed.pathology.sources.tiles import FullTiling, bytes_in_reading
+from pathembed.serving.predict.dicom_in_reader import WantedLevel, read_in_process
+from pathembed.serving.predict.dicom_levels import NamedLevels
 from pathembed.serving.predict.error_codes import RequestError
 from pathembed.serving.predict.instance_task import InstanceTask
 from pathembed.serving.predict.request_schema import DicomSelection
-from pathembed.serving.web.service import Service
 
+_LEAST_FOR_A_READER = 8  # patches; for fewer, handing them over costs more than reading them
 _MAX_DOWNSAMPLING = 8
 _MAX_ENLARGEMENT = PATCH_SIZE  # a patch is then one source pixel
 _LEAST_COST_OF_A_FRAME = 128 * 128  # pixels, each time that a patch uses it: tiny frames cost by their number
@@ -33,8 +34,10 @@ def embed_dicom(task: InstanceTask, selection: DicomSelection, frames: Cache | N
     extensions, strict = task.instance.extensions, service.settings.strict_dicom
     if extensions.multiple_levels and extensions.size:
         raise RequestError("multiple_levels and image_dimensions cannot be combined. Send an instance for each size.")
+    uids, path = [uid.strip() for uid in selection.instance_uids], DicomPath.parse(selection.series_path)
+    named = NamedLevels(path, bearer(task.instance.bearer_token), uids, extensions.multiple_levels)
     with service.metrics.timed("metadata"):
-        series, levels = _open(task, selection, service)
+        series, levels = named.open(service.dicom_web)
     first = next(iter(levels.values()))
 
     def report(findings: Iterable[Finding]) -> None:
@@ -55,45 +58,15 @@ def embed_dicom(task: InstanceTask, selection: DicomSelection, frames: Cache | N
         report(series.findings(level, fetch_profiles=strict or task.target != NO_TARGET))
     for uid, source, view, origins, memory in work:
         labels = {"instance_uid": uid} if extensions.multiple_levels else {}
+        read = None
+        if service.readers and len(origins) >= _LEAST_FOR_A_READER:
+            target = task.target if view.conversion else NO_TARGET
+            wanted = WantedLevel(service.dicom_web.policy, named, uid, source.size, view.size, target)
+            read = functools.partial(read_in_process, service, wanted, source)
         with call.holding(service.admission.pixels, memory):
-            task.add(origins, embed_patches(call.encoder, view, origins, call.caller), **labels)
+            task.add(origins, embed_patches(call.encoder, view, origins, call.caller, read), **labels)
         if source.met_fragments:
             report([Finding(Requirement.SINGLE_FRAGMENT_FRAMES, f"Instance {uid} has frames in several fragments.")])
-
-
-def _open(task: InstanceTask, selection: DicomSelection, service: Service) -> tuple[Series, dict[str, Level]]:
-    path, authorization = DicomPath.parse(selection.series_path), bearer(task.instance.bearer_token)
-    uids, several = [uid.strip() for uid in selection.instance_uids], task.instance.extensions.multiple_levels
-    series = service.dicom_web.open(path, authorization)
-    try:
-        return series, _levels(series, uids, several)
-    except (DicomError, NetError):  # the series may have been mended or added to since its metadata was cached
-        series = service.dicom_web.open(path, authorization, fresh=True)
-        return series, _levels(series, uids, several)
-
-
-def _levels(series: Series, uids: list[str], several: bool) -> dict[str, Level]:
-    """Each distinct level, under the first UID that named it."""
-    levels: dict[str, Level] = {}
-    covered: set[str] = set()
-    for uid in uids:
-        if uid not in covered:
-            levels[uid] = level_of(series.instances, uid)
-            covered.update(part.uid for part in levels[uid].parts)
-    if len(levels) > 1 and not several:
-        raise NotConcatenatedError(
-            f"The instances {' and '.join(list(levels)[:2])} are not parts of one concatenation. "
-            "List one level, or set the extension multiple_levels to true to embed each magnification."
-        )
-    for uid, level in levels.items():
-        if len(levels) > 1 and not (level.first.is_pyramid_level or level.first.flavour == "THUMBNAIL"):
-            raise DicomError(f"Instance {uid} is not a level of the pyramid, so it shares no centres. Leave it out.")
-        if not level.is_tiled_full:
-            raise SparseTilingError(
-                f"Instance {uid} has several frames, but its DimensionOrganizationType is not TILED_FULL. "
-                "Convert the slide to full tiling."
-            )
-    return levels
 
 
 def _checked_size(level: Level, asked: Size | None) -> Size:

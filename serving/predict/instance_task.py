@@ -34,11 +34,10 @@ class InstanceTask:
             self._warnings[printable(warning)] = None
 
     def view(self, source: Source, size: Size, converted_already: bool = False) -> View:
-        profile = source.profile() if self.target != colour.NO_TARGET else None
-        if self.target != colour.NO_TARGET and not profile and not converted_already:
+        view = View.in_colours(source, size, self.target, self.call.service.metrics.timed)
+        if self.target != colour.NO_TARGET and not view.conversion and not converted_already:
             self.warn(f"The image is grey or has no ICC profile, so it was not converted to {self.target}.")
-        conversion = colour.conversion(profile, self.target) if profile else None
-        return View(source, size, conversion, self.call.service.metrics.timed)
+        return view
 
     def check_bounds(self, origins: Sequence[Point], size: Size, name: str = "image", may_miss: bool = False) -> None:
         """`may_miss` lets a patch lie wholly outside, which Google's server allows for plain images alone."""

@@ -77,6 +77,7 @@ class Server:
             encoder = load_encoder(self._options)
             if self.service.settings.queue_seconds:
                 encoder.batcher.measure_rate()
+            self.service.readers.start(bool(encoder.gpus))
         except Exception as error:
             log.error("%s", error, exc_info=not isinstance(error, ModelError))
             exit_at_once(1)

@@ -40,11 +40,14 @@ class Metrics:
     def timed(self, stage: str) -> contextlib.AbstractContextManager[object]:
         return self._stage(stage).time()
 
+    def observe_stage(self, stage: str, seconds: float) -> None:
+        self._stage(stage).observe(seconds)
+
     def observe_batch(self, patches: int, waited: float, seconds: float) -> None:
         self._patches.inc(patches)
         self._batches.observe(patches)
-        self._stage("queue").observe(waited)
-        self._stage("encode").observe(seconds)
+        self.observe_stage("queue", waited)
+        self.observe_stage("encode", seconds)
 
 
 def blueprint(metrics: Metrics) -> flask.Blueprint:

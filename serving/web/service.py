@@ -11,6 +11,7 @@ from pathembed.pathology.errors import ObjectPathError
 from pathembed.pathology.sources.dicom.source import tile_cache
 from pathembed.pathology.storage.gcs_for_predict import CloudStorage, ObjectPath
 from pathembed.serving.cloud_platforms import Platform
+from pathembed.serving.process.readers import reader_processes
 from pathembed.serving.process.slow_clients import SlowClients
 from pathembed.serving.settings import ServeSettings, SettingsError
 from pathembed.serving.web.admission import Admission
@@ -39,6 +40,7 @@ class Service:
         approved = None if buckets is None else [_bucket(each) for each in buckets]
         self.cloud_storage = CloudStorage(approved, settings.store_timeout, settings.max_body_bytes)
         self.dicom_web, self.tiles = DicomWeb(policy), tile_cache()
+        self.readers = reader_processes(settings.readers, settings.log_format)
         self.admission, self.clients, self.metrics = Admission(settings), SlowClients(), Metrics()
         self.requests = RequestTracker(settings, self.clients, self.metrics)
         self.encoder: Encoder | None = None

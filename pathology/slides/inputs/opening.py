@@ -39,7 +39,7 @@ class Opener:
     def __init__(self, access: StoreAccess) -> None:
         self._cancellation = Cancellation()
         self.web = DicomWeb(StorePolicy(timeout=access.timeout, retry_seconds=access.retry_seconds), self._cancellation)
-        self._access = access
+        self.access = access
 
     def __enter__(self) -> Self:
         return self
@@ -52,15 +52,15 @@ class Opener:
 
     @functools.cached_property
     def authorization(self) -> Authorization:
-        if command := self._access.token_command:
+        if command := self.access.token_command:
             return token_from_command(command)
-        if file := self._access.token_file:
+        if file := self.access.token_file:
             return RenewableToken(lambda: read_text(file))
-        return bearer(self._access.token)
+        return bearer(self.access.token)
 
     def place(self, text: str) -> StoragePath:
         """A path or an address, as a user writes it."""
-        scheme, access = text.strip().partition("://")[0].lower(), self._access
+        scheme, access = text.strip().partition("://")[0].lower(), self.access
         terms = access.timeout, access.retry_seconds, access.requester_pays
         if "://" not in text:
             return DiskPath.named(text)
