@@ -12,7 +12,7 @@ from pathembed.model.batch_order import Caller
 from pathembed.model.batcher import Batcher
 from pathembed.model.engines.agreement import Checked, bound_for
 from pathembed.model.networks.weights import open_weights
-from pathembed.model.options import DEFAULT_MODEL, ModelOptions
+from pathembed.model.options import DEFAULT_MODEL, PATCH_SIZE, ModelOptions
 
 log = logging.getLogger(__name__)
 
@@ -35,6 +35,7 @@ class Encoder:
         # A precision that was asked for by name may be served further off than `auto` would serve it.
         quality = engine.precision + " loosely" * (not self.agreement.meets(bound_for(engine.precision, False)))
         self.fingerprint = sha256, quality, calibration_sha256  # equal for encoders whose vectors may be mixed
+        self.input_size = PATCH_SIZE  # the side of the patches that it takes
         self.batcher = Batcher(engine)
 
     def stream(self, chunks: Iterable[Chunk], caller: Caller | None = None) -> Generator[Vectors, None, None]:

@@ -7,10 +7,12 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from pathembed.api import SlideFeatures, embed_slide
+    from pathembed.api.slides import SlideFeatures, embed_slide
     from pathembed.pathology.errors import PathologyError
 
 __all__ = ["PathologyError", "SlideFeatures", "embed_slide"]
+
+_MODULES = {"PathologyError": "pathology.errors", "SlideFeatures": "api.slides", "embed_slide": "api.slides"}
 
 if not TYPE_CHECKING:  # or a type checker would accept any name
 
@@ -18,8 +20,7 @@ if not TYPE_CHECKING:  # or a type checker would accept any name
         """Imports on first use, so that `import pathembed` and `pathembed --help` do not wait for image libraries."""
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        module = "pathembed.pathology.errors" if name == "PathologyError" else "pathembed.api"
-        return getattr(importlib.import_module(module), name)
+        return getattr(importlib.import_module(f"pathembed.{_MODULES[name]}"), name)
 
     def __dir__() -> list[str]:
         return sorted({*globals(), *__all__})

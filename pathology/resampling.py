@@ -16,6 +16,15 @@ from pathembed.model.options import PATCH_SIZE
 from pathembed.pathology.source import Pixels, Point, Size, Window
 
 
+def resize_whole(pixels: Pixels, side: int) -> Pixels:
+    """All of a patch at another size: by area if it shrinks, else bicubic, as for a rescaled image."""
+    if pixels.shape[:2] == (side, side):
+        return pixels
+    method = cv2.INTER_AREA if min(pixels.shape[:2]) >= side else cv2.INTER_CUBIC
+    patch = np.empty((side, side, 3), np.uint8)  # OpenCV would take Python's lock again to make it
+    return np.asarray(cv2.resize(pixels, (side, side), patch, interpolation=method))
+
+
 class _Span(NamedTuple):
     start: int
     length: int
@@ -54,11 +63,8 @@ class Resampling:
         return [Window(across[x].start, down[y].start, across[x].length, down[y].length) for x, y in origins]
 
     def patch(self, origin: Point, window: Pixels) -> Pixels:
-        if window.shape[:2] == (PATCH_SIZE, PATCH_SIZE):
-            return window
         if min(window.shape[:2]) >= PATCH_SIZE:
-            patch = np.empty((PATCH_SIZE, PATCH_SIZE, 3), np.uint8)  # OpenCV would take Python's lock again to make it
-            return np.asarray(cv2.resize(window, (PATCH_SIZE, PATCH_SIZE), patch, interpolation=cv2.INTER_AREA))
+            return resize_whole(window, PATCH_SIZE)
         across, down = map(_span, origin, self.source, self.target)
         enlarged = np.asarray(
             cv2.resize(window, (across.enlarged, down.enlarged), interpolation=cv2.INTER_CUBIC), np.uint8

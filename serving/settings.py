@@ -172,6 +172,10 @@ class EmbedSettings(ReaderSettings, StoreSettings, ModelSettings, PlaneSettings,
         return replace(super().slide_options(), mask=mask, formats=formats)
 
 
+class TilesSettings(ModelSettings):
+    out: Path = Field(description="The HDF5 file to write.")
+
+
 class Limits(StoreTimeout):
     max_body_bytes: int = Field(256_000_000, ge=1, description="Size of a request's body, or of a Cloud Storage image.")
     max_json_depth: int = Field(64, ge=1, le=500, description="Nesting of a body's JSON.")
