@@ -4,7 +4,7 @@ import argparse
 import functools
 import sys
 
-from benchmarks import gil, overload, results, serving_speed, slide_files, slide_runs, soak, stages
+from benchmarks import gil, overload, results, serving_speed, slide_files, slide_runs, soak, stages, tiles
 from benchmarks.rig import Rig
 from pathembed.model.engines import cpu
 from pathembed.pathology.parallel import CORES
@@ -18,6 +18,7 @@ OTHERS = {
     "slide-memory": slide_runs.memory,
     "reading": lambda rig: slide_files.speed(rig, arguments.turns),
     "file-memory": slide_files.memory,
+    "tiles": tiles.report,
     "results": results.report,
     "overload": overload.report,
     "soak": lambda rig: soak.run(rig, arguments.minutes),

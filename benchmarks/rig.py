@@ -62,18 +62,21 @@ class Rig(contextlib.ExitStack):
     def embed(self, slide: object, *flags: str) -> Run:
         """`pathembed embed` with the model that costs nothing, from the start of its process to the end."""
         with tempfile.TemporaryDirectory(dir=self.folder) as out:
-            command = [*PATHEMBED, "embed", str(slide), "--model", self.model("free"), "--out", out, *flags]
-            began, peak = time.perf_counter(), 0
-            with psutil.Popen(
-                command, env=self.environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-            ) as run:
-                while run.poll() is None:
-                    peak = max(peak, run.memory_info().rss)
-                    time.sleep(0.02)
-            seconds, summary = time.perf_counter() - began, Path(out, "summary.csv").read_text("utf-8-sig")
-        if run.wait():
+            status, seconds, megabytes = self.measured("embed", str(slide), "--out", out, *flags)
+            summary = Path(out, "summary.csv").read_text("utf-8-sig")
+        if status:
             raise RuntimeError(summary)
-        return Run(int(next(csv.DictReader(summary.splitlines()))["patches"]), seconds, peak / 1e6)
+        return Run(int(next(csv.DictReader(summary.splitlines()))["patches"]), seconds, megabytes)
+
+    def measured(self, *words: str) -> tuple[int, float, float]:
+        """A command with the model that costs nothing: its exit status, seconds and most resident megabytes."""
+        command = [*PATHEMBED, *words, "--model", self.model("free")]
+        began, peak = time.perf_counter(), 0
+        with psutil.Popen(command, env=self.environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as run:
+            while run.poll() is None:
+                peak = max(peak, run.memory_info().rss)
+                time.sleep(0.02)
+        return run.wait(), time.perf_counter() - began, peak / 1e6
 
     def stock(self, model: str) -> contextlib.AbstractContextManager[Server]:
         """With three workers, as Google's container has."""

@@ -7,12 +7,19 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from pathembed.api.encoders import Encoder, load
     from pathembed.api.slides import SlideFeatures, embed_slide
     from pathembed.pathology.errors import PathologyError
 
-__all__ = ["PathologyError", "SlideFeatures", "embed_slide"]
+__all__ = ["Encoder", "PathologyError", "SlideFeatures", "embed_slide", "load"]
 
-_MODULES = {"PathologyError": "pathology.errors", "SlideFeatures": "api.slides", "embed_slide": "api.slides"}
+_MODULES = {
+    "Encoder": "api.encoders",
+    "PathologyError": "pathology.errors",
+    "SlideFeatures": "api.slides",
+    "embed_slide": "api.slides",
+    "load": "api.encoders",
+}
 
 if not TYPE_CHECKING:  # or a type checker would accept any name
 

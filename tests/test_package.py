@@ -49,3 +49,5 @@ def test_flags_python_and_jobs_have_the_same_defaults():
     for given in (arguments, Parameters().model_dump()):
         shared = given.keys() & defaults.keys()
         assert len(shared) > 7 and {name: given[name] for name in shared} == {name: defaults[name] for name in shared}
+    loading = {name: each.default for name, each in inspect.signature(pathembed.load).parameters.items()}
+    assert loading.items() <= defaults.items()

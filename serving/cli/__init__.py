@@ -24,6 +24,7 @@ from pathembed.serving.settings import (
     ModelSettings,
     ServeSettings,
     SettingsError,
+    TilesSettings,
 )
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -78,6 +79,19 @@ def embed(
     from pathembed.serving.cli.embed import run_embed
 
     raise typer.Exit(0 if run_embed(settings, slides) else 1)
+
+
+@app.command()
+@stopping_on_signals()
+@with_flags
+def patches(
+    settings: TilesSettings,
+    folder: Annotated[str, typer.Argument(help="A folder or a zip of tiles; also gs:// or s3://.")],
+) -> None:
+    """Turn tiles that are already cut into one feature file."""
+    from pathembed.serving.cli.patches import run_patches
+
+    raise typer.Exit(0 if run_patches(settings, folder) else 1)
 
 
 @app.command()

@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from pathembed.pathology.cut_tiles.among_slides import with_tiles_noticed
 from pathembed.pathology.slides.cohort import Cohort, Outcome, shard_of
 from pathembed.pathology.slides.dask_cluster import portable
 from pathembed.pathology.slides.inputs.find_slides import find_slides
@@ -28,7 +29,7 @@ def run_embed(settings: EmbedSettings, slides: Sequence[str]) -> bool:
     malloc_limits.reuse_free_pages()
     shard, cohort = _shard(settings.shard), _cohort(settings)
     with Opener(cohort.access) as opener:
-        references = find_slides(slides, opener, cohort.out)
+        references = with_tiles_noticed(find_slides(slides, opener, cohort.out), cohort.options)
     if settings.mask:  # it is drawn on one scene
         references = [each for each in references if not each.is_unasked]
     if settings.shard:

@@ -25,11 +25,11 @@ class Display:
             self._cohort = bar.add_task("slides", total=slides, pace="", visible=slides > 1)
             self._slide: bars.TaskID | None = None
 
-    def begin(self, name: str) -> TimedProgress:
+    def begin(self, name: str, first_step: str = "finding tissue") -> TimedProgress:
         first: tuple[float, int] | None = None
         last_line = -float("inf")
         if self._bar:
-            self._slide = self._bar.add_task(name[:40], total=None, pace="finding tissue")
+            self._slide = self._bar.add_task(name[:40], total=None, pace=first_step)
 
         def update(done: int, total: int, now: float) -> None:
             nonlocal first, last_line

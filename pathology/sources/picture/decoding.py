@@ -46,6 +46,20 @@ def decode_image(data: bytes, max_pixels: int = DEFAULT_MAX_PIXELS, transparent_
         return Picture(pixels, None if is_grey else _profile(image))
 
 
+def pillow_pixels(image: Image.Image) -> Pixels:
+    """Of an image that a caller made or opened. What is transparent is white."""
+    _require_known_range(image)
+    try:
+        image.load()
+        if image.mode == "La":  # which Pillow converts to nothing else
+            image = image.convert("LA")
+        if image.has_transparency_data:
+            return to_rgb(on_white(np.asarray(image.convert("RGBA"))))
+        return np.asarray(image if image.mode == "RGB" else image.convert("RGB"))
+    except Exception as error:  # decoders' errors have no common base
+        raise ImageError(f"The image is closed, cut off or damaged: {error!r}. Give its path instead.") from error
+
+
 def measure_image(data: bytes, max_pixels: int) -> tuple[int, int]:
     """From the header alone: its pixels, and about the most bytes that decoding it takes."""
     with _MEASURING, _opened(data, max_pixels) as image:
@@ -85,10 +99,14 @@ def _too_large(pixels: str, limit: int) -> ImageError:
 def _require_readable(image: Image.Image, max_pixels: int) -> None:
     if image.width * image.height > max_pixels:
         raise _too_large(f"{image.width} x {image.height}, more", max_pixels)
+    _require_known_range(image)
+
+
+def _require_known_range(image: Image.Image) -> None:
     if image.mode.startswith(("I", "F")):
         raise ImageError(
             "The image is grey with more than 8 bits, and does not say which values are black and white. "
-            "Convert it to 8 bits."
+            "Convert it to 8 bits (uint8)."
         )
 
 

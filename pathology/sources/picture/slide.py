@@ -21,7 +21,9 @@ _CLIPPED_DPI = 65_535  # the most that a JPEG file can state
 def picture_contents(place: StoragePath) -> Contents:
     @contextlib.contextmanager
     def open_plane(_: int) -> Iterator[Slide]:
-        scale = _scale(place)
+        size, scale = picture_header(place) or ((0, 0), None)
+        if not fits_in_memory(size):
+            raise _too_large(place)
         yield with_scale(Slide([SlideLevel(read_picture(place), (1, 1))], None), scale)
 
     return Contents("picture", "Pillow", [Scene((place,), open_plane)])
@@ -50,7 +52,8 @@ def _too_large(place: StoragePath) -> SlideError:
     )
 
 
-def _scale(place: StoragePath) -> Scale | None:
+def picture_header(place: StoragePath) -> tuple[Size, Scale | None] | None:
+    """Its size, and the scale that it states. None if the header cannot be read."""
     try:
         with Image.open(place.open(), formats=FORMATS) as image:  # type: ignore[arg-type]
             size, dpi = image.size, [float(each) for each in image.info.get("dpi", (0, 0))]
@@ -58,7 +61,5 @@ def _scale(place: StoragePath) -> Scale | None:
         raise _too_large(place) from error
     except Exception:  # decoders' errors have no common base, and decoding will name the cause
         return None
-    if not fits_in_memory(size):
-        raise _too_large(place)
     across, down = (microns(1 / each, "inch") if each and each != _CLIPPED_DPI else None for each in dpi)
-    return stated(across, down, "its resolution")
+    return size, stated(across, down, "its resolution")

@@ -1,0 +1,1 @@
+"""Tiles that are already cut, each an image file of its own."""
