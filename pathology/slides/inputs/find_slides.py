@@ -1,10 +1,13 @@
 """What a user names, as a list of slides with distinct names."""
 
+import contextlib
 import dataclasses
+import functools
+import logging
 import os
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from pathembed.dicom_io.errors import DicomError, SeriesPathError
@@ -14,13 +17,19 @@ from pathembed.dicom_io.web.paths import DicomPath
 from pathembed.net.errors import NetError
 from pathembed.pathology.digest import digest
 from pathembed.pathology.errors import SlideError
+from pathembed.pathology.file_names import as_text
 from pathembed.pathology.slides.inputs.grouping import Surveyed, references_of, survey
 from pathembed.pathology.slides.inputs.list_files import FAILURES, search
-from pathembed.pathology.slides.inputs.manifest import MANIFEST_SUFFIXES, read_manifest
+from pathembed.pathology.slides.inputs.manifest import Row, read_manifest
 from pathembed.pathology.slides.inputs.opening import Opener
 from pathembed.pathology.slides.inputs.reference import Reference, file_name, split_scene
+from pathembed.pathology.slides.inputs.slide_lookup import SlideLookup
 from pathembed.pathology.sources.choose_reader import has_slide_suffix
 from pathembed.pathology.sources.dicom.slide import slides_among
+from pathembed.pathology.storage.paths import StoragePath
+from pathembed.pathology.tables.read_table import TABLE_SUFFIXES
+
+log = logging.getLogger(__name__)
 
 _DICOMWEB = re.compile(r"(?i)https?://[^?]*/studies/[^/?]+(/series/[^/?]+|/series/.*/instances/.*)?/*")
 
@@ -28,22 +37,38 @@ _DICOMWEB = re.compile(r"(?i)https?://[^?]*/studies/[^/?]+(/series/[^/?]+|/serie
 def find_slides(inputs: Sequence[str], opener: Opener, out: Path | None = None) -> list[Reference]:
     """An input that cannot be used becomes an unusable reference, so that the rest go on."""
     manifests = [each for each in inputs if "://" not in each and _is_manifest(Path(each))]
-    references = _find([each for each in inputs if each not in manifests], opener, out)
-    for manifest in manifests:
-        references += _from_manifest(Path(manifest).absolute(), opener, out)
+    others = [each for each in inputs if each not in manifests]
+    folders = functools.cache(lambda: _folders(others, opener))
+    rows = [_rows(Path(each).absolute(), folders, out) for each in manifests]
+    for folder in dict.fromkeys(each for listed in rows for row in listed for each in row.inputs):
+        log.info("Of the slides in %s, only those that the manifest lists are taken.", folder)
+        others = [each for each in others if each != folder]
+    references = _find(others, opener, out) + [each for listed in rows for each in _from_rows(listed, opener, out)]
     return _with_distinct_names(list(dict.fromkeys(references)))
 
 
 def _is_manifest(path: Path) -> bool:
-    return path.suffix.lower() in MANIFEST_SUFFIXES and path.is_file() and not is_dicom(path)
+    return path.suffix.lower() in TABLE_SUFFIXES and os.path.isfile(path) and not is_dicom(path)  # noqa: PTH113  (never raises)
 
 
-def _from_manifest(path: Path, opener: Opener, out: Path | None) -> Iterator[Reference]:
+def _folders(inputs: Sequence[str], opener: Opener) -> dict[str, StoragePath]:
+    """Those that can be listed. An input that fails here fails again as a slide, and is reported then."""
+    folders = {}
+    for text in inputs:
+        with contextlib.suppress(*FAILURES):
+            if not text.lower().startswith(("http://", "https://")) and (place := opener.place(text)).is_folder():
+                folders[text] = place
+    return folders
+
+
+def _rows(manifest: Path, folders: Callable[[], dict[str, StoragePath]], out: Path | None) -> list[Row]:
     try:
-        rows = read_manifest(path)
+        return read_manifest(manifest, SlideLookup(manifest, folders, out))
     except SlideError as error:
-        yield Reference.unusable(str(path), error)
-        return
+        return [Row(str(manifest), problem=str(error))]
+
+
+def _from_rows(rows: Sequence[Row], opener: Opener, out: Path | None) -> Iterator[Reference]:
     # Rows with the same settings are taken together, so that the files of one DICOM series meet.
     groups = defaultdict(list)
     for row in rows:
@@ -122,7 +147,7 @@ def _in_store(url: str, opener: Opener) -> list[Reference]:
 
 def _with_distinct_names(references: list[Reference]) -> list[Reference]:
     """Without regard to case, as on macOS and Windows."""
-    names, places = Counter(each.name.casefold() for each in references), Counter(each.identity for each in references)
+    names, places = Counter(map(_folded, references)), Counter(each.identity for each in references)
 
     def distinct(slide: Reference) -> Reference:
         if places[slide.identity] > 1:  # one slide, listed with several scales or masks
@@ -132,8 +157,12 @@ def _with_distinct_names(references: list[Reference]) -> list[Reference]:
         return dataclasses.replace(slide, name=f"{slide.name}-{slide.identity[:8]}", plain_name=slide.name)
 
     named, uses = [], Counter[str]()
-    for slide in (distinct(each) if names[each.name.casefold()] > 1 else each for each in references):
-        uses[slide.name.casefold()] += 1  # links that differ only in their secrets still share one
-        repeat = uses[slide.name.casefold()]
+    for slide in (distinct(each) if names[_folded(each)] > 1 else each for each in references):
+        uses[_folded(slide)] += 1  # links that differ only in their secrets still share one
+        repeat = uses[_folded(slide)]
         named.append(dataclasses.replace(slide, name=f"{slide.name}-{repeat}") if repeat > 1 else slide)
     return named
+
+
+def _folded(slide: Reference) -> str:
+    return as_text(slide.name).casefold()

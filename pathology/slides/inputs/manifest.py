@@ -1,31 +1,27 @@
-"""A list of slides as a spreadsheet saves it."""
+"""A list of slides, with a scale, a mask or a name for each."""
 
-import csv
-import io
 import itertools
-import os
+import logging
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from pathembed.pathology.errors import SlideError
-from pathembed.pathology.slides.inputs.reference import split_scene
-from pathembed.pathology.text_files import read_text
+from pathembed.pathology.file_names import as_file_name, has_stray_bytes
+from pathembed.pathology.slides.inputs.manifest_columns import is_other_heading, manifest_columns
+from pathembed.pathology.slides.inputs.slide_lookup import FEATURE_SUFFIX, Located, SlideLookup, exists
+from pathembed.pathology.sources.choose_reader import has_slide_suffix
+from pathembed.pathology.storage.disk import DiskPath
+from pathembed.pathology.tables.read_table import read_table
+from pathembed.pathology.tables.table import BLANKS, Record, heading_word
 
-MANIFEST_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
-_HEADINGS = {  # the best first
-    "slide": ("slidepath", "path", "filepath", "url", "uri", "wsi", "slide", "file", "filename", "slides", "image"),
-    "mpp": ("slidempp", "mpp", "scale", "micronsperpixel", "spacing"),
-    "mask": ("mask", "maskpath", "maskfile"),
-    "name": ("name", "slidename"),
-}
-_BLANKS = ("", "na", "n/a", "#n/a", "nan", "none", "null", "-")
-_DELIMITERS = ",;\t|"
-_TITLE_ROWS = 20
+log = logging.getLogger(__name__)
 
-_Table = list[list[str]]
+_ON, _OFF = re.compile(r"(?i)1([.,]0*)?|true|yes"), re.compile(r"(?i)0([.,]0*)?|false|no")
+_PATCHED = ("processed", "already_exist", "failed_seg")  # CLAM's statuses once it has been through a slide
+_SPREADSHEET_ERROR = re.compile(r"#(REF!|VALUE!|NAME\?|DIV/0!|NUM!|NULL!)")
 
 
 @dataclass(frozen=True)
@@ -35,93 +31,113 @@ class Row:
     mask: Path | None = None
     name: str = ""
     problem: str = ""
+    inputs: tuple[str, ...] = ()  # the folders among the other inputs in which it was looked up
 
 
-def read_manifest(path: Path) -> list[Row]:
-    tables = list(_workbook(path) if path.suffix.lower() == ".xlsx" else _readings(path))
-    headed = [(columns, table, at) for table in tables for at, columns in _headers(table, path)]
-    if headed:
-        columns, table, at = max(headed, key=lambda each: (len(each[0]), len(each[1][each[2]]), -each[2]))
-        heading, first = table[at], at + 1
-        for role, cell in itertools.product(sorted({"mpp", "mask"} - set(columns)), heading):
-            if role in cell.lower():
-                raise SlideError(
-                    f"{path} has a column {cell!r}. Head it {role} to use it, or without that word to ignore it."
-                )
-    elif tables and all(not any(row[1:]) for row in tables[0]):
-        columns, table, heading, first = {"slide": 0}, tables[0], [""], 0
-    else:
-        raise SlideError(f"{path} has several columns, and none is headed slide or path. Add that heading.")
-    rows = [
-        _row(cells, columns, len(heading), path, number)
-        for number, cells in enumerate(table[first:], first + 1)
-        if any(cells) and cells != heading and not cells[0].startswith("# ")
-    ]
-    if not rows:
+class _Schema:
+    key = "slide"
+    spelt: tuple[str, ...] = ("slide", "mask", "name")
+
+    def __init__(self, lookup: SlideLookup) -> None:
+        self._lookup = lookup
+
+    def columns(self, words: Sequence[str]) -> dict[str, int]:
+        return manifest_columns(words)
+
+    def is_key(self, text: str) -> bool:
+        return bool(text) and (_is_named_as_slide(FEATURE_SUFFIX.sub(".svs", text)) or not self.misses({"slide": text}))
+
+    def misses(self, values: Mapping[str, str]) -> int:
+        has_no_mask = "mask" in values and not exists(self._lookup.path(values["mask"]))
+        is_mask_blank = values.get("mask", "").lower() in BLANKS
+        return ("slide" in values and _locate(values, self._lookup).is_missing) + (has_no_mask and not is_mask_blank)
+
+
+def read_manifest(path: Path, lookup: SlideLookup) -> list[Row]:
+    table = read_table(path, _Schema(lookup))
+    for role, cell in itertools.product(sorted({"mpp", "mask"} - set(table.columns)), table.heading):
+        if role in cell.lower():
+            raise SlideError(
+                f"{path} has a column {cell!r}. Head it {role} to use it, or without that word to ignore it."
+            )
+    records = _without_other_downloads(table.records, path)
+    if not records:
         raise SlideError(f"{path} lists no slides.")
-    return rows
+    first = records[0].values
+    if (
+        not any(table.heading)
+        and is_other_heading(heading_word(first.get("slide", "")))
+        and _locate(first, lookup).is_missing
+    ):
+        raise SlideError(f"{path} has only a column {first['slide']!r}. Add one headed slide.")
+    return [_row(each, path, lookup) for each in _switched_on(records, path)]
 
 
-def _readings(path: Path) -> Iterator[_Table]:
-    """The text split by each delimiter in turn; the heading shows which is right."""
-    text = re.sub(r"^sep=.\s*?\n", "\n", read_text(path).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0"))
-    for delimiter in _DELIMITERS:
-        try:
-            rows = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-            yield [[_tidy(cell) for cell in row] for row in rows]
-        except csv.Error as error:
-            raise SlideError(f"{path} is not a table ({error}). Save it as CSV.") from error
+def _locate(values: Mapping[str, str], lookup: SlideLookup) -> Located:
+    return lookup.locate(values["slide"], "id" in values, values.get("gdc_id", ""))
 
 
-def _workbook(path: Path) -> Iterator[_Table]:
-    import openpyxl
-
-    try:
-        book = openpyxl.load_workbook(io.BytesIO(path.read_bytes()), data_only=True)
-    except Exception as error:  # its errors have no common base
-        raise SlideError(f"{path} is not a readable workbook ({error}). Save it again, or as CSV.") from error
-    yield [["" if cell is None else _tidy(str(cell)) for cell in row] for row in book.active.values]
+def _is_named_as_slide(text: str) -> bool:
+    return has_slide_suffix(DiskPath(Path(text)))
 
 
-def _tidy(cell: str) -> str:
-    return cell.strip().strip("\u200b\ufeff")
+def _without_other_downloads(records: list[Record], path: Path) -> list[Record]:
+    """A GDC cart often holds sequences and clinical files as well."""
+
+    def is_other(values: Mapping[str, str]) -> bool:
+        name = values.get("slide", "")
+        is_gdcs = re.fullmatch(r"(?i)[0-9a-f-]{36}|\\N", values.get("gdc_id", ""))
+        return bool(is_gdcs and re.search(r"\.\w+$", name)) and not _is_named_as_slide(name)
+
+    if others := [each.values["slide"] for each in records if is_other(each.values)]:
+        log.warning(
+            "%s lists %d files that are no slides, such as %s. They are left out.", path, len(others), others[0]
+        )
+    return [each for each in records if not is_other(each.values)]
 
 
-def _headers(table: _Table, manifest: Path) -> Iterator[tuple[int, dict[str, int]]]:
-    for at, cells in enumerate(table[:_TITLE_ROWS]):
-        if at and any(table[at - 1][:1]) and os.path.exists(_resolve(table[at - 1][0], manifest)):  # noqa: PTH110
-            return  # the list has begun, without a heading
-        words = [re.sub(r"\(.*\)|\[.*\]|[\s_#-]", "", cell.lower()) for cell in cells]
-        found = {role: [words.index(each) for each in names if each in words] for role, names in _HEADINGS.items()}
-        if found["slide"]:
-            yield at, {role: places[0] for role, places in found.items() if places}
+def _switched_on(records: list[Record], path: Path) -> list[Record]:
+    """CLAM sets `process` to 0 as it patches each slide, and its feature step then takes that finished list."""
+    switches = {each.number: unicodedata.normalize("NFKC", each.values.get("process", "")) for each in records}
+    if not any(_ON.fullmatch(each) or _OFF.fullmatch(each) for each in switches.values()):
+        return records  # the column is absent, or about something else
+    chosen = [each for each in records if each.problem or not _OFF.fullmatch(switches[each.number])]
+    chosen = chosen or [each for each in records if each.values.get("status", "").lower() in _PATCHED]
+    if not chosen:
+        raise SlideError(f"{path} has process 0 in every row. Set it to 1 for the slides to embed.")
+    if left_out := len(records) - len(chosen):
+        log.warning("%s has process 0 for %d of its %d slides. They are left out.", path, left_out, len(records))
+
+    def checked(record: Record) -> Record:
+        switch = switches[record.number]
+        if record.problem or switch.lower() in BLANKS or _ON.fullmatch(switch) or _OFF.fullmatch(switch):
+            return record
+        return Record(record.number, record.values, f"has process {switch!r}. Write 1 to embed the slide, or 0.")
+
+    return [checked(each) for each in chosen]
 
 
-def _row(cells: list[str], columns: dict[str, int], width: int, manifest: Path, number: int) -> Row:
-    values = {role: cells[index] for role, index in columns.items() if index < len(cells)}
-    values = {role: value for role, value in values.items() if value.lower() not in _BLANKS}
-    place = f"Row {number} of {manifest.name}"
+def _row(record: Record, manifest: Path, lookup: SlideLookup) -> Row:
+    values = {role: value for role, value in record.values.items() if value.lower() not in BLANKS}
+    place = f"Row {record.number} of {manifest.name}"
     if "slide" not in values:
-        return Row(f"{manifest.stem} row {number}", problem=f"{place} names no slide.")
-    slide = values["slide"] if "://" in values["slide"] else _resolve_slide(values["slide"], manifest)
-    if any(cells[width:]):
-        return Row(slide, problem=f"{place} has more cells than headings. Put quotes around a value with a comma.")
-    number_text = unicodedata.normalize("NFKC", values.get("mpp", "1")).lower()
-    scale = re.fullmatch(r"(\d*[.,]?\d+(?:e[-+]?\d+)?)\s*(?:[µμu]m(?:/\w+)?)?", number_text)
-    if not scale or not (mpp := float(scale[1].replace(",", "."))):
-        return Row(slide, problem=f"{place} has the scale {values['mpp']!r}. Give microns per pixel, such as 0.25.")
-    mask = _resolve(values["mask"], manifest) if "mask" in values else None
-    return Row(slide, mpp if "mpp" in values else None, mask, values.get("name", ""))
+        return Row(f"{manifest.stem} row {record.number}", problem=f"{place} names no slide. Add one, or remove it.")
+    found = _locate(values, lookup)
+    mpp = _microns(values["mpp"]) if "mpp" in values else None
+    problem = record.problem or found.problem
+    if "mpp" in values and not mpp:
+        problem = record.problem or f"has the scale {values['mpp']!r}. Give microns per pixel, such as 0.25."
+    if _SPREADSHEET_ERROR.fullmatch(name := values.get("name", "")):
+        problem = f"has the spreadsheet's error {name} for a name. Mend its formula."
+    elif has_stray_bytes(name):
+        problem = f"has bytes that are not UTF-8 in the name {name!r}. Save the table as CSV UTF-8."
+    if problem:
+        return Row(found.location, problem=f"{place} {problem}", inputs=found.inputs)
+    mask = lookup.path(values["mask"]) if "mask" in values else None
+    return Row(found.location, mpp, mask, as_file_name(name), inputs=found.inputs)
 
 
-def _resolve_slide(text: str, manifest: Path) -> str:
-    file, _ = split_scene(text)
-    is_whole_name = os.path.exists(path := _resolve(text, manifest))  # noqa: PTH110  (never raises)
-    return str(path) if is_whole_name else f"{_resolve(file, manifest)}{text.removeprefix(file)}"
-
-
-def _resolve(text: str, manifest: Path) -> Path:
-    """Beside the manifest, else in the working directory; as typed, or as Windows or macOS spells it."""
-    spellings = [text, *(unicodedata.normalize(form, text.strip("\"'").replace("\\", "/")) for form in ("NFC", "NFD"))]
-    tries = [base / os.path.expanduser(each) for base in (manifest.parent, Path.cwd()) for each in spellings]  # noqa: PTH111  (never raises)
-    return next((each for each in tries if os.path.exists(each)), tries[0])  # noqa: PTH110  (never raises)
+def _microns(text: str) -> float | None:
+    number = r"\+?(\d*[.,]?\d+(?:e[-+]?\d{1,2})?)\s*(?:[µμu]m(?:/\w+)?)?"
+    match = re.fullmatch(number, unicodedata.normalize("NFKC", text).lower())
+    return float(match[1].replace(",", ".")) if match else None

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Literal
 
 from pathembed.pathology.digest import digest
+from pathembed.pathology.file_names import as_text
 from pathembed.pathology.storage.paths import StoragePath
 
 _MAX_NAME_BYTES = 180
@@ -52,7 +53,7 @@ class Reference:
 
     @property
     def identity(self) -> str:
-        return digest(self.location, self.instance_uid, self.series_uid)
+        return digest(as_text(self.location), self.instance_uid, self.series_uid)
 
     def as_scene(self, number: int) -> "Reference":
         if number == 1:

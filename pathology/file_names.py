@@ -1,0 +1,32 @@
+"""A file's name as text, and text as a file's name, in any locale.
+
+Python decodes names in the locale's encoding, though on disk they are nearly always UTF-8. In a UTF-8 locale, nothing
+here changes a name.
+"""
+
+import contextlib
+import os
+import unicodedata
+
+
+def as_text(name: str) -> str:
+    """Bytes that are text neither in UTF-8 nor in the locale stay as surrogates."""
+    with contextlib.suppress(UnicodeError):
+        return os.fsencode(name).decode()
+    return name
+
+
+def as_file_name(text: str) -> str:
+    """What Python calls the file whose name is this text in UTF-8."""
+    return os.fsdecode(text.encode(errors="surrogateescape"))
+
+
+def has_stray_bytes(text: str) -> bool:
+    return any("\udc80" <= each <= "\udcff" for each in text)
+
+
+def spellings(text: str) -> list[str]:
+    """A path as typed, and as Windows or macOS spells it; each in UTF-8, then in the locale's encoding."""
+    forms = [text, *(unicodedata.normalize(form, text.strip("\"'").replace("\\", "/")) for form in ("NFC", "NFD"))]
+    forms.append(forms[1].replace("\xa0", " "))  # pasted from a web page
+    return list(dict.fromkeys([*map(as_file_name, forms), *forms]))
