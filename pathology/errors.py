@@ -53,5 +53,9 @@ class SlideError(PathologyError):
     """A slide cannot be found, opened or embedded as asked."""
 
 
+class FeatureFileError(SlideError):
+    pass
+
+
 class NotBrightFieldError(SlideError):
     """An image is intact, and is not what the encoder knows."""

@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
@@ -15,8 +15,8 @@ from pathembed.model.encoder import Encoder
 from pathembed.model.options import PATCH_SIZE
 from pathembed.pathology import colour
 from pathembed.pathology.parallel import CORES, PIXEL_POOL, map_ahead
-from pathembed.pathology.resampling import Resampling
-from pathembed.pathology.source import Pixels, Point, Size, Source, Window
+from pathembed.pathology.resampling import Resampling, resize_whole
+from pathembed.pathology.source import Extent, Origin, Pixels, Point, Size, Source, Window
 from pathembed.pathology.timing import Stopwatch, untimed
 
 T = TypeVar("T")
@@ -33,25 +33,27 @@ class View:
     """A source at the size and in the colours that patches are wanted in."""
 
     source: Source
-    size: Size
+    size: Extent
+    side: int = PATCH_SIZE  # as a patch is cut
+    input_size: int = PATCH_SIZE  # as the encoder takes it
     conversion: colour.Conversion | None = None
     timed: Stopwatch = untimed
 
-    @classmethod
-    def in_colours(cls, source: Source, size: Size, target: str, timed: Stopwatch = untimed) -> "View":
+    def in_colours(self, target: str) -> "View":
         """It has no conversion if the source has no profile."""
-        profile = source.profile() if target != colour.NO_TARGET else None
-        return cls(source, size, colour.conversion(profile, target) if profile else None, timed)
+        profile = self.source.profile() if target != colour.NO_TARGET else None
+        return replace(self, conversion=colour.conversion(profile, target) if profile else None)
 
-    def patches(self, origins: Sequence[Point]) -> Iterator[Pixels]:
-        resampling = Resampling(self.source.size, self.size)
+    def patches(self, origins: Sequence[Origin]) -> Iterator[Pixels]:
+        resampling = Resampling(self.source.size, self.size, self.side)
         regions = self.source.read(windows := resampling.windows(origins))
-        if not windows or (resampling.is_identity and not self.conversion):
+        if not windows or (resampling.is_identity and not self.conversion and self.side == self.input_size):
             return regions
 
-        def finish(origin: Point, region: Pixels) -> Pixels:
+        def finish(origin: Origin, region: Pixels) -> Pixels:
             with self.timed("prepare"):
-                return resampling.patch(origin, self.conversion(region) if self.conversion else region)
+                patch = resampling.patch(origin, self.conversion(region) if self.conversion else region)
+                return resize_whole(patch, self.input_size)
 
         tasks = in_chunks(zip(origins, regions, strict=True), _regions_in_a_task(windows))
         finished = map_ahead(lambda task: list(itertools.starmap(finish, task)), tasks, PIXEL_POOL, _TASKS_AHEAD)
@@ -70,12 +72,12 @@ def bytes_in_regions(windows: Sequence[Window]) -> int:
     )
 
 
-def bytes_in_flight(patches: int) -> int:
+def bytes_in_flight(patches: int, input_size: int) -> int:
     """About the most that this many patches weigh at once on their way to the encoder."""
-    return min(patches, 4 * _CHUNK_PATCHES) * 3 * PATCH_SIZE**2
+    return min(patches, 4 * _CHUNK_PATCHES) * 3 * max(PATCH_SIZE, input_size) ** 2
 
 
-def reading_order(origins: ArrayLike, source: Size, size: Size) -> NDArray[np.intp]:
+def reading_order(origins: ArrayLike, source: Size, size: Extent) -> NDArray[np.intp]:
     """Indices that run down one strip of the image after another, so that few tiles are held at once."""
     xs, ys = np.asarray(origins).T
     return np.lexsort((xs, ys, xs // max(PATCH_SIZE, _STRIP_PIXELS * size[0] // source[0])))

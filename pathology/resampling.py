@@ -13,7 +13,7 @@ import cv2
 import numpy as np
 
 from pathembed.model.options import PATCH_SIZE
-from pathembed.pathology.source import Pixels, Point, Size, Window
+from pathembed.pathology.source import Extent, Origin, Pixels, Size, Window
 
 
 def resize_whole(pixels: Pixels, side: int) -> Pixels:
@@ -32,41 +32,42 @@ class _Span(NamedTuple):
     skip: int  # enlarged pixels before the patch begins
 
 
-def _span(origin: int, source: int, target: int) -> _Span:
-    first, last = origin * source / target, (origin + PATCH_SIZE) * source / target
+def _span(origin: float, source: int, target: float, side: int) -> _Span:
+    first, last = origin * source / target, (origin + side) * source / target
     if source >= target:
         start, stop, skip = round(first), round(last), 0
     else:
         start, stop = math.floor(first), math.ceil(last)
         skip = round((first - start) * target / source)
     # Rounding can leave Google's window a pixel short of a patch, and it then fails.
-    enlarged = max(round(stop * target / source) - round(start * target / source), PATCH_SIZE)
-    return _Span(start, stop - start, enlarged, min(skip, enlarged - PATCH_SIZE))
+    enlarged = max(round(stop * target / source) - round(start * target / source), side)
+    return _Span(start, stop - start, enlarged, min(skip, enlarged - side))
 
 
 @dataclass(frozen=True)
 class Resampling:
-    """An image of one size seen at another."""
+    """An image of one size seen at another, and cut into patches of `side` pixels."""
 
     source: Size
-    target: Size
+    target: Extent
+    side: int = PATCH_SIZE
 
     @property
     def is_identity(self) -> bool:
         return self.source == self.target
 
-    def windows(self, origins: Sequence[Point]) -> list[Window]:
+    def windows(self, origins: Sequence[Origin]) -> list[Window]:
         if self.is_identity:
-            return [Window(x, y, PATCH_SIZE, PATCH_SIZE) for x, y in origins]
-        across = {x: _span(x, self.source[0], self.target[0]) for x in {x for x, _ in origins}}
-        down = {y: _span(y, self.source[1], self.target[1]) for y in {y for _, y in origins}}
+            return [Window(round(x), round(y), self.side, self.side) for x, y in origins]
+        across = {x: _span(x, self.source[0], self.target[0], self.side) for x in {x for x, _ in origins}}
+        down = {y: _span(y, self.source[1], self.target[1], self.side) for y in {y for _, y in origins}}
         return [Window(across[x].start, down[y].start, across[x].length, down[y].length) for x, y in origins]
 
-    def patch(self, origin: Point, window: Pixels) -> Pixels:
-        if min(window.shape[:2]) >= PATCH_SIZE:
-            return resize_whole(window, PATCH_SIZE)
-        across, down = map(_span, origin, self.source, self.target)
+    def patch(self, origin: Origin, window: Pixels) -> Pixels:
+        if min(window.shape[:2]) >= (side := self.side):
+            return resize_whole(window, side)
+        across, down = map(_span, origin, self.source, self.target, (side, side))
         enlarged = np.asarray(
             cv2.resize(window, (across.enlarged, down.enlarged), interpolation=cv2.INTER_CUBIC), np.uint8
         )
-        return enlarged[down.skip : down.skip + PATCH_SIZE, across.skip : across.skip + PATCH_SIZE]
+        return enlarged[down.skip : down.skip + side, across.skip : across.skip + side]

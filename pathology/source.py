@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 Pixels = NDArray[np.uint8]  # [height,width,3], RGB
 Point = tuple[int, int]  # x, y
 Size = tuple[int, int]  # width, height
+Origin = tuple[float, float]  # of a patch in a rescaled image, where it may lie between pixels
+Extent = tuple[float, float]  # the size of a rescaled image
 
 
 class Window(NamedTuple):

@@ -115,10 +115,16 @@ class GridSettings(Settings):
     mpp: float = Field(SlideOptions.mpp, description="Microns per pixel of the patches.")
     slide_mpp: float | None = Field(None, description="Microns per pixel of level 0, in place of what each slide says.")
     default_mpp: float | None = Field(None, description="Microns per pixel of level 0, for slides that state none.")
+    patch_size: int | None = Field(
+        None, description="Pixels at --mpp that a patch is cut at, before it is resized. Default: the encoder's input."
+    )
+    patch_um: float | None = Field(None, description="A patch's exact side in microns, in place of --mpp.")
     overlap: int = Field(SlideOptions.overlap, description="Pixels that neighbouring patches share.")
 
     def slide_options(self) -> SlideOptions:
-        return SlideOptions(**self.model_dump(include={each.name for each in fields(SlideOptions)} - {"icc", "mask"}))
+        return SlideOptions(
+            **self.model_dump(include={each.name for each in fields(SlideOptions)} - {"icc", "mask", "coords"})
+        )
 
 
 class PlaneSettings(Settings):
@@ -156,9 +162,12 @@ class HostedSettings(PatchSettings, ModelSettings):
 
 class EmbedSettings(ReaderSettings, StoreSettings, ModelSettings, PlaneSettings, PatchSettings):
     out: Path = Field(description="The folder for feature files and previews.")
-    format: list[str] | None = Field(None, description="h5 (the default), stamp or dicom. Repeatable.")
+    format: list[str] | None = Field(None, description="h5 (the default), stamp, clam or dicom. Repeatable.")
     mask: Path | None = Field(
         None, description="Embed these regions instead of the tissue found: an image or QuPath GeoJSON."
+    )
+    coords: Path | None = Field(
+        None, description="Embed exactly these patches: an HDF5 file of TRIDENT, CLAM, STAMP or ours, or a folder."
     )
     scheduler: str | None = Field(None, description="The address of a Dask scheduler to run the slides on.")
     shard: str | None = Field(None, description="I/N: take every Nth slide, as task I of an array of N.")
@@ -168,8 +177,10 @@ class EmbedSettings(ReaderSettings, StoreSettings, ModelSettings, PlaneSettings,
             tuple[Format, ...],
             tuple(word.strip().lower() for each in self.format or SlideOptions.formats for word in each.split(",")),
         )
-        mask = self.mask and self.mask.expanduser().absolute()
-        return replace(super().slide_options(), mask=mask, formats=formats)
+        mask, coords = (each and each.expanduser().absolute() for each in (self.mask, self.coords))
+        if coords and not coords.exists():
+            raise SettingsError(f"--coords {self.coords} does not exist.")
+        return replace(super().slide_options(), mask=mask, coords=coords, formats=formats)
 
 
 class TilesSettings(ModelSettings):

@@ -41,6 +41,7 @@ class Provenance:
     precision: str
     mpp: float
     icc: str
+    patch_um: float
 
 
 def derived_uid(*parts: object) -> str:
@@ -100,6 +101,7 @@ def annotation_instance(
     block.add_new(0x04, "LO", provenance.precision)
     block.add_new(0x05, "LO", provenance.icc)
     block.add_new(0x06, "UL", FORMAT_VERSION)
+    block.add_new(0x07, "FD", provenance.patch_um)
     return _with_measurements(instance, vectors)
 
 

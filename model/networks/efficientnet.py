@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import tensorflow as tf
 
-from pathembed.model.networks.torch_checkpoint import read_checkpoint
+from pathembed.model.networks.torch_files import read_torch_file
 
 _BLOCK_STRIDES = (1, 2, 1, 2, 1, 2, 1, 1, 1, 1, 1, 2, 1, 1, 1, 1)
 _BATCH_NORM_EPSILON = 1e-3
@@ -14,7 +14,7 @@ _BATCH_NORM_EPSILON = 1e-3
 
 def load_efficientnet(checkpoint: Path) -> Callable[[tf.Tensor], tf.Tensor]:
     """A function from float32 [N,224,224,3] in 0..1 to [N,1280]."""
-    state = read_checkpoint(checkpoint.read_bytes())
+    state = read_torch_file(checkpoint)
 
     def convolve(x: tf.Tensor, layer: str, norm: str, stride: int = 1) -> tf.Tensor:
         """A convolution with its batch normalisation folded in."""

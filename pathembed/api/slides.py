@@ -55,6 +55,9 @@ def embed_slide(
     all_patches: bool = False,
     min_tissue: float | None = None,
     keep_ink: bool = False,
+    patch_size: int | None = None,
+    patch_um: float | None = None,
+    coords: str | os.PathLike[str] | None = None,
     formats: Sequence[Format] = (),
     token: str | None = None,
     store_timeout: float = StoreAccess.timeout,
@@ -79,6 +82,9 @@ def embed_slide(
         all_patches=all_patches,
         min_tissue=min_tissue,
         keep_ink=keep_ink,
+        patch_size=patch_size,
+        patch_um=patch_um,
+        coords=Path(coords).expanduser() if coords else None,
         formats=wanted,
     )
     access = StoreAccess(token, timeout=store_timeout, retry_seconds=store_retry_seconds, requester_pays=requester_pays)

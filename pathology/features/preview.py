@@ -8,7 +8,6 @@ import numpy as np
 from PIL import Image
 
 from pathembed.model.arrays import Vectors
-from pathembed.model.options import PATCH_SIZE
 from pathembed.pathology.slides.grid import Grid
 from pathembed.pathology.slides.output_folder import VectorLog
 from pathembed.pathology.slides.tissue.morphology import Mask, resized
@@ -59,8 +58,10 @@ def draw_preview(selection: Selection, grid: Grid, vectors: VectorLog) -> Image.
         _hatch(left, ink)
         _add_legend(left, mask | ink)
 
-    scale, margin = grid.downsample / thumbnail.downsample * zoom, (PATCH_SIZE - grid.step) / 2
-    starts, stops = (np.rint((selection.origins + edge) * scale).astype(int) for edge in (margin, PATCH_SIZE - margin))
+    scale, margin = grid.downsample / thumbnail.downsample * zoom, grid.overlap / 2
+    starts, stops = (
+        np.rint((selection.origins + edge) * scale).astype(int).clip(0) for edge in (margin, grid.side - margin)
+    )
     colours = principal_colours(vectors.blocks, vectors.count)
     for (x0, y0), (x1, y1), colour in zip(starts, np.maximum(stops, starts + 1), colours, strict=True):
         right[y0:y1, x0:x1] = colour

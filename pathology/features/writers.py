@@ -3,6 +3,7 @@
 import zlib
 from collections.abc import Callable
 
+from pathembed.pathology.features.clam import write_clam
 from pathembed.pathology.features.dicom_annotations import write_annotations
 from pathembed.pathology.features.hdf5 import write_hdf5
 from pathembed.pathology.features.preview import draw_preview
@@ -19,6 +20,7 @@ def _write_preview(features: Features, scratch: Scratch) -> Written:
 WRITERS: dict[str, Callable[[Features, Scratch], Written]] = {
     "h5": write_hdf5,
     "stamp": write_stamp,
+    "clam": write_clam,
     "dicom": write_annotations,
     "preview": _write_preview,
 }

@@ -7,6 +7,8 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from pathembed.model.batch_order import Caller
 from pathembed.model.encoder import Encoder
 from pathembed.model.errors import AbandonedError
@@ -15,9 +17,11 @@ from pathembed.pathology import colour
 from pathembed.pathology.digest import digest
 from pathembed.pathology.errors import SlideError
 from pathembed.pathology.features.slide_features import Features
+from pathembed.pathology.features.stamp import tile_size_warnings
 from pathembed.pathology.features.writers import WRITERS
-from pathembed.pathology.patches import in_chunks
+from pathembed.pathology.patches import in_chunks, reading_order
 from pathembed.pathology.reader_processes.pool import ReaderProcesses
+from pathembed.pathology.slides.given_patches import GivenPatches, find_given_patches
 from pathembed.pathology.slides.grid import Cut, Origins, plan_grid, scale_warnings
 from pathembed.pathology.slides.inputs.opening import Opener
 from pathembed.pathology.slides.inputs.reference import Reference
@@ -57,6 +61,7 @@ class SlideInput:
     identity: str  # where it is
     fingerprint: str  # what it holds
     open: Callable[[], AbstractContextManager[Slide]]
+    patches: GivenPatches | None = None
     read: Callable[[Slide, Cut, Origins], Iterator[Pixels]] = lambda slide, cut, origins: cut.patches(slide, origins)
 
 
@@ -73,7 +78,7 @@ def embed_reference(
     options = dataclasses.replace(
         options,
         slide_mpp=reference.slide_mpp or options.slide_mpp,
-        mask=reference.mask or options.mask,
+        mask=None if options.coords else reference.mask or options.mask,
         all_patches=options.all_patches and not reference.mask,
     )
     was_alone = reference.plain_name and owns(out, reference.plain_name, reference.identity)
@@ -82,6 +87,7 @@ def embed_reference(
         reference.identity,
         opener.fingerprint(reference),
         lambda: opener.open(reference, options.plane),
+        find_given_patches(reference, options) if options.coords else None,
     )
     if readers:
         address = SlideAddress(reference, opener.access, given.fingerprint, options.plane)
@@ -92,11 +98,8 @@ def embed_reference(
 def embed_input(
     given: SlideInput, encoder: Encoder, options: SlideOptions, out: Path, progress: Progress, caller: Caller
 ) -> Embedded:
-    options = dataclasses.replace(options, icc=colour.parse_target(options.icc))
-    key, kinds = (
-        _key(given.fingerprint, encoder, options),
-        [*dict.fromkeys(options.formats), *["preview"] * options.has_preview],
-    )
+    options = dataclasses.replace(options, icc=colour.parse_target(options.icc), input_size=encoder.input_size)
+    key, kinds = _key(given, encoder, options), [*dict.fromkeys(options.formats), *["preview"] * options.has_preview]
     with claim(out, given.name, given.identity, given.fingerprint) as workspace:
         missing = [kind for kind in kinds if not workspace.finished(key, kind)]
         if missing:
@@ -115,17 +118,19 @@ def embed_input(
         return Embedded(workspace.name, workspace.patches, files, warnings, skipped=not missing)
 
 
-def _key(fingerprint: str, encoder: Encoder, options: SlideOptions) -> str:
+def _key(given: SlideInput, encoder: Encoder, options: SlideOptions) -> str:
     """Equal for runs that give the same features."""
     try:
         mask = file_sha256(options.mask) if options.mask else None
     except OSError as error:
         raise SlideError(f"The mask {options.mask} cannot be read: {error.strerror}.") from error
-    given = float(options.slide_mpp or 0), float(options.default_mpp or 0)
-    scale = float(options.mpp), given, int(options.overlap), options.level_uid, int(options.plane)
+    stated = float(options.slide_mpp or 0), float(options.default_mpp or 0)
+    scale = float(options.mpp), stated, int(options.overlap), options.level_uid, int(options.plane)
     least = None if options.min_tissue is None else float(options.min_tissue)
     choice = mask, bool(options.all_patches), options.frames, least, bool(options.keep_ink)
-    return digest(_METHOD_VERSION, fingerprint, encoder.fingerprint, scale, choice, options.icc, options.uid_salt)
+    key = digest(_METHOD_VERSION, given.fingerprint, encoder.fingerprint, scale, choice, options.icc, options.uid_salt)
+    cutting = int(options.side), float(options.patch_um or 0), given.patches and given.patches.digest
+    return key if cutting == (encoder.input_size, 0, None) else digest(key, cutting)  # as output folders have it stored
 
 
 def _embed(
@@ -143,20 +148,23 @@ def _embed(
             raise AbandonedError
         progress(0, 0)
 
-    grid = plan_grid(slide, options)
-    warnings = scale_warnings(slide, grid)
-    cut = Cut([each is grid.level for each in slide.levels].index(True), grid.size, options.icc)
+    grid, origins = given.patches.placed_on(slide, options) if given.patches else (plan_grid(slide, options), None)
+    warnings = scale_warnings(slide, grid) + (given.patches.warnings if given.patches else [])
+    warnings += tile_size_warnings(grid) if "stamp" in options.formats else []
+    cut = grid.cut(slide, encoder.input_size, options.icc)
     if options.icc != colour.NO_TARGET and not cut.view(slide).conversion:
         warnings.append(f"The slide is grey or has no ICC profile, so it was not converted to {options.icc}.")
         cut = dataclasses.replace(cut, colour_target=colour.NO_TARGET)
     if not (selection := workspace.load_selection(key)):
-        selection = select_patches(slide, grid, options, still_choosing)
+        selection = select_patches(slide, grid, options, still_choosing, origins)
         workspace.save_selection(key, selection)
 
     vectors, total = workspace.vectors(key, encoder.info.dimensions), len(selection.origins)
     progress(vectors.count, total)
     caller.expect(total - vectors.count)
-    chunks = in_chunks(given.read(slide, cut, selection.origins[vectors.count :]))
+    order = reading_order(selection.origins, grid.level.source.size, grid.size)
+    vectors.places = np.argsort(order) if given.patches else None  # a grid's patches are in that order already
+    chunks = in_chunks(given.read(slide, cut, selection.origins[order[vectors.count :]]))
     with contextlib.closing(encoder.stream(chunks, caller)) as stream:
         for block in stream:
             vectors.append(block)

@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pathembed.model.arrays import Vectors
 from pathembed.pathology.slides.tissue.patch_selection import Selection
@@ -25,7 +26,7 @@ from pathembed.pathology.slides.tissue.thumbnail import Thumbnail
 
 STATE_FOLDER = ".pathembed"
 _VERSION = 1
-_FINAL_NAMES = ("{}.h5", "{}.png", "stamp/{}.h5", "dicom/{}.001.dcm")
+_FINAL_NAMES = ("{}.h5", "{}.png", "stamp/{}.h5", "h5_files/{}.h5", "pt_files/{}.pt", "dicom/{}.001.dcm")
 _BLOCK_BYTES = 8_000_000
 
 
@@ -181,6 +182,7 @@ class VectorLog:
 
     def __init__(self, path: Path, dimensions: int) -> None:
         self.dimensions = dimensions
+        self.places: NDArray[np.intp] | None = None  # of each row in the log, if they were made in another order
         self._path, self._row = path, np.dtype([("vector", "<f4", (dimensions,)), ("crc", "<u4")])
         path.touch()
         self.count = 0
@@ -203,4 +205,7 @@ class VectorLog:
     def _rows(self, count: int, step: int | None = None) -> Iterator[np.ndarray]:
         step = step or max(1, _BLOCK_BYTES // self._row.itemsize)
         for start in range(0, count, step):
-            yield np.fromfile(self._path, self._row, min(step, count - start), offset=start * self._row.itemsize)
+            if self.places is None:
+                yield np.fromfile(self._path, self._row, min(step, count - start), offset=start * self._row.itemsize)
+            else:
+                yield np.memmap(self._path, self._row, "r", shape=count)[self.places[start : start + step]]

@@ -45,7 +45,7 @@ class SharedReading:
         if not count or not self.address.is_read_in_place:
             yield from cut.patches(slide, origins)
             return
-        shares = cut.columns(origins) // _BAND_PATCHES % count
+        shares = (origins[:, 0] // (cut.side * _BAND_PATCHES)).astype(int) % count
         with contextlib.ExitStack() as running:
             works = {n: functools.partial(_read, self.address, cut, origins[shares == n]) for n in np.unique(shares)}
             readings = {share: running.enter_context(self.processes.reading(work)) for share, work in works.items()}

@@ -5,7 +5,6 @@ import contextlib
 import threading
 import time
 import uuid
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -46,12 +45,13 @@ class SlideWork:
         return embed_input(given, encoder, self.options, self.out, progress, caller)
 
 
-Embedder = Callable[[SlideWork, Progress, Cancellation], Embedded]
-
-
 @dataclass(frozen=True)
 class LocalEmbedder:
     encoder: Encoder
+
+    @property
+    def input_size(self) -> int:
+        return self.encoder.input_size
 
     def __call__(self, work: SlideWork, progress: Progress, cancellation: Cancellation) -> Embedded:
         return work.run(self.encoder, progress, cancellation)
@@ -67,6 +67,7 @@ class ClusterEmbedder:
     scheduler: str
     model: ModelOptions
     timeout: float
+    input_size: int | None = None  # of the model, once the service has loaded it
 
     def __call__(self, work: SlideWork, progress: Progress, cancellation: Cancellation) -> Embedded:
         work.out.mkdir(exist_ok=True)
@@ -89,6 +90,9 @@ class ClusterEmbedder:
         if isinstance(result, Exception):
             raise result
         return result
+
+
+Embedder = LocalEmbedder | ClusterEmbedder
 
 
 @dataclass(frozen=True, repr=False)  # Dask logs a failed task's arguments, and these hold credentials

@@ -34,6 +34,8 @@ _PARAMETERS = record(
         "mpp": {"type": "number"},
         "slideMpp": {"type": "number"},
         "defaultMpp": {"type": "number"},
+        "patchSize": WHOLE,
+        "patchUm": {"type": "number"},
         "overlap": WHOLE,
         "icc": TEXT,
         "all": {"type": "boolean"},

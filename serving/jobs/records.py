@@ -54,6 +54,8 @@ class Parameters(Record):
     default_mpp: float | None = None
     min_tissue: float | None = None
     keep_ink: bool = False
+    patch_size: int | None = None
+    patch_um: float | None = None
 
 
 class JobRequest(Record):

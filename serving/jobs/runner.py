@@ -142,6 +142,7 @@ class JobRunner:
             **self._request.parameters.model_dump(),
             formats=("h5", "dicom"),
             has_preview=False,
+            input_size=self._embedder.input_size,
             level_uid=target.instance,
             frames=target.frames,
             uid_salt=f"{self._job.uid}/{number}",

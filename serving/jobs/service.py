@@ -4,7 +4,7 @@ import logging
 import shutil
 import tempfile
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pathembed.dicom_io.dimse.client import SILENCE
@@ -47,7 +47,7 @@ class _Opened:
     call_backs: CallBacks
 
 
-def _cluster(settings: ServeSettings) -> Embedder | None:
+def _cluster(settings: ServeSettings) -> ClusterEmbedder | None:
     if not settings.scheduler:
         return None
     require_dask()
@@ -91,7 +91,7 @@ class JobService:
         repeat(self._note_refusal, "health", threading.Event(), 0.25)
 
     def run_with(self, encoder: Encoder) -> None:
-        embedder = self._cluster or LocalEmbedder(encoder)
+        embedder = replace(self._cluster, input_size=encoder.input_size) if self._cluster else LocalEmbedder(encoder)
 
         def start_next() -> bool:
             if not self._opened or encoder.batcher.fault or not (run := self._running.start_next(self._opened.queue)):

@@ -54,6 +54,7 @@ def embed_dicom(task: InstanceTask, selection: DicomSelection, frames: Cache | N
         source = DicomSource(series, level, frames, service.tiles, service.metrics.timed)
         pixels, memory = _cost(level, size, origins)
         call.source_pixels.spend(pixels)
+        memory += bytes_in_flight(len(origins), call.encoder.input_size)
         work.append((uid, source, task.view(source, size), origins, memory))
         report(series.findings(level, fetch_profiles=strict or task.target != NO_TARGET))
     for uid, source, view, origins, memory in work:
@@ -61,7 +62,7 @@ def embed_dicom(task: InstanceTask, selection: DicomSelection, frames: Cache | N
         read = None
         if service.readers and len(origins) >= _LEAST_FOR_A_READER:
             target = task.target if view.conversion else NO_TARGET
-            wanted = WantedLevel(service.dicom_web.policy, named, uid, source.size, view.size, target)
+            wanted = WantedLevel(service.dicom_web.policy, named, uid, source.size, view.size, view.input_size, target)
             read = functools.partial(read_in_process, service, wanted, source)
         with call.holding(service.admission.pixels, memory):
             task.add(origins, embed_patches(call.encoder, view, origins, call.caller, read), **labels)
@@ -84,15 +85,13 @@ def _checked_size(level: Level, asked: Size | None) -> Size:
 
 
 def _cost(level: Level, size: Size, origins: Sequence[Point]) -> tuple[int, int]:
-    """The source pixels that these patches take, and the bytes of memory."""
+    """The source pixels that these patches take, and the bytes of memory for reading them."""
     tiling = FullTiling((level.width, level.height), (level.tile_width, level.tile_height))
     windows = Resampling(tiling.size, size).windows(origins)
     uses = tiling.count_under(windows)
     frames = min(uses, level.frame_count)
     pixels = max(frames * level.tile_width * level.tile_height, uses * _LEAST_COST_OF_A_FRAME)
-    return pixels, bytes_in_reading(frames, tiling.tile_size) + bytes_in_regions(windows) + bytes_in_flight(
-        len(origins)
-    )
+    return pixels, bytes_in_reading(frames, tiling.tile_size) + bytes_in_regions(windows)
 
 
 def _sharing_centres(origins: Sequence[Point], first: Level, level: Level) -> list[Point]:

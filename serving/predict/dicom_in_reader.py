@@ -11,7 +11,7 @@ from pathembed.dicom_io.web.client import DicomWeb
 from pathembed.net.policy import StorePolicy
 from pathembed.pathology.colour import NO_TARGET
 from pathembed.pathology.patches import View
-from pathembed.pathology.source import Pixels, Point, Size
+from pathembed.pathology.source import Extent, Pixels, Point, Size
 from pathembed.pathology.sources.dicom.source import DicomSource, tile_cache
 from pathembed.serving.predict.dicom_levels import NamedLevels
 from pathembed.serving.web.service import Service
@@ -26,7 +26,8 @@ class WantedLevel:
     named: NamedLevels
     uid: str
     stored_size: Size
-    size: Size
+    size: Extent
+    input_size: int
     colour_target: str
 
 
@@ -58,7 +59,7 @@ def _read(wanted: WantedLevel, origins: Sequence[Point]) -> Generator[Pixels, No
         _stores[key] = DicomWeb(wanted.policy)
     (series, levels), report = wanted.named.open(_stores[key]), _Report()
     source = DicomSource(series, levels[wanted.uid], None, _tiles(), report.timed)
-    view = View.in_colours(source, wanted.size, wanted.colour_target, report.timed)
+    view = View(source, wanted.size, input_size=wanted.input_size, timed=report.timed).in_colours(wanted.colour_target)
     if source.size != wanted.stored_size or bool(view.conversion) != (wanted.colour_target != NO_TARGET):
         raise DicomError(f"Instance {wanted.uid} has just been replaced in the store. Try again in five minutes.")
     yield from view.patches(origins)

@@ -7,6 +7,7 @@ from pathembed.model.options import PATCH_SIZE
 from pathembed.net.credentials import bearer
 from pathembed.pathology.errors import ImageError
 from pathembed.pathology.patches import bytes_in_flight, embed_patches, embed_pixels
+from pathembed.pathology.resampling import resize_whole
 from pathembed.pathology.source import Pixels, Size
 from pathembed.pathology.sources.picture.decoding import decode_image, measure_image
 from pathembed.pathology.sources.picture.source import Picture
@@ -20,7 +21,8 @@ def embed_image(task: InstanceTask) -> None:
     call, instance, state = task.call, task.instance, task.instance.extensions.ez_wsi_state
     with contextlib.ExitStack() as held:
         if state.patches is not None:
-            held.enter_context(call.holding(call.service.admission.pixels, bytes_in_flight(len(state.patches))))
+            memory = bytes_in_flight(len(state.patches), call.encoder.input_size)
+            held.enter_context(call.holding(call.service.admission.pixels, memory))
             task.add(instance.origins, embed_pixels(call.encoder, _finished_patches(task, state.patches), call.caller))
             return
         if state.image:
@@ -53,7 +55,7 @@ def _decode(task: InstanceTask, data: bytes, size: Size | None, held: contextlib
     if size and max(size) > limits.max_resized_side:
         resized = 0  # it is refused below, unless it is the image's own size
     call.decoded_pixels.spend(stored + resized)
-    patches = bytes_in_flight(len(task.instance.patch_coordinates))
+    patches = bytes_in_flight(len(task.instance.patch_coordinates), call.encoder.input_size)
     needed = decoding + 3 * resized + patches
     lower = held.enter_context(call.holding(call.service.admission.pixels, needed))
     with call.service.metrics.timed("decode"):
@@ -86,4 +88,4 @@ def _finished_patches(task: InstanceTask, patches: list[str]) -> Iterator[Pixels
             raise ClientStateError(
                 f"{field} is {picture.size[0]} x {picture.size[1]}. Make it {PATCH_SIZE} x {PATCH_SIZE}."
             )
-        yield picture.pixels
+        yield resize_whole(picture.pixels, task.call.encoder.input_size)

@@ -34,7 +34,8 @@ class InstanceTask:
             self._warnings[printable(warning)] = None
 
     def view(self, source: Source, size: Size, converted_already: bool = False) -> View:
-        view = View.in_colours(source, size, self.target, self.call.service.metrics.timed)
+        view = View(source, size, PATCH_SIZE, self.call.encoder.input_size, timed=self.call.service.metrics.timed)
+        view = view.in_colours(self.target)
         if self.target != colour.NO_TARGET and not view.conversion and not converted_already:
             self.warn(f"The image is grey or has no ICC profile, so it was not converted to {self.target}.")
         return view

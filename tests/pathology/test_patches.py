@@ -43,7 +43,7 @@ def origins(size, margin=0):
 
 
 def converted(source, size, target):
-    return View(source, size, None if target == "NONE" else colour.conversion(source.profile(), target))
+    return View(source, size).in_colours(target)
 
 
 @settings(max_examples=40)

@@ -52,7 +52,7 @@ def reading(readers, path, print_=None):
     address = SlideAddress(find(path)[0], StoreAccess(), print_ or fingerprint(path), 0)
     origins = np.array(list(itertools.product(range(0, 4000, 20), range(0, 200, 20))))
     with opened(path) as opened_slide:
-        yield from SharedReading(address, readers).patches(opened_slide, Cut(0, opened_slide.size, "NONE"), origins)
+        yield from SharedReading(address, readers).patches(opened_slide, Cut(0, opened_slide.size, 224, 224), origins)
 
 
 @pytest.mark.parametrize("in_a_store", [False, True])

@@ -5,8 +5,6 @@ from typing import Any
 
 from pathembed.dicom_io.files import FileSeries
 from pathembed.dicom_io.series import Series
-from pathembed.model.options import PATCH_SIZE
-from pathembed.pathology.patches import View
 from pathembed.pathology.slides.grid import plan_grid, scale_warnings
 from pathembed.pathology.slides.inputs.grouping import survey
 from pathembed.pathology.slides.inputs.list_files import FAILURES, search
@@ -53,10 +51,10 @@ def _plan(slide: Slide, options: SlideOptions) -> dict[str, Any]:
     """It reads the patch in the middle, to show that the pixels can be decoded."""
     grid = plan_grid(slide, options)
     slide.warnings.extend(scale_warnings(slide, grid))
-    across, down = ((side - PATCH_SIZE) // grid.step + 1 for side in grid.size)
-    list(View(grid.level.source, grid.size).patches([(across // 2 * grid.step, down // 2 * grid.step)]))
+    (across, down), cut = grid.shape, grid.cut(slide, grid.side)
+    list(cut.view(slide).patches([(across // 2 * grid.step, down // 2 * grid.step)]))
     return {
-        "level": next(index for index, each in enumerate(slide.levels) if each is grid.level),
+        "level": cut.level,
         "shrink": round(grid.level.source.size[0] / grid.size[0], 4),
         "slide_mpp": grid.slide_mpp[0],
         "mpp": grid.mpp,

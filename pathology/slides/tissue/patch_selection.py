@@ -8,7 +8,6 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from pathembed.model.options import PATCH_SIZE
 from pathembed.pathology.errors import SlideError
 from pathembed.pathology.patches import reading_order
 from pathembed.pathology.slides.grid import Grid, Origins
@@ -28,16 +27,20 @@ _PATCHES_AT_ONCE = 10_000
 
 @dataclass(frozen=True)
 class Selection:
-    origins: Origins  # on the grid, in the order of reading
+    origins: Origins  # in the order of the files' rows
     thumbnail: Thumbnail
     mask: Mask  # at the thumbnail's size
     ink: Mask  # what was dropped as ink, at the same size
     warnings: tuple[str, ...] = ()
 
 
-def select_patches(slide: Slide, grid: Grid, options: SlideOptions, on_block: Callable[[], object]) -> Selection:
+def select_patches(
+    slide: Slide, grid: Grid, options: SlideOptions, on_block: Callable[[], object], given: Origins | None = None
+) -> Selection:
     thumbnail = make_thumbnail(slide, grid.patch_size_level0, on_block)
     shape = thumbnail.pixels.shape[:2]
+    if given is not None:
+        return Selection(given, thumbnail, np.zeros(shape, bool), np.zeros(shape, bool))
     chosen = Selection(grid.origins(), thumbnail, np.ones(shape, bool), np.zeros(shape, bool))
     if options.frames:
         chosen = replace(chosen, origins=chosen.origins[_on_frames(chosen.origins, grid, options)])
@@ -100,7 +103,7 @@ def _covered(everything: Selection, mask: Mask, grid: Grid, least: float) -> Ori
     for first in range(0, len(origins), _PATCHES_AT_ONCE):
         some = origins[first : first + _PATCHES_AT_ONCE]
         start = first_pixel(some * scale).clip(0, limit - 1)
-        stop = first_pixel((some + PATCH_SIZE) * scale).clip(start + 1, limit)
+        stop = first_pixel((some + grid.side) * scale).clip(start + 1, limit)
         (left, top), (right, bottom) = start.T, stop.T
         inside = sums[bottom, right] - sums[top, right] - sums[bottom, left] + sums[top, left]
         kept[first : first + len(some)] = (inside > 0) & (inside / (stop - start).prod(axis=1) >= least)
@@ -112,5 +115,5 @@ def _on_frames(origins: Origins, grid: Grid, options: SlideOptions) -> Mask:
     assert isinstance(source, DicomSource) and level
     for uid, index in options.frames:
         place = source.tiling.place(level.frame_of(uid, index))
-        touched |= ((origins + PATCH_SIZE > place[:2]) & (origins < np.add(place[:2], place[2:]))).all(axis=1)
+        touched |= ((origins + grid.side > place[:2]) & (origins < np.add(place[:2], place[2:]))).all(axis=1)
     return touched

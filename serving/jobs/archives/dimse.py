@@ -152,7 +152,9 @@ def _suffices(parts: list[Instance], finest: Instance, target: Target, options: 
         mpp = (options.slide_mpp * width / head.size("TotalPixelMatrixColumns"),) * 2 if width else None
     else:
         mpp = head.spacing and (head.spacing[0] * 1000, head.spacing[1] * 1000)
-    return bool(mpp and is_plausible(mpp) and max(mpp) <= options.mpp * (1 + CLOSE_ENOUGH))
+    return bool(
+        mpp and is_plausible(mpp) and max(mpp) <= options.wanted_mpp * (1 if options.patch_um else 1 + CLOSE_ENOUGH)
+    )
 
 
 def _shows_the_same_area(level: Instance, finest: Instance, coarser: list[Instance]) -> bool:

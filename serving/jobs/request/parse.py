@@ -8,7 +8,7 @@ from pathembed.model.options import PATCH_SIZE
 from pathembed.net.errors import UnapprovedStoreError
 from pathembed.pathology import colour
 from pathembed.pathology.errors import ProfileError
-from pathembed.pathology.slides.options import SlideOptions
+from pathembed.pathology.slides.options import SIDES, SlideOptions
 from pathembed.serving.jobs.errors import InvalidRequestError
 from pathembed.serving.jobs.records import (
     RESPONSE_URI,
@@ -28,7 +28,7 @@ _FHIR_TYPES = {
     name.upper(): name for name in ("ImagingStudy", "DiagnosticReport", "Observation", "ServiceRequest", "Patient")
 }
 _HTTP_INTERFACES: dict[str, Interface] = {"DICOMWEB": "DICOMweb", "FHIR": "FHIR", "APPLICATION": "Application"}
-_PARAMETERS = ("mpp", "slideMpp", "defaultMpp", "overlap", "icc", "all", "minTissue", "keepInk")
+_PARAMETERS = ("mpp", "slideMpp", "defaultMpp", "overlap", "icc", "all", "minTissue", "keepInk", "patchSize", "patchUm")
 
 
 def parse_request(document: Any, rules: AllowedHosts, own_url: str = "") -> tuple[JobRequest, dict[str, str]]:
@@ -150,7 +150,9 @@ def _dimse(details: Field, rules: AllowedHosts) -> Endpoint:
 
 
 def _parameters(field: Field) -> Parameters:
-    mpp, slide_mpp, default_mpp, overlap, icc, everything, min_tissue, keep_ink = (field[name] for name in _PARAMETERS)
+    mpp, slide_mpp, default_mpp, overlap, icc, everything, min_tissue, keep_ink, patch_size, patch_um = (
+        field[name] for name in _PARAMETERS
+    )
     for key in field.value or ():
         if folded(key) not in map(folded, _PARAMETERS):  # ignoring it would change the vectors without a word
             raise InvalidRequestError(f"{field.path}.{key}", f"It is not known. Use {', '.join(_PARAMETERS)}.")
@@ -158,10 +160,15 @@ def _parameters(field: Field) -> Parameters:
         target = colour.parse_target(icc.text() if icc else SlideOptions.icc)
     except ProfileError as error:
         raise icc.wrong(str(error)) from error
+    side = patch_size.whole(SIDES[0], SIDES[-1]) if patch_size else None
+    if patch_um and (side or (mpp and mpp.number(0.01, 1000) != SlideOptions.mpp)):
+        raise patch_um.wrong("It takes the place of mpp and patchSize. Leave those out.")
     return Parameters(
+        patch_size=side,
+        patch_um=patch_um.number(1, 100_000) if patch_um else None,
         mpp=mpp.number(0.01, 1000) if mpp else SlideOptions.mpp,
         slide_mpp=slide_mpp.number(0.01, 1000) if slide_mpp else None,
-        overlap=overlap.whole(0, PATCH_SIZE - 1) if overlap else SlideOptions.overlap,
+        overlap=overlap.whole(0, (side or PATCH_SIZE) - 1) if overlap else SlideOptions.overlap,
         icc=target,
         all_patches=_is_true(everything),
         default_mpp=default_mpp.number(0.01, 1000) if default_mpp else None,

@@ -1,6 +1,5 @@
 """Finding a model, checking it, and choosing its engine."""
 
-import io
 import json
 import pickle
 import re
@@ -14,7 +13,7 @@ from pathembed.model.encoder import load_encoder
 from pathembed.model.engines import cpu
 from pathembed.model.errors import ModelError
 from pathembed.model.graph.build import elementwise
-from pathembed.model.networks.torch_checkpoint import read_checkpoint
+from pathembed.model.networks.torch_files import read_torch_file
 from pathembed.model.networks.weights import open_weights
 from pathembed.model.options import ModelOptions
 from pathembed.model.synthetic_tissue import draw_patches
@@ -177,8 +176,7 @@ def test_a_gated_model_on_hugging_face(sampler, tmp_path, token, outcome):
     assert re.search(outcome, result.stdout + result.stderr, re.DOTALL), result.stderr
 
 
-def test_a_checkpoint_cannot_run_code():
-    file = io.BytesIO()
-    pickle.dump(free_port, file, protocol=2)
-    with pytest.raises(pickle.UnpicklingError, match="not allowed"):
-        read_checkpoint(file.getvalue())
+def test_a_checkpoint_cannot_run_code(tmp_path):
+    (tmp_path / "a.bin").write_bytes(pickle.dumps(free_port, protocol=2))
+    with pytest.raises(ModelError, match="never run"):
+        read_torch_file(tmp_path / "a.bin")

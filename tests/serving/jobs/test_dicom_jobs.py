@@ -207,6 +207,16 @@ def test_a_default_scale_and_a_share_of_tissue(server, pacs, ports, sampler, way
     assert all(map(np.array_equal, read_result(*pacs.results_in(base)), (wanted.features, wanted.coords)))
 
 
+@pytest.mark.parametrize(("parameters", "side"), [({"patchSize": 256}, 256), ({"patchUm": 300}, 600)])
+def test_the_size_of_a_patch(server, pacs, ports, sampler, parameters, side):
+    base, *_ = case(pacs)
+    run(server, by_uid(base), dimse("PACS", ports.pacs), parameters=parameters)
+    sizes = {"patch_size": parameters.get("patchSize"), "patch_um": parameters.get("patchUm")}
+    wanted = pathembed.embed_slide(base.url, model=sampler, precision="float32", **sizes)
+    assert wanted.patch_size_level0 == side
+    assert all(map(np.array_equal, read_result(*pacs.results_in(base)), (wanted.features, wanted.coords)))
+
+
 def test_either_of_two_instances_of_one_size_can_be_named(server, pacs):
     first = slide(SECTION, SOPInstanceUID=f"2.25.1{uuid.uuid4().int}")
     pacs.add(first, second := slide(SECTION[::-1], beside=first, SOPInstanceUID=f"2.25.2{uuid.uuid4().int}"))

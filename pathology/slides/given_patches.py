@@ -1,0 +1,126 @@
+"""--coords: the patches that a file names, in place of a grid."""
+
+import hashlib
+import os
+import unicodedata
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pathembed.pathology.digest import digest
+from pathembed.pathology.errors import SlideError
+from pathembed.pathology.features.feature_file import Places
+from pathembed.pathology.features.readers import read_places
+from pathembed.pathology.slides.grid import Grid, Origins, exact_level, slide_mpp_of
+from pathembed.pathology.slides.inputs.reference import Reference
+from pathembed.pathology.slides.options import SIDES, SlideOptions
+from pathembed.pathology.sources.slide import Slide, require_plausible_size
+
+_FOLDERS = ("", "patches", "h5_files", "stamp")  # below the one that is named
+_FILES = ("{}_patches.h5", "{}.h5")
+
+
+@dataclass(frozen=True)
+class GivenPatches:
+    path: Path
+    places: Places
+    warnings: list[str]
+
+    @property
+    def points(self) -> NDArray[np.int64] | NDArray[np.float64]:
+        points = self.places.coords_um if self.places.coords is None else self.places.coords
+        assert points is not None
+        return points
+
+    @property
+    def digest(self) -> str:
+        """Of all that decides the pixels, so that the same patches in another file are not embedded again."""
+        places = self.places
+        extent = places.patch_size_level0 or places.patch_um or (places.level, places.level_side)
+        points = hashlib.sha256(self.points.tobytes()).hexdigest()
+        return digest(points, places.coords is None, extent, places.patch_size, places.overlap)
+
+    def placed_on(self, slide: Slide, options: SlideOptions) -> tuple[Grid, Origins]:
+        require_plausible_size(slide.size)
+        self._require_same_size(slide)
+        options = replace(options, default_mpp=options.default_mpp or self.places.slide_mpp)
+        slide_mpp = slide_mpp_of(slide, options)
+        coords = np.rint(self.points / slide_mpp) if self.places.coords is None else self.points
+        extent = self._level0_side(slide, slide_mpp, options)
+        side = min(max(self.places.patch_size or options.side, SIDES[0]), SIDES[-1])
+        level, size = exact_level(list(slide.levels), extent, side)
+        if np.abs(np.divide(size, level.source.size) * side - side).max() < 0.75:  # a level's own pixels, as rounded
+            size = level.source.size
+        if (outside := ((coords >= slide.size) | (coords + extent <= 0)).any(axis=1)).any():
+            x, y = coords[outside.argmax()].astype(int).tolist()
+            raise SlideError(
+                f"{outside.sum():,} of the {len(coords):,} patches in {self.path} lie wholly outside the "
+                f"{slide.size[0]} x {slide.size[1]} slide, the first at ({x}, {y}). Check that it is this slide's."
+            )
+        grid = Grid(level, size, slide_mpp, side, min(self.places.overlap, side - 1), round(extent[0]))
+        return grid, coords / grid.downsample
+
+    def _require_same_size(self, slide: Slide) -> None:
+        """CLAM states the size of a smaller level, so its own is known only as far as rounding allows."""
+        if (size := self.places.slide_size) and not np.allclose(size, slide.size, 0.005 if self.places.level else 0, 1):
+            raise SlideError(
+                f"{self.path} is for a slide of {size[0]:.0f} x {size[1]:.0f} pixels, and this one has "
+                f"{slide.size[0]} x {slide.size[1]}. Check that it is this slide's."
+            )
+
+    def _level0_side(self, slide: Slide, mpp: tuple[float, float], options: SlideOptions) -> NDArray[np.float64]:
+        places, flag = self.places, "--patch-um" if options.patch_um else "--patch-size"
+        asked = options.patch_um or (options.patch_size and options.patch_size * options.mpp)
+        if places.patch_size_level0:
+            extent = np.full(2, float(places.patch_size_level0))
+        elif places.level and places.level_side:
+            if places.level >= len(slide.levels):
+                raise SlideError(f"{self.path} names level {places.level}, and the slide has {len(slide.levels)}.")
+            extent = np.multiply(places.level_side, slide.levels[places.level].downsample)
+        elif microns := places.patch_um or asked:
+            extent = np.divide(microns, mpp)
+        else:
+            raise SlideError(
+                f"{self.path} does not say how large its patches are, as CLAM's h5_files do not. "
+                "Name CLAM's patches folder instead, or give --patch-um, or --patch-size with --mpp."
+            )
+        if asked and abs(extent[0] * mpp[0] / asked - 1) > 0.1:
+            raise SlideError(
+                f"The patches of {self.path} have {extent[0] * mpp[0]:.4g} µm, and {flag} asks for {asked:.4g}. "
+                f"Leave out {flag}."
+            )
+        return extent
+
+
+def find_given_patches(reference: Reference, options: SlideOptions) -> GivenPatches:
+    assert options.coords
+    names, given = _names(reference), options.coords
+    files = [form.format(name) for name in names for form in _FILES]
+    if given.is_dir():
+        tries = (given / folder / file for folder in _FOLDERS for file in files)
+        if not (path := next((each for each in tries if os.path.isfile(each)), None)):  # noqa: PTH113  (never raises)
+            raise SlideError(f"There are no coordinates for it in {given}: no {files[0]} or {files[1]}.")
+    else:
+        path = given
+    places = read_places(path)
+    is_named = path.name in files or places.name in names
+    if not is_named and options.is_one_of_several:
+        raise SlideError(f"There are no coordinates for it: {path} is for {places.name or path.stem}. Give a folder.")
+    if reference.plain_name and reference.name not in path.name and not places.slide_size:
+        raise SlideError(f"Several slides are called {reference.plain_name}, and {path} does not show whose it is.")
+    doubt = [f"The coordinates in {path} were cut on a slide called {places.name}."]
+    found = GivenPatches(path, places, doubt * bool(places.name and places.name not in names))
+    if not len(found.points):
+        raise SlideError(f"{path} lists no patches.")
+    return found
+
+
+def _names(reference: Reference) -> list[str]:
+    """Ours, and the toolkits': the file's name without its last suffix."""
+    names = [reference.name, reference.plain_name]
+    if reference.files and reference.scene == 1:
+        names += [Path(reference.files[0].name).stem] * (reference.kind == "file")
+    spellings = (unicodedata.normalize(form, name) for name in names if name for form in ("NFC", "NFD"))
+    return list(dict.fromkeys([*filter(None, names), *spellings]))
