@@ -6,6 +6,7 @@ here changes a name.
 
 import contextlib
 import os
+import re
 import unicodedata
 
 
@@ -22,7 +23,7 @@ def as_file_name(text: str) -> str:
 
 
 def has_stray_bytes(text: str) -> bool:
-    return any("\udc80" <= each <= "\udcff" for each in text)
+    return bool(re.search("[\udc80-\udcff]", text))
 
 
 def spellings(text: str) -> list[str]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+import math
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -18,6 +19,7 @@ from pathembed.pathology.text_files import UTF_8, WESTERN, decodings, read_bytes
 log = logging.getLogger(__name__)
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".ods")
+_SAMPLE = 20  # records
 # Western words have an accent or two beside plain letters. Other scripts, misread as Western, have runs of them.
 _ACCENTS = "(?:[À-ÖØ-öø-ÿŒœŠšŽž]|[À-Öß-öø-ÿ][ß-öø-ÿ])"
 _WESTERN_RUN = re.compile(rf"[A-Za-z]{_ACCENTS}.|.{_ACCENTS}[A-Za-z]|.[\u2013\u2014\u2019\xa0°µ].", re.DOTALL)
@@ -64,24 +66,43 @@ def _on_a_sheet(sheets: Sequence[Sheet], schema: Schema, path: Path) -> Table:
 
 def _in_text(data: bytes, schema: Schema, path: Path) -> Table:
     """In the encoding in which the most names exist."""
-    best: dict[str, Table] = {}
-    fewest, errors = 0, []
+    tables: dict[str, Table] = {}
+    errors = []
     for encoding, text in decodings(data):
         try:
             table = table_in(splittings(text), schema, path)
         except SlideError as error:
             errors.append(error)
             continue
-        misses = sum(schema.misses(each.values) for each in table.records)
-        if encoding == UTF_8 and not misses and not best and not has_stray_bytes(text):
+        if encoding == UTF_8 and not has_stray_bytes(text) and not _misses(_beyond_ascii(table, schema), schema, 0):
             return table
-        if not best or misses < fewest:
-            best, fewest = {}, misses
-        if misses == fewest:
-            best[encoding] = table
-    if not best:
+        tables[encoding] = table
+    if not tables:
         raise errors[0]
-    return _agreed(best, schema, path)
+    return _agreed(_with_fewest_misses(tables, schema), schema, path)
+
+
+def _with_fewest_misses(tables: dict[str, Table], schema: Schema) -> dict[str, Table]:
+    """A sample of each orders them, so that the wrong ones are given up after a few rows."""
+    records = {encoding: _beyond_ascii(table, schema) for encoding, table in tables.items()}
+    misses: dict[str, int] = {}
+    for each in sorted(tables, key=lambda each: _misses(records[each][:: len(records[each]) // _SAMPLE + 1], schema)):
+        misses[each] = _misses(records[each], schema, min(misses.values(), default=math.inf))
+    return {encoding: table for encoding, table in tables.items() if misses[encoding] == min(misses.values())}
+
+
+def _beyond_ascii(table: Table, schema: Schema) -> list[Record]:
+    """The other records read the same in every code page."""
+    return [each for each in table.records if not all(each.values.get(role, "").isascii() for role in schema.spelt)]
+
+
+def _misses(records: Sequence[Record], schema: Schema, most: float = math.inf) -> int:
+    """Counted only until there are more than `most`."""
+    count = 0
+    for each in records:
+        if (count := count + schema.misses(each.values)) > most:
+            break
+    return count
 
 
 def _agreed(tables: dict[str, Table], schema: Schema, path: Path) -> Table:

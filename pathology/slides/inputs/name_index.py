@@ -1,6 +1,7 @@
 """The slides in a folder, by the names that a table may give them: with an extension or without."""
 
 import contextlib
+import functools
 import itertools
 import re
 import unicodedata
@@ -58,7 +59,12 @@ class NameIndex:
     def with_other_zeros(self, name: str) -> str | None:
         """What a spreadsheet or pandas may have turned into this number."""
         number = re.fullmatch(r"0*(\d+)(\.0)?", name)
-        return number and next((each for each in self._places if each.lstrip("0") == number[1] and each != name), None)
+        other = self._numbers.get(number[1]) if number else None
+        return None if other == name else other
+
+    @functools.cached_property
+    def _numbers(self) -> dict[str, str]:
+        return {each.lstrip("0"): each for each in self._places if each.isdigit()}
 
 
 def real(place: StoragePath) -> str:

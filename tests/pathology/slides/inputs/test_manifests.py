@@ -114,6 +114,15 @@ def test_slides_are_found_by_name(text, at, inputs):
     assert places(listed(text, *inputs, at=at)) == wanted
 
 
+def test_slides_are_found_by_name_in_a_bucket(bucket, monkeypatch):
+    slides("one.tif")
+    for name in ("x/a.1.svs", "unlisted.svs"):
+        bucket.put(f"listed-by-name/{name}", Path("one.tif").read_bytes())
+    monkeypatch.setenv("STORAGE_EMULATOR_HOST", bucket.url)
+    (found,) = listed("slide_id\na.1", prefix := f"gs://{bucket.name}/listed-by-name")
+    assert (found.location, found.problem) == (f"{prefix}/x/a.1.svs", "")
+
+
 def test_a_folder_that_the_manifest_does_not_need_is_taken_whole():
     slides("a.tif", "more/b.tif")
     assert places(listed("slide\na.tif", "more")) == ["more/b.tif", "a.tif"]
@@ -140,7 +149,7 @@ def test_the_gdcs_lists(heading, caplog):
     slides(f"{FIRST_ID}/a.1.svs", "moved/b.svs")
     rows = [(FIRST_ID, "a.1.svs"), (SECOND_ID, "b.svs"), (SECOND_ID, "a.1.svs"), (SECOND_ID, "reads.bam")]
     missing, *found = listed("\n".join([heading, *(f"{id}\t{name}\tx" for id, name in rows)]), at="gdc.txt")
-    assert [each.name for each in found][1:] == ["b"]
+    assert found[1].name == "b"
     assert places(found) == [f"{FIRST_ID}/a.1.svs", "moved/b.svs"]
     assert f"{SECOND_ID}/a.1.svs" in missing.problem
     assert "reads.bam" in caplog.text
