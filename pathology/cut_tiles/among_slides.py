@@ -15,6 +15,7 @@ from pathembed.pathology.storage.zips import ZipPath
 log = logging.getLogger(__name__)
 
 _SAMPLED = 32
+_MOST_NAMED = 5  # so few still fail each by its name
 _HEADERS_AT_ONCE = 8
 
 
@@ -35,7 +36,7 @@ def with_tiles_noticed(references: list[Reference], options: SlideOptions) -> li
     rest, unscaled = list[Reference](), list[Reference]()
     for each, header in zip(references, map_in_threads(_header, references, _HEADERS_AT_ONCE), strict=True):
         (unscaled if header and not header.states_scale and not each.slide_mpp else rest).append(each)
-    if len(unscaled) < 2:
+    if len(unscaled) <= _MOST_NAMED:
         return references
     problem = (
         f"{len(unscaled):,} small pictures, such as {unscaled[0].files[0].name}, do not state their scale, and a scale "

@@ -214,10 +214,10 @@ def noticed(folder, **options):
 
 @pytest.mark.parametrize("suffix", ["png", "tif"])
 def test_embed_fails_tiles_as_one_unless_they_have_a_scale(folder, said, suffix):
-    small_tiles(folder / "class", 5, suffix)
+    small_tiles(folder / "class", 6, suffix)
     write_tiff(folder / "slide.tif")
     _, (slide, rest) = noticed(folder)
-    assert slide.name == "slide" and "5 small pictures" in rest.problem and "--default-mpp" in rest.problem
+    assert slide.name == "slide" and "6 small pictures" in rest.problem and "--default-mpp" in rest.problem
     assert said.text.count(f"pathembed patches {folder} ") == 1
     found, kept = noticed(folder, default_mpp=0.5)
     assert kept == found
