@@ -22,6 +22,15 @@ def as_file_name(text: str) -> str:
     return os.fsdecode(text.encode(errors="surrogateescape"))
 
 
+def as_path(text: str) -> str:
+    """As it is, unless the locale cannot spell it."""
+    try:
+        os.fsencode(text)
+    except UnicodeEncodeError:
+        return as_file_name(text)
+    return text
+
+
 def has_stray_bytes(text: str) -> bool:
     return bool(re.search("[\udc80-\udcff]", text))
 

@@ -17,6 +17,7 @@ from pathembed.model.options import DEFAULT_MODEL, EngineName, ModelOptions, Pre
 from pathembed.net.errors import NetError
 from pathembed.pathology.errors import PathologyError, SlideError
 from pathembed.pathology.features.hdf5 import H5_PATH
+from pathembed.pathology.file_names import as_path, as_text
 from pathembed.pathology.slides.embed_slide import embed_reference
 from pathembed.pathology.slides.inputs.find_slides import find_slides
 from pathembed.pathology.slides.inputs.opening import Opener
@@ -78,7 +79,7 @@ def embed_slide(
         plane=plane,
         overlap=overlap,
         icc=icc,
-        mask=Path(mask) if mask else None,
+        mask=Path(as_path(os.fspath(mask))) if mask else None,
         all_patches=all_patches,
         min_tissue=min_tissue,
         keep_ink=keep_ink,
@@ -90,7 +91,7 @@ def embed_slide(
     access = StoreAccess(token, timeout=store_timeout, retry_seconds=store_retry_seconds, requester_pays=requester_pays)
     try:
         with Opener(access) as opener, tempfile.TemporaryDirectory(prefix="pathembed-") as scratch:
-            folder = Path(scratch if out is None else out)
+            folder = Path(scratch if out is None else as_path(os.fspath(out)))
             references = [each for each in find_slides([os.fspath(slide)], opener, folder) if not each.is_unasked]
             if len(references) != 1:
                 raise SlideError(
@@ -101,7 +102,7 @@ def embed_slide(
             done = embed_reference(references[0], opener, encoder, options, folder)
             with h5py.File(folder / H5_PATH.format(name=done.name), locking=False) as file:
                 return SlideFeatures(
-                    done.name,
+                    as_text(done.name),
                     file["features"][:],
                     file["coords"][:],
                     int(file["coords"].attrs["patch_size_level0"]),

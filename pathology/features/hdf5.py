@@ -9,6 +9,7 @@ import numpy as np
 from pathembed.pathology.features import attributes
 from pathembed.pathology.features.feature_file import Places
 from pathembed.pathology.features.slide_features import Features, Scratch, Written
+from pathembed.pathology.file_names import as_text
 from pathembed.pathology.slides.output_folder import VectorLog
 
 H5_PATH = "{name}.h5"
@@ -30,10 +31,12 @@ def write_hdf5(features: Features, scratch: Scratch) -> Written:
 def write_with_coords(features: Features, path: Path, **about_coords: Any) -> None:
     with h5py.File(path, "w", locking=False) as file:
         file.attrs.update(features.provenance)
-        add_vectors(file, "features", features.vectors).attrs.update(name=features.name, encoder=features.model.model)
+        add_vectors(file, "features", features.vectors).attrs.update(
+            name=as_text(features.name), encoder=features.model.model
+        )
         file.create_dataset("coords", data=features.coords).attrs.update(
             about_coords,
-            name=features.name,
+            name=as_text(features.name),
             patch_size_level0=features.grid.patch_size_level0,
             level0_width=features.slide.size[0],
             level0_height=features.slide.size[1],

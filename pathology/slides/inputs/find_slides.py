@@ -17,7 +17,7 @@ from pathembed.dicom_io.web.paths import DicomPath
 from pathembed.net.errors import NetError
 from pathembed.pathology.digest import digest
 from pathembed.pathology.errors import SlideError
-from pathembed.pathology.file_names import as_text
+from pathembed.pathology.file_names import as_path, as_text
 from pathembed.pathology.slides.inputs.grouping import Surveyed, references_of, survey
 from pathembed.pathology.slides.inputs.list_files import FAILURES, search
 from pathembed.pathology.slides.inputs.manifest import Row, read_manifest
@@ -36,6 +36,7 @@ _DICOMWEB = re.compile(r"(?i)https?://[^?]*/studies/[^/?]+(/series/[^/?]+|/serie
 
 def find_slides(inputs: Sequence[str], opener: Opener, out: Path | None = None) -> list[Reference]:
     """An input that cannot be used becomes an unusable reference, so that the rest go on."""
+    inputs = [each if "://" in each else as_path(each) for each in inputs]
     manifests = [each for each in inputs if "://" not in each and _is_manifest(Path(each))]
     others = [each for each in inputs if each not in manifests]
     folders = functools.cache(lambda: _folders(others, opener))

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Literal
 
 from pathembed.pathology.digest import digest
-from pathembed.pathology.file_names import as_text
+from pathembed.pathology.file_names import as_file_name, as_text
 from pathembed.pathology.storage.paths import StoragePath
 
 _MAX_NAME_BYTES = 180
@@ -15,9 +15,9 @@ _SCENE = re.compile(r"(.*) \(scene ([1-9]\d{0,5})\)", re.DOTALL)
 
 
 def file_name(text: str) -> str:
-    """Safe on any file system, and never a path."""
-    name = re.sub(r'[\x00-\x1f<>:"/\\|?*]', "_", text).strip(" .")
-    return name.encode(errors="replace")[:_MAX_NAME_BYTES].decode(errors="ignore") or "slide"
+    """Safe on any file system and in any locale, and never a path."""
+    name = re.sub(r'[\x00-\x1f<>:"/\\|?*]', "_", as_text(text)).strip(" .")
+    return as_file_name(name.encode(errors="replace")[:_MAX_NAME_BYTES].decode(errors="ignore")) or "slide"
 
 
 def split_scene(text: str) -> tuple[str, int | None]:

@@ -233,3 +233,13 @@ def test_the_command_keeps_a_name_in_the_c_locale():
     command = [sys.executable, "-m", "pathembed", "check", "list.csv", "--slide-mpp", "0.5"]
     done = subprocess.run(command, env=os.environ | C_LOCALE, capture_output=True, encoding="utf-8")
     assert "Färbung.tif" in done.stdout, done.stderr
+
+
+def test_python_keeps_a_name_in_the_c_locale(sampler):
+    write_tiff(Path("Färbung.tif"), TISSUE)
+    options = f"model={str(sampler)!r}, precision='float32', all_patches=True, slide_mpp=0.5, formats=['clam']"
+    call = f"pathembed.embed_slide({'Färbung.tif'!a}, {'Größe'!a}, {options})"
+    command = [sys.executable, "-c", f"import pathembed; print(ascii({call}.name))"]
+    done = subprocess.run(command, env=os.environ | C_LOCALE, capture_output=True, text=True)
+    assert done.stdout.strip() == ascii("Färbung"), done.stderr
+    assert Path("Größe/Färbung.h5").exists()
