@@ -33,6 +33,8 @@ class ModelOptions:
     def __post_init__(self) -> None:
         if not re.fullmatch(r"auto|cpu|gpu(:[0-9]{1,4})?", self.device):
             raise ModelError(f"--device is {self.device!r}. Give auto, cpu, gpu, or gpu:N with N from 0.")
+        if self.engine not in get_args(EngineName):
+            raise ModelError(f"--engine is {self.engine!r}. Give one of {', '.join(get_args(EngineName))}.")
         if self.precision not in get_args(Precision):
             raise ModelError(f"--precision is {self.precision!r}. Give one of {', '.join(get_args(Precision))}.")
         if self.engine == "tensorflow" and self.precision == "int8":

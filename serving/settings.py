@@ -183,7 +183,7 @@ class EmbedSettings(ReaderSettings, StoreSettings, ModelSettings, PlaneSettings,
         return replace(super().slide_options(), mask=mask, coords=coords, formats=formats)
 
 
-class TilesSettings(ModelSettings):
+class TilesSettings(StoreSettings, ModelSettings):
     out: Path = Field(description="The HDF5 file to write.")
 
 

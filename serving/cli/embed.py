@@ -6,6 +6,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from pathembed.pathology.cut_tiles.among_slides import with_tiles_noticed
@@ -30,8 +31,9 @@ def run_embed(settings: EmbedSettings, slides: Sequence[str]) -> bool:
     shard, cohort = _shard(settings.shard), _cohort(settings)
     with Opener(cohort.access) as opener:
         references = with_tiles_noticed(find_slides(slides, opener, cohort.out), cohort.options)
-    if settings.mask:  # it is drawn on one scene
+    if settings.mask or (cohort.options.coords and cohort.options.coords.is_file()):  # it is for one scene
         references = [each for each in references if not each.is_unasked]
+    cohort = replace(cohort, options=replace(cohort.options, is_one_of_several=len(references) > 1))
     if settings.shard:
         references = shard_of(references, *shard, cohort.out)
     outcomes = []

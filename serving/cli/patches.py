@@ -12,7 +12,6 @@ from pathembed.pathology.cut_tiles.listing import list_tiles
 from pathembed.pathology.errors import PathologyError
 from pathembed.pathology.features.tiles_hdf5 import require_ours
 from pathembed.pathology.slides.inputs.opening import Opener
-from pathembed.pathology.slides.options import StoreAccess
 from pathembed.serving.cli.progress import progress_display
 from pathembed.serving.cli.terminal import showable
 from pathembed.serving.process import malloc_limits
@@ -27,7 +26,7 @@ def run_patches(settings: TilesSettings, folder: str) -> bool:
     malloc_limits.reuse_free_pages()
     model, out = settings.model_options(), _out_file(settings.out)
     try:
-        with Opener(StoreAccess()) as opener:
+        with Opener(settings.store_access()) as opener:
             tiles = list_tiles(place := opener.place(folder))
             encoder = shared_encoder(model)
             with progress_display(1) as display:

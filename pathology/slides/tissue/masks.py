@@ -4,6 +4,7 @@ Where a file has bounds, as MRXS and SCN do, QuPath shows only that scanned area
 that call OpenSlide themselves count from the corner of level 0. Neither says so in what it writes.
 """
 
+import contextlib
 import json
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import tifffile
 from numpy.typing import NDArray
 from PIL import Image
 
@@ -27,6 +29,7 @@ Ring = NDArray[np.float64]  # [N,2]: x and y
 _QUPATH_PROPERTIES = {"objectType", "object_type", "classification", "isLocked"}
 _QUPATH_IDS = ("PathAnnotationObject", "PathDetectionObject", "PathTileObject", "PathCellObject")
 _TRIDENT_PROPERTY = "tissue_id"
+_MOST_PIXELS = 170_000_000  # a little under what Pillow opens
 _FARTHEST = 1e12  # pixels
 
 
@@ -55,7 +58,7 @@ def read_mask(path: Path, slide: Slide, thumbnail: Thumbnail) -> tuple[Mask, tup
 
 def _from_image(path: Path, slide: Slide, thumbnail: Thumbnail) -> tuple[Mask, tuple[str, ...]]:
     try:
-        with Image.open(path) as image:
+        with _opened(path, thumbnail.pixels.shape[1]) as image:
             inside = _marked(image)
     except Exception as error:  # decoders' errors have no common base
         raise SlideError(
@@ -71,6 +74,16 @@ def _from_image(path: Path, slide: Slide, thumbnail: Thumbnail) -> tuple[Mask, t
 
     (columns, has_column), (rows, has_row) = under_centres(0), under_centres(1)
     return np.asarray(inside[np.ix_(rows, columns)] & has_row[:, None] & has_column), warnings
+
+
+def _opened(path: Path, wanted_width: int) -> Image.Image:
+    """A mask as large as its slide, as slide2vec's are, is read from a smaller level of its pyramid."""
+    with contextlib.suppress(tifffile.TiffFileError), tifffile.TiffFile(path) as file:
+        if (series := file.series[0]).keyframe.imagewidth * series.keyframe.imagelength > _MOST_PIXELS:
+            level = [series, *(each for each in series.levels if each.keyframe.imagewidth >= wanted_width)][-1]
+            if level.keyframe.imagewidth * level.keyframe.imagelength <= _MOST_PIXELS:
+                return Image.fromarray(level.asarray())
+    return Image.open(path)
 
 
 def _area_shown(path: Path, size: Size, slide: Slide) -> tuple[Window, tuple[str, ...]]:

@@ -8,8 +8,7 @@ import numpy as np
 import pydicom
 import pytest
 
-from pathembed import PathologyError
-from pathembed.api.features import read_features
+from pathembed import PathologyError, read_features
 from pathembed.model.networks.torch_files import write_matrix
 from pathembed.pathology.features import dicom_annotations
 from tests.support.dicom import slide, write

@@ -102,7 +102,7 @@ def test_a_lone_file_cut_under_another_name_is_used_with_a_warning(embed, slide,
     assert "called b" in embed(slide, coords=write_coords(tmp_path / "b.h5", name="b", **TRIDENT)).warnings[0]
 
 
-@pytest.mark.parametrize("named", ["20x"])
+@pytest.mark.parametrize("named", ["20x", "20x/patches/a_patches.h5"])
 def test_in_a_cohort_they_are_matched_by_name_and_no_slide_gets_a_grid(model_flags, slide, tmp_path, named):
     write_tiff(tmp_path / "in/b.tif")
     write_coords(tmp_path / "20x/patches/a_patches.h5", name="a", **TRIDENT)

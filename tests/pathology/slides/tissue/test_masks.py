@@ -8,6 +8,7 @@ import pytest
 from PIL import Image
 
 from pathembed import PathologyError
+from pathembed.pathology.slides.tissue import masks
 from pathembed.pathology.slides.tissue.masks import read_mask
 from pathembed.pathology.slides.tissue.thumbnail import Thumbnail
 from pathembed.pathology.sources.slide import Slide, SlideLevel
@@ -39,6 +40,14 @@ def test_geojson_with_holes_and_ignored_regions(embed, tiff, tmp_path, wrap, enc
     ]
     (tmp_path / "m.geojson").write_text(json.dumps(wrap(features)), encoding)
     assert embed(tiff, mask=tmp_path / "m.geojson").coords.tolist() == [[0, 0], [448, 0], [1120, 896]]
+
+
+def test_a_mask_too_large_to_open_is_read_from_its_pyramid(embed, tiff, tmp_path, monkeypatch):
+    labels = np.zeros((2400, 3200), np.uint8)
+    labels[448:896, 896:1344] = 1
+    write_tiff(tmp_path / "m.tif", 0 * labels, labels[::2, ::2], 0 * labels[::8, ::8])
+    monkeypatch.setattr(masks, "_MOST_PIXELS", 2_000_000)
+    assert embed(tiff, mask=tmp_path / "m.tif").coords.tolist() == [[448, 224]]
 
 
 def test_geojson_starts_where_the_scanned_area_does(tmp_path):
