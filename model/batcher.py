@@ -11,13 +11,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pathembed.model.arrays import PATCH_SHAPE, Chunk, Vectors
+from pathembed.model.arrays import Chunk, Vectors
 from pathembed.model.batch_order import Caller, Order, first_of
 from pathembed.model.engines.interface import Engine
 from pathembed.model.errors import AbandonedError, EngineFaultError, ModelError
 
 _CHUNKS_AHEAD = 2  # queued for each stream while its reader prepares the next; twice that for a whole slide
-_CAPACITY = 512  # patches, 77 MB
+_CAPACITY = 512  # patches: 77 MB of 224 pixels
 _POLL_SECONDS = 0.2
 _RATE_PATCHES = 256  # about so many of the latest count toward the rate
 
@@ -66,8 +66,8 @@ class Batcher:
 
     def measure_rate(self) -> None:
         """For one who needs it before the first caller comes."""
-        count = 3 * self._engine.lanes * self._engine.batch_size
-        list(self.stream([[np.full(PATCH_SHAPE, 200, np.uint8)] * count], Caller()))
+        count, side = 3 * self._engine.lanes * self._engine.batch_size, self._engine.input_size
+        list(self.stream([[np.full((side, side, 3), 200, np.uint8)] * count], Caller()))
 
     @property
     def busy_seconds(self) -> float:

@@ -12,7 +12,7 @@ from pathembed.model.batch_order import Caller
 from pathembed.model.batcher import Batcher
 from pathembed.model.engines.agreement import Checked, bound_for
 from pathembed.model.networks.weights import open_weights
-from pathembed.model.options import DEFAULT_MODEL, PATCH_SIZE, ModelOptions
+from pathembed.model.options import DEFAULT_MODEL, ModelOptions
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +35,7 @@ class Encoder:
         # A precision that was asked for by name may be served further off than `auto` would serve it.
         quality = engine.precision + " loosely" * (not self.agreement.meets(bound_for(engine.precision, False)))
         self.fingerprint = sha256, quality, calibration_sha256  # equal for encoders whose vectors may be mixed
-        self.input_size = PATCH_SIZE  # the side of the patches that it takes
+        self.input_size = engine.input_size  # the side of the patches that it takes
         self.batcher = Batcher(engine)
 
     def stream(self, chunks: Iterable[Chunk], caller: Caller | None = None) -> Generator[Vectors, None, None]:
@@ -59,7 +59,7 @@ def load_encoder(options: ModelOptions) -> Encoder:
     from pathembed.model.engines.choose_engine import choose_engine  # which imports OpenVINO
 
     threads.choose(options.threads)
-    with open_weights(options.model) as weights:
+    with open_weights(options.model, options.vit) as weights:
         encoder = Encoder(choose_engine(weights, options), weights.name, weights.sha256, options.calibration_sha256)
     info = encoder.info
     log.info("Model %s: %d dimensions, on %s in %s", info.model, info.dimensions, info.engine, info.precision)
@@ -75,7 +75,15 @@ def load_encoder(options: ModelOptions) -> Encoder:
 
 def shared_encoder(options: ModelOptions) -> Encoder:
     """Loaded once in this process, and kept for as long as it lives."""
-    key = options.model, options.engine, options.precision, options.calibration_sha256, options.threads, options.device
+    key: tuple[object, ...] = (
+        options.model,
+        options.engine,
+        options.precision,
+        options.calibration_sha256,
+        options.threads,
+        options.device,
+    )
+    key += (options.vit,)
     with _shared_lock:
         threads.choose(options.threads)
         if key not in _shared:

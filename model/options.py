@@ -2,9 +2,10 @@
 
 import hashlib
 import re
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal, get_args
+from typing import TYPE_CHECKING, Literal, Self, get_args
 
 from pathembed.model.errors import ModelError
 
@@ -12,10 +13,49 @@ if TYPE_CHECKING:
     from pathembed.model.arrays import Patches
 
 DEFAULT_MODEL = "efficientnet-lite0"
-PATCH_SIZE = 224
+PATCH_SIZE = 224  # of a SavedModel, and of :predict
 
 EngineName = Literal["auto", "tensorflow", "openvino"]
 Precision = Literal["auto", "float32", "tf32", "float16", "bfloat16", "int8"]
+Pooling = Literal["cls", "mean", "cls+mean", "attention"]
+Colour = tuple[float, float, float]  # red, green and blue, for values in 0..1
+
+
+@dataclass(frozen=True)
+class VitChoices:
+    """For a timm or transformers folder, in place of what it states or leaves out."""
+
+    pooling: Pooling | None = None
+    heads: int | None = None
+    mean: Colour | None = None
+    std: Colour | None = None
+
+    def __post_init__(self) -> None:
+        if self.pooling not in (None, *get_args(Pooling)):
+            raise ModelError(f"--pooling is {self.pooling!r}. Give one of {', '.join(get_args(Pooling))}.")
+        if self.heads is not None and self.heads not in range(1, 1025):
+            raise ModelError(f"--heads is {self.heads}. Give the number of attention heads, such as 16.")
+        if (self.mean is None) != (self.std is None):
+            raise ModelError("--mean and --std go together. Give both.")
+
+    @classmethod
+    def parse(cls, pooling: Pooling | None, heads: int | None, mean: object, std: object) -> Self:
+        return cls(pooling, heads, _colour("--mean", mean), _colour("--std", std))
+
+
+def _colour(flag: str, given: object) -> Colour | None:
+    """From text or numbers: three values, or one for all."""
+    if given is None:
+        return None
+    try:
+        values = re.split(r"[\s,;]+", given.strip("[]() ")) if isinstance(given, str) else given
+        numbers = list(map(float, values if isinstance(values, Iterable) else [str(values)]))
+        red, green, blue = numbers * 3 if len(numbers) == 1 else numbers
+    except (ValueError, TypeError):
+        red = green = blue = -1
+    if not all(0 <= each <= 1 for each in (red, green, blue)):
+        raise ModelError(f"{flag} is {given!r}. Give red, green and blue from 0 to 1, such as 0.485,0.456,0.406.")
+    return red, green, blue
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +69,7 @@ class ModelOptions:
     device: str = "auto"
     on_worker: bool = False  # of a cluster, which has a worker for each GPU
     in_users_program: bool = False  # whose own TensorFlow code may want the GPUs that we do not
+    vit: VitChoices = field(default_factory=VitChoices)
 
     def __post_init__(self) -> None:
         if not re.fullmatch(r"auto|cpu|gpu(:[0-9]{1,4})?", self.device):

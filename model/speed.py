@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pathembed.model import threads
-from pathembed.model.arrays import Patches, Vectors
+from pathembed.model.arrays import Patches, Vectors, at_size
 from pathembed.model.batch_order import Caller
 from pathembed.model.encoder import Encoder, ModelInfo
 from pathembed.model.engines import cpu
@@ -36,7 +36,8 @@ class Speed:
 def measure_precisions(options: ModelOptions, patches: Patches) -> dict[str, Speed | ModelError]:
     """By precision. The first is what the options give; if they name none, the others follow."""
     threads.choose(options.threads)
-    with open_weights(options.model) as weights:
+    with open_weights(options.model, options.vit) as weights:
+        patches = at_size(patches, weights.input_size)
         first = _measure(weights, options, patches)
         results: dict[str, Speed | ModelError] = {first.info.precision: first}
         for precision in _precisions(first) if options.precision == "auto" else []:

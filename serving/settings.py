@@ -10,7 +10,7 @@ from typing import Literal, cast
 from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator
 from pydantic_core import PydanticCustomError
 
-from pathembed.model.options import DEFAULT_MODEL, EngineName, ModelOptions, Precision
+from pathembed.model.options import DEFAULT_MODEL, EngineName, ModelOptions, Pooling, Precision, VitChoices
 from pathembed.net.policy import StorePolicy
 from pathembed.pathology.slides.options import LEAST_IN_MASK, LEAST_TISSUE, Format, SlideOptions, StoreAccess
 from pathembed.serving.web.origin_parsing import allowed_host, allowed_origin
@@ -30,9 +30,13 @@ class Settings(BaseModel):
 class ModelSettings(Settings):
     model: str | None = Field(
         None,
-        description="A SavedModel directory, gs://BUCKET/FOLDER or hf://google/path-foundation. "
+        description="A name from `pathembed models`, or a SavedModel, timm or transformers folder, gs:// or hf://. "
         f"Default: AIP_STORAGE_URI, else {DEFAULT_MODEL}, an ImageNet encoder.",
     )
+    pooling: Pooling | None = Field(None, description="How a ViT's tokens become one vector. Default: as published.")
+    heads: int | None = Field(None, description="A ViT's attention heads, where its folder does not say.")
+    mean: str | None = Field(None, description="R,G,B that a ViT's input is centred on, where its folder does not say.")
+    std: str | None = Field(None, description="R,G,B that it is then divided by.")
     engine: EngineName = Field(ModelOptions.engine, description="auto takes TensorFlow on a GPU and OpenVINO on a CPU.")
     precision: Precision = Field(
         ModelOptions.precision, description="auto takes half precision where it is fast and faithful, else float32."
@@ -63,7 +67,9 @@ class ModelSettings(Settings):
                 raise SettingsError("--calibration is for int8 alone. Add --precision int8, or leave it out.")
             patches = read_calibration(self.calibration)
         choices = self.engine, self.precision, patches, self.cache_dir, self.threads, self.device
-        return ModelOptions(model or DEFAULT_MODEL, *choices)
+        return ModelOptions(
+            model or DEFAULT_MODEL, *choices, vit=VitChoices.parse(self.pooling, self.heads, self.mean, self.std)
+        )
 
 
 class ReaderSettings(Settings):

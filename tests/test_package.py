@@ -41,7 +41,7 @@ def test_top_level_pathology_has_the_same_three_names(tmp_path, is_in_checkout):
 
 
 def test_flags_python_and_jobs_have_the_same_defaults():
-    defaults = asdict(SlideOptions()) | asdict(ModelOptions())
+    defaults = asdict(SlideOptions()) | asdict(ModelOptions()) | asdict(ModelOptions().vit)
     arguments = {name: each.default for name, each in inspect.signature(pathembed.embed_slide).parameters.items()}
     del arguments["formats"]  # those beyond HDF5
     settings = EmbedSettings(out="out")

@@ -5,7 +5,7 @@ import logging
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from pathembed.model.arrays import Patches, Vectors
+from pathembed.model.arrays import Patches, Vectors, at_size
 from pathembed.model.engines import cpu
 from pathembed.model.engines.agreement import Checked, check_patches, with_glass
 from pathembed.model.engines.cache import ModelCache
@@ -25,6 +25,7 @@ def choose_engine(weights: Weights, options: ModelOptions) -> Checked:
     patches, cache = check_patches(options.calibration), ModelCache(weights.sha256, options)
     if options.precision not in ("float32", "int8"):
         patches = with_glass(patches)
+    patches = at_size(patches, weights.input_size)
     from_cache = functools.cache(lambda: None if options.needs_tensorflow else cache.load(patches))
     surely_cpu = options.needs_openvino or options.device == "cpu" or not (options.needs_gpu or cpu.may_have_gpu())
     if surely_cpu and (cached := from_cache()):

@@ -8,6 +8,7 @@ from pathembed.model.arrays import Chunk, Vectors
 class Engine(Protocol):
     name: str
     precision: str
+    input_size: int
     dimensions: int
     lanes: int  # how many calls at once keep the hardware busy
 

@@ -5,10 +5,11 @@ from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 
+from pathembed.model.arrays import at_size
 from pathembed.model.engines.agreement import blame_patches, bound_for
 from pathembed.model.graph.blame import blame
 from pathembed.model.graph.multiplies import Layers, multiplies_of, multiply_adds
-from pathembed.model.graph.node import Array, Node
+from pathembed.model.graph.node import Array, Node, in_order
 
 log = logging.getLogger(__name__)
 
@@ -24,8 +25,9 @@ def narrow_layers(graph: Node, precision: str, is_named: bool) -> Iterator[Layer
     if not (total := multiply_adds(narrow)):
         return
     log.info("Finding the layers that %s harms most", precision)
+    side = next(each for each in in_order(graph) if each.op == "input").shape[1]
     try:
-        errors = blame(graph, precision, blame_patches())
+        errors = blame(graph, precision, at_size(blame_patches(), side))
     except Exception as error:  # such as an operation without a gradient; float32 may still serve
         log.warning("They cannot be found: %r", error)
         return

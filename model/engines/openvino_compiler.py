@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import openvino as ov
 
-from pathembed.model.arrays import Patches, Vectors
+from pathembed.model.arrays import Patches, Vectors, at_size
 from pathembed.model.engines import cpu
 from pathembed.model.engines.agreement import Checked, bound_for, calibration_patches, check
 from pathembed.model.engines.int8 import quantized_models
@@ -51,7 +51,8 @@ def _candidates(graph: Node, options: ModelOptions) -> Iterator[tuple[ov.Model, 
     if options.precision == "int8":
         plain = cpu.is_x86_without_vnni()
         model = to_openvino(graph, Dialect(gelu_apart=plain, linear_as_convolution=plain))
-        yield from ((each, "int8") for each in quantized_models(model, calibration_patches(options.calibration)))
+        calibration = at_size(calibration_patches(options.calibration), model.input().shape[1])
+        yield from ((each, "int8") for each in quantized_models(model, calibration))
     if options.precision in ("auto", "bfloat16") and cpu.has_bfloat16():
         for narrow in narrow_layers(graph, "bfloat16", options.precision != "auto"):
             yield to_openvino(graph, Dialect(gelu_apart=True), narrow), "bfloat16"

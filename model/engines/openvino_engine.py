@@ -10,7 +10,7 @@ import numpy as np
 import openvino as ov
 
 from pathembed.model import threads
-from pathembed.model.arrays import PATCH_SHAPE, Chunk, Vectors
+from pathembed.model.arrays import Chunk, Vectors
 from pathembed.model.engines import cpu
 
 _WORTHWHILE_SECONDS = 0.004  # waking a thread takes a tenth of a millisecond, several times for each call
@@ -29,6 +29,7 @@ class OpenVinoEngine:
 
     def __init__(self, model: ov.Model, precision: str) -> None:
         self.precision = precision
+        self.input_size: int = model.input().shape[1]
         self.dimensions: int = model.output().shape[1]
         # Pinning gains nothing measurable, and would put several processes on the same cores.
         core, settings = ov.Core(), {"INFERENCE_PRECISION_HINT": float_type(precision), "ENABLE_CPU_PINNING": False}
@@ -61,8 +62,9 @@ class _Lane:
     """The network takes one patch, so a call with several starts a request for each."""
 
     def __init__(self, compiled: ov.CompiledModel, size: int) -> None:
+        self._shape = tuple(compiled.input().shape)[1:]
         self._requests = [compiled.create_infer_request() for _ in range(size)]
-        self._inputs = np.empty((size, *PATCH_SHAPE), np.uint8)
+        self._inputs = np.empty((size, *self._shape), np.uint8)
         self._outputs = np.empty((size, *compiled.output().shape), compiled.output().element_type.to_dtype())
         # A tensor does not keep the array alive whose memory it shares, so patches are copied into ours.
         for request, given, result in zip(self._requests, self._inputs, self._outputs, strict=True):
@@ -70,10 +72,10 @@ class _Lane:
             request.set_output_tensor(ov.Tensor(result, shared_memory=True))
 
     def run(self, patches: Chunk) -> Vectors:
-        if any(patch.shape != PATCH_SHAPE or patch.dtype != np.uint8 for patch in patches):
-            raise ValueError(f"A patch is not uint8 of the shape {PATCH_SHAPE}.")
+        if any(patch.shape != self._shape or patch.dtype != np.uint8 for patch in patches):
+            raise ValueError(f"A patch is not uint8 of the shape {self._shape}.")
         # In one call, since each call hands Python's lock to another thread.
-        rows = self._inputs[: len(patches)].reshape(-1, *PATCH_SHAPE[1:])
+        rows = self._inputs[: len(patches)].reshape(-1, *self._shape[1:])
         if (joined := cv2.vconcat(list(patches), rows)) is not rows:  # OpenCV makes a new array if it cannot use ours
             rows[...] = joined
         with contextlib.ExitStack() as running:  # the last first, and all of them even if one fails
@@ -87,6 +89,6 @@ class _Lane:
         times: list[float] = []
         while len(times) < 4 and sum(times) < 10 * _WORTHWHILE_SECONDS:
             began = time.perf_counter()
-            self.run(np.zeros((1, *PATCH_SHAPE), np.uint8))
+            self.run(np.zeros((1, *self._shape), np.uint8))
             times.append(time.perf_counter() - began)
         return min(times)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from pathembed.model.arrays import PATCH_SHAPE, Chunk, Patches, Vectors
+from pathembed.model.arrays import Chunk, Patches, Vectors
 from pathembed.model.engines.gpus import Gpu
 from pathembed.model.networks.network import CPU, Network
 
@@ -62,7 +62,7 @@ class Replica:
     def _run(self, batch: Patches) -> Vectors:
         with tf.device(self._device):
             if len(batch) not in self._traced:
-                spec = tf.TensorSpec([len(batch), *PATCH_SHAPE], tf.uint8)
+                spec = tf.TensorSpec(batch.shape, tf.uint8)
                 self._traced[len(batch)] = self._function.get_concrete_function(spec)
             return np.array(self._traced[len(batch)](tf.constant(batch)), np.float32)
 
@@ -73,6 +73,7 @@ class TensorFlowEngine:
     def __init__(self, replicas: Sequence[Replica], precision: str, network: Network, checked: Patches) -> None:
         """`checked` is one patch [1,H,W,3] that every replica is known to encode well."""
         self.precision, self._network, self._checked = precision, network, checked
+        self.input_size: int = checked.shape[1]
         self.dimensions: int = replicas[0].encode(checked).shape[1]
         self.replicas, self._lock = list(replicas), threading.Lock()
         self._overflows = 0

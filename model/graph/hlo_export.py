@@ -10,7 +10,6 @@ import numpy as np
 import tensorflow as tf
 from tensorflow.compiler.xla.service import hlo_pb2
 
-from pathembed.model.arrays import PATCH_SHAPE
 from pathembed.model.errors import NotCompilableError
 from pathembed.model.graph.node import Array
 from pathembed.model.networks.network import Network
@@ -20,7 +19,7 @@ def export_hlo(network: Network) -> tuple[Any, list[Array]]:
     """The HloModuleProto for one uint8 patch, and the values of its parameters after the first."""
     try:
         with tf.device(network.device):
-            function, patch = network.function(compiled=True), tf.zeros([1, *PATCH_SHAPE], tf.uint8)
+            function, patch = network.function(compiled=True), tf.zeros([1, *network.patch_shape], tf.uint8)
             serialized = function.experimental_get_compiler_ir(patch)(stage="hlo_serialized")
     except (ValueError, tf.errors.OpError) as error:
         raise NotCompilableError(f"XLA cannot lower it: {str(error).strip().splitlines()[0]}") from error

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-from pathembed.model.arrays import PATCH_SHAPE
 from pathembed.model.errors import NotCompilableError
 from pathembed.model.graph import hlo_operations
 from pathembed.model.graph.build import constant
@@ -21,9 +20,8 @@ _ANNOTATIONS = {"Sharding", "shape_assertion", "LayoutConstraint", "annotate_dev
 
 def read_module(module: Any, parameters: Sequence[Array]) -> Node:
     """The graph from one uint8 patch to its vector."""
-    patch = Node("input", (), (1, *PATCH_SHAPE), hlo_operations.UINT8)
-    arguments = [patch, *map(constant, parameters)]
     expected = [tuple(shape.dimensions) for shape in module.host_program_shape.parameters]
+    arguments = [Node("input", (), expected[0], hlo_operations.UINT8), *map(constant, parameters)]
     if expected != [each.shape for each in arguments]:
         raise NotCompilableError("its HLO parameters are not its captured variables")
     result = _Reader(module).call(module.entry_computation_id, arguments)

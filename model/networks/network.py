@@ -1,16 +1,19 @@
 """A model loaded into TensorFlow, as a function from uint8 patches to vectors."""
 
 import functools
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
-from pathembed.model.arrays import PATCH_SHAPE, Patches, Vectors
+from pathembed.model.arrays import Patches, Vectors
 from pathembed.model.errors import ModelError
 from pathembed.model.networks.efficientnet import load_efficientnet
+from pathembed.model.networks.vit.forward import Vit
 from pathembed.model.networks.weights import Weights
+from pathembed.model.options import PATCH_SIZE
 
 CPU = "/CPU:0"
 
@@ -22,21 +25,22 @@ _CONTRACT = "It must take one float32 tensor [batch,224,224,3], of any batch siz
 class Network:
     def __init__(self, weights: Weights, device: str = CPU) -> None:
         self.device, self.name, self._weights = device, weights.name, weights
+        self.patch_shape = weights.input_size, weights.input_size, 3
         with tf.device(device):
-            self._forward = _SavedModel(weights.path) if weights.path.is_dir() else load_efficientnet(weights.path)
+            self._forward = _load(weights)
 
     def on(self, device: str) -> "Network":
         return self if device == self.device else Network(self._weights, device)
 
     def function(self, compiled: bool) -> Any:
-        """A tf.function from uint8 [N,224,224,3]; the conversion to floats happens on the device."""
+        """A tf.function from uint8 patches; the conversion to floats happens on the device."""
         return tf.function(
             lambda patches: self._forward(tf.cast(patches, tf.float32) / 255), jit_compile=compiled, autograph=False
         )
 
     @functools.cached_property
     def _plain(self) -> Any:
-        return self.function(compiled=False).get_concrete_function(tf.TensorSpec([None, *PATCH_SHAPE], tf.uint8))
+        return self.function(compiled=False).get_concrete_function(tf.TensorSpec([None, *self.patch_shape], tf.uint8))
 
     def in_float32(self, patches: Patches) -> Vectors:
         with tf.device(self.device):
@@ -53,6 +57,12 @@ class Network:
         if not np.isfinite(vectors).all():
             raise ModelError(f"The model {self.name} gives values that are not finite. Download its weights again.")
         return vectors
+
+
+def _load(weights: Weights) -> Callable[[tf.Tensor], tf.Tensor]:
+    if weights.checkpoint:
+        return Vit(weights.checkpoint)
+    return _SavedModel(weights.path) if weights.path.is_dir() else load_efficientnet(weights.path)
 
 
 class _SavedModel:
@@ -88,5 +98,5 @@ class _SavedModel:
 
 
 def _takes_patches(inputs: list[tf.TensorSpec]) -> bool:
-    batches = [tf.TensorSpec([size, *PATCH_SHAPE]) for size in (1, 2)]
+    batches = [tf.TensorSpec([size, PATCH_SIZE, PATCH_SIZE, 3]) for size in (1, 2)]
     return len(inputs) == 1 and all(inputs[0].is_compatible_with(batch) for batch in batches)

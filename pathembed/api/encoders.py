@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from PIL import Image
 from pathembed.model import encoder as loading
 from pathembed.model import threads
 from pathembed.model.errors import ModelError
-from pathembed.model.options import DEFAULT_MODEL, EngineName, ModelOptions, Precision
+from pathembed.model.options import DEFAULT_MODEL, EngineName, ModelOptions, Pooling, Precision, VitChoices
 from pathembed.net.errors import NetError
 from pathembed.pathology.cut_tiles.reading import TILE_FAILURES, read_tile
 from pathembed.pathology.errors import ImageError, PathologyError
@@ -111,10 +111,15 @@ def load(
     precision: Precision = ModelOptions.precision,
     engine: EngineName = ModelOptions.engine,
     device: str = ModelOptions.device,
+    pooling: Pooling | None = None,
+    heads: int | None = None,
+    mean: Sequence[float] | None = None,
+    std: Sequence[float] | None = None,
 ) -> Encoder:
     """Its arguments follow the flags. The model stays loaded for later calls. Raises PathologyError."""
     try:
-        options = ModelOptions(os.fspath(model), engine, precision, device=device, in_users_program=True)
+        vit = VitChoices.parse(pooling, heads, mean, std)
+        options = ModelOptions(os.fspath(model), engine, precision, device=device, in_users_program=True, vit=vit)
         return Encoder(loading.shared_encoder(options))
     except (ModelError, NetError, OSError) as error:
         raise PathologyError(str(error)) from error

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from pathembed.dicom_io.errors import DicomError
 from pathembed.model.encoder import shared_encoder
 from pathembed.model.errors import ModelError
-from pathembed.model.options import DEFAULT_MODEL, EngineName, ModelOptions, Precision
+from pathembed.model.options import DEFAULT_MODEL, EngineName, ModelOptions, Pooling, Precision, VitChoices
 from pathembed.net.errors import NetError
 from pathembed.pathology.errors import PathologyError, SlideError
 from pathembed.pathology.features.hdf5 import H5_PATH
@@ -46,6 +46,10 @@ def embed_slide(
     engine: EngineName = ModelOptions.engine,
     precision: Precision = ModelOptions.precision,
     device: str = ModelOptions.device,
+    pooling: Pooling | None = None,
+    heads: int | None = None,
+    mean: Sequence[float] | None = None,
+    std: Sequence[float] | None = None,
     mpp: float = SlideOptions.mpp,
     slide_mpp: float | None = None,
     default_mpp: float | None = None,
@@ -97,7 +101,8 @@ def embed_slide(
                 raise SlideError(
                     f"{os.fspath(slide)} holds {len(references)} slides. Name one, or use `pathembed embed`."
                 )
-            chosen = ModelOptions(os.fspath(model), engine, precision, device=device, in_users_program=True)
+            vit = VitChoices.parse(pooling, heads, mean, std)
+            chosen = ModelOptions(os.fspath(model), engine, precision, device=device, in_users_program=True, vit=vit)
             encoder = shared_encoder(chosen)
             done = embed_reference(references[0], opener, encoder, options, folder)
             with h5py.File(folder / H5_PATH.format(name=done.name), locking=False) as file:

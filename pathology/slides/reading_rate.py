@@ -13,6 +13,7 @@ from pathembed.model.arrays import Chunk, Patches, Vectors
 from pathembed.model.encoder import Encoder
 from pathembed.model.engines.agreement import Agreement, Checked
 from pathembed.model.errors import AbandonedError
+from pathembed.model.options import PATCH_SIZE
 from pathembed.pathology.errors import SlideError
 from pathembed.pathology.slides.embed_slide import embed_reference
 from pathembed.pathology.slides.inputs.opening import Opener
@@ -37,7 +38,8 @@ class _Sampler:
 
     name, precision, dimensions, batch_size, lanes = "none", "float32", 1, 64, 1
 
-    def __init__(self) -> None:
+    def __init__(self, input_size: int) -> None:
+        self.input_size = input_size
         self.kept: list[Patches] = []
         self._seen, self._random = 0, random.Random(0)
 
@@ -51,7 +53,7 @@ class _Sampler:
 
 
 def measure_reading(reference: Reference, opener: Opener, options: SlideOptions) -> Reading:
-    sampler, began = _Sampler(), time.perf_counter()
+    sampler, began = _Sampler(options.input_size or PATCH_SIZE), time.perf_counter()
     marks: list[tuple[float, int, int]] = []
 
     def progress(done: int, total: int) -> None:

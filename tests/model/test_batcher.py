@@ -13,7 +13,7 @@ from tests.support.processes import eventually
 class GatedEngine:
     """Returns each patch's one value, once the gate is open."""
 
-    dimensions, lanes, batch_size = 1, 1, 4
+    input_size, dimensions, lanes, batch_size = 224, 1, 1, 4
 
     def __init__(self):
         self.batches, self.gate, self.entered = [], threading.Event(), threading.Event()

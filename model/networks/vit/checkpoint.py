@@ -1,0 +1,133 @@
+"""A folder as a network. What it does not state comes from a flag or the table, or is an error."""
+
+import logging
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+from pathembed.model.errors import ModelError
+from pathembed.model.networks.vit import layouts
+from pathembed.model.networks.vit.configs import CONFIG, PREPROCESSOR, Activation, Stated, read_config
+from pathembed.model.networks.vit.known_models import KnownModel, Normalisation, known_as, known_by_folder
+from pathembed.model.networks.vit.structure import Structure, read_structure
+from pathembed.model.networks.vit.tensors import Tensors
+from pathembed.model.options import Colour, Pooling, VitChoices
+
+log = logging.getLogger(__name__)
+
+_LARGEST_INPUT = 2048
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that shapes a vector, apart from the tensors."""
+
+    heads: int
+    epsilon: float
+    activation: Activation
+    gate: Activation
+    input_size: int
+    mean: Colour
+    std: Colour
+    pooling: Pooling
+    prefix_positions: int  # rows of the table before the grid's
+    antialiases: bool
+
+    def __str__(self) -> str:
+        """Part of the model's hash, so it must not change."""
+        return " ".join(f"{name}={value}" for name, value in vars(self).items())
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    tensors: Tensors
+    structure: Structure
+    recipe: Recipe
+    known: KnownModel | None
+
+
+def read_checkpoint(folder: Path, choices: VitChoices, repository: str | None = None) -> Checkpoint:
+    """Errors leave the model's name to the caller."""
+    stated, tensors = read_config(folder), Tensors(folder)
+    structure = read_structure(tensors, stated.layout)
+    shape = len(structure.blocks), structure.width
+    if shape != (stated.depth or shape[0] or 1, stated.width or shape[1]):
+        raise ModelError(
+            f"Its weights have {shape[0]} blocks of width {shape[1]}, and its {CONFIG} says {stated.depth} of "
+            f"{stated.width}. Download both from the same repository."
+        )
+    known = known_as(repository) or known_as(stated.origin) or known_by_folder(folder, shape)
+    input_size = known.input_size if known else stated.input_size
+    if not input_size or not structure.patch_size <= input_size <= _LARGEST_INPUT:
+        raise ModelError(f"It states no usable input size. Add input_size or image_size to its {CONFIG}.")
+    mean, std = _normalisation(stated, known, choices)
+    recipe = Recipe(
+        heads=_heads(stated, structure, known, choices),
+        epsilon=stated.epsilon,
+        activation=stated.activation,
+        gate=stated.gate,
+        input_size=input_size,
+        mean=mean,
+        std=std,
+        pooling=_pooling(stated, structure, known, choices),
+        prefix_positions=_prefix_positions(stated, structure, input_size),
+        antialiases=stated.antialiases,
+    )
+    return Checkpoint(tensors, structure, recipe, known)
+
+
+def _heads(stated: Stated, structure: Structure, known: KnownModel | None, choices: VitChoices) -> int:
+    """An architecture's name counts only if nothing shows that its sizes were passed by hand."""
+    by_name = stated.by_name[0] if stated.by_name and structure.width in (stated.width, stated.by_name[1]) else None
+    if not (heads := choices.heads or stated.heads or (known and known.heads) or by_name):
+        raise ModelError(
+            f"Nothing states how many attention heads this {stated.architecture} of width {structure.width} has, and "
+            "no tensor shows it. Give --heads."
+        )
+    if structure.width % heads:
+        raise ModelError(f"Its width of {structure.width} cannot be split among {heads} heads. Give --heads.")
+    return heads
+
+
+def _normalisation(stated: Stated, known: KnownModel | None, choices: VitChoices) -> Normalisation:
+    given = (choices.mean, choices.std) if choices.mean and choices.std else None
+    published = known and known.normalisation
+    if not (found := given or stated.normalisation or published):
+        where = f"{CONFIG} has" if stated.layout is layouts.TIMM else f"{PREPROCESSOR} is missing or has"
+        raise ModelError(f"Its {where} no mean and std for the colours. Give --mean and --std, as its model card does.")
+    if not all(map(math.isfinite, sum(found, ()))) or min(found[1]) <= 0:
+        raise ModelError(
+            f"Its mean is {found[0]} and its std {found[1]}, which cannot be right. Give --mean and --std."
+        )
+    if not given and published and max(map(abs, map(float.__sub__, sum(found, ()), sum(published, ())))) > 1e-3:
+        log.warning(
+            "The folder's mean and std are used, but %s is known to take %s and %s", known and known.name, *published
+        )
+    return found
+
+
+def _pooling(stated: Stated, structure: Structure, known: KnownModel | None, choices: VitChoices) -> Pooling:
+    possible = [
+        "mean",
+        *["cls", "cls+mean"] * bool(structure.class_token),
+        *["attention"] * bool(structure.pooling_head),
+    ]
+    pooling = choices.pooling or (known.pooling if known else stated.pooling)
+    if not pooling or pooling not in possible:
+        problem = f"It cannot be pooled by {pooling}" if pooling else "Nothing states how its tokens become one vector"
+        raise ModelError(f"{problem}. Give --pooling, which here can be {' or '.join(sorted(possible))}.")
+    return pooling
+
+
+def _prefix_positions(stated: Stated, structure: Structure, input_size: int) -> int:
+    """timm's table has rows for all of the tokens before the patches, or for none. The others': for the class token."""
+    counts = {0, structure.prefix_tokens} if stated.layout is layouts.TIMM else {int(bool(structure.class_token))}
+    grids = {count: structure.position_count - count for count in counts}
+    square = [count for count, rows in grids.items() if rows > 0 and math.isqrt(rows) ** 2 == rows]
+    if len(square) > 1:
+        square = [count for count in square if grids[count] == (input_size // structure.patch_size) ** 2]
+    if not square:
+        raise ModelError(
+            f"The {structure.position_count} rows of {structure.positions} are no square grid of positions."
+        )
+    return square[0]

@@ -1,0 +1,88 @@
+"""What each library calls each part of the network."""
+
+from dataclasses import dataclass, replace
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A layer is named without its `.weight` and `.bias`. Of several names, the first that exists counts."""
+
+    prefixes: tuple[str, ...]
+    patches: str
+    class_token: str | None
+    positions: str
+    block: str
+    norms: tuple[str, str]
+    attention: tuple[str, ...]  # query, key and value; or the three as one
+    attention_output: str
+    mlps: tuple[tuple[str, str], ...]
+    final_norm: str
+    unused: str  # a pattern for whole names, with their prefix
+    registers: str | None = None
+    layer_scales: tuple[str, str] | None = None
+    first_norm: str | None = None
+    pooling_head: str | None = None
+    projection: str | None = None  # has no prefix
+    may_lack_class_token: bool = False
+
+
+TIMM = Layout(
+    prefixes=("",),
+    patches="patch_embed.proj",
+    class_token="cls_token",
+    registers="reg_token",
+    positions="pos_embed",
+    block="blocks.{}.",
+    norms=("norm1", "norm2"),
+    attention=("attn.qkv",),
+    attention_output="attn.proj",
+    layer_scales=("ls1.gamma", "ls2.gamma"),
+    mlps=(("mlp.fc1", "mlp.fc2"),),
+    final_norm="norm",
+    unused=r"head\.(weight|bias)|mask_token",
+    may_lack_class_token=True,
+)
+DINOV2 = Layout(
+    prefixes=("", "dinov2.", "dinov2_with_registers."),
+    patches="embeddings.patch_embeddings.projection",
+    class_token="embeddings.cls_token",
+    registers="embeddings.register_tokens",
+    positions="embeddings.position_embeddings",
+    block="encoder.layer.{}.",
+    norms=("norm1", "norm2"),
+    attention=("attention.attention.query", "attention.attention.key", "attention.attention.value"),
+    attention_output="attention.output.dense",
+    layer_scales=("layer_scale1.lambda1", "layer_scale2.lambda1"),
+    mlps=(("mlp.fc1", "mlp.fc2"), ("mlp.weights_in", "mlp.weights_out")),
+    final_norm="layernorm",
+    unused=r"(\w+\.)?(embeddings\.mask_token|pooler\.dense\.\w+)|classifier\.(weight|bias)",
+)
+VIT = replace(
+    DINOV2,
+    prefixes=("", "vit."),
+    registers=None,
+    norms=("layernorm_before", "layernorm_after"),
+    layer_scales=None,
+    mlps=(("intermediate.dense", "output.dense"),),
+)
+SIGLIP = Layout(
+    prefixes=("vision_model.", ""),
+    patches="embeddings.patch_embedding",
+    class_token=None,
+    positions="embeddings.position_embedding.weight",
+    block="encoder.layers.{}.",
+    norms=("layer_norm1", "layer_norm2"),
+    attention=("self_attn.q_proj", "self_attn.k_proj", "self_attn.v_proj"),
+    attention_output="self_attn.out_proj",
+    mlps=(("mlp.fc1", "mlp.fc2"),),
+    final_norm="post_layernorm",
+    pooling_head="head.",
+    unused=r"text_.*|logit_\w+|.*\.position_ids|classifier\.(weight|bias)",
+)
+CLIP = replace(
+    SIGLIP,
+    class_token="embeddings.class_embedding",
+    first_norm="pre_layrnorm",
+    pooling_head=None,
+    projection="visual_projection",
+)
