@@ -12,7 +12,7 @@ from pathembed.model.encoder import load_encoder
 from pathembed.model.options import ModelOptions
 from pathembed.model.synthetic_tissue import draw_patches
 from pathembed.pathology.patches import embed_pixels
-from pathembed.pathology.slides.embed_slide import embed_reference
+from pathembed.pathology.slides.embed_slide import Target, embed_reference
 from pathembed.pathology.slides.inputs.find_slides import find_slides
 from pathembed.pathology.slides.inputs.opening import Opener
 from pathembed.pathology.slides.options import SlideOptions, StoreAccess
@@ -36,7 +36,7 @@ def speed(rig: Rig) -> None:
         (slide,), before = find_slides([series_url(rig.store, 224 * _SIDE, 224 * _SIDE, levels=2)], opener), bare_rate()
         for turn in range(_TURNS):
             began = time.perf_counter()
-            done = embed_reference(slide, opener, encoder, SlideOptions(), rig.folder / f"slide-{turn}")
+            (done,) = embed_reference(slide, opener, [Target(encoder, rig.folder / f"slide-{turn}")], SlideOptions())
             rate, after = done.patches / (time.perf_counter() - began), bare_rate()
             shares.append(rate / statistics.mean([before, after]))
             before = after

@@ -18,7 +18,7 @@ from pathembed.net.errors import NetError
 from pathembed.pathology.errors import PathologyError, SlideError
 from pathembed.pathology.features.hdf5 import H5_PATH
 from pathembed.pathology.file_names import as_path, as_text
-from pathembed.pathology.slides.embed_slide import embed_reference
+from pathembed.pathology.slides.embed_slide import Target, embed_reference
 from pathembed.pathology.slides.inputs.find_slides import find_slides
 from pathembed.pathology.slides.inputs.opening import Opener
 from pathembed.pathology.slides.options import Format, SlideOptions, StoreAccess
@@ -104,7 +104,7 @@ def embed_slide(
             vit = VitChoices.parse(pooling, heads, mean, std)
             chosen = ModelOptions(os.fspath(model), engine, precision, device=device, in_users_program=True, vit=vit)
             encoder = shared_encoder(chosen)
-            done = embed_reference(references[0], opener, encoder, options, folder)
+            (done,) = embed_reference(references[0], opener, [Target(encoder, folder)], options)
             with h5py.File(folder / H5_PATH.format(name=done.name), locking=False) as file:
                 return SlideFeatures(
                     as_text(done.name),

@@ -1,8 +1,10 @@
 """Many slides, here or on a Dask cluster. Each fails alone."""
 
 import logging
+import os
 import time
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
@@ -10,17 +12,19 @@ from typing import Literal
 from pathembed.dicom_io.errors import DicomError
 from pathembed.model.encoder import shared_encoder
 from pathembed.model.errors import ModelError
+from pathembed.model.networks.weights import name_of, resolved
 from pathembed.model.options import ModelOptions
 from pathembed.net.errors import NetError
 from pathembed.pathology.digest import digest
 from pathembed.pathology.errors import PathologyError
 from pathembed.pathology.reader_processes.pool import ReaderProcesses
 from pathembed.pathology.slides import dask_cluster
-from pathembed.pathology.slides.embed_slide import Progress, embed_reference
+from pathembed.pathology.slides.embed_slide import Target, embed_reference
 from pathembed.pathology.slides.inputs.opening import Opener
-from pathembed.pathology.slides.inputs.reference import Reference
+from pathembed.pathology.slides.inputs.reference import Reference, file_name
 from pathembed.pathology.slides.options import SlideOptions, StoreAccess
 from pathembed.pathology.slides.output_folder import STATE_FOLDER, files_of, locked
+from pathembed.pathology.slides.slide_input import Progress
 from pathembed.pathology.storage.temporary_copies import keeping_spools
 
 log = logging.getLogger(__name__)
@@ -40,45 +44,51 @@ class Outcome:
 class Cohort:
     """All that is the same for every slide. Its paths must be absolute to mean the same on another machine."""
 
-    model: ModelOptions
+    models: Mapping[Path, ModelOptions]  # by output folder
     options: SlideOptions
     access: StoreAccess
-    out: Path
     readers: ReaderProcesses | None = None
 
-    def embed(self, reference: Reference, progress: Progress = lambda done, total: None) -> Outcome:
-        """Raises only if the model cannot load, which no other slide would get past."""
+    def targets(self) -> list[Target]:
+        return [Target(shared_encoder(model), out) for out, model in self.models.items()]
+
+    def embed(self, reference: Reference, progress: Progress = lambda done, total: None) -> list[Outcome]:
+        """An outcome for each model. Raises only if one cannot load, which no other slide would get past."""
         if reference.problem:
-            return self._failure(reference, reference.problem)
-        encoder, began = shared_encoder(self.model), time.monotonic()
+            return self._failures(reference, reference.problem)
+        targets, began = self.targets(), time.monotonic()
         if self.readers is not None:
-            self.readers.start(bool(encoder.gpus))
+            self.readers.start(any(each.encoder.gpus for each in targets))
         try:
             with Opener(self.access) as opener, keeping_spools(reference.files):
-                done = embed_reference(reference, opener, encoder, self.options, self.out, progress, self.readers)
+                results = embed_reference(reference, opener, targets, self.options, progress, self.readers)
         except Exception as error:
             is_known = isinstance(error, PathologyError | DicomError | NetError | ModelError | OSError)
             if not is_known:
                 log.exception("%s failed through a fault of pathembed", reference.name)
-            return self._failure(reference, str(error) if is_known else repr(error))
-        seconds, note = time.monotonic() - began, " ".join(done.warnings)
-        return Outcome(
-            done.name, reference.location, "skipped" if done.skipped else "done", done.patches, seconds, note
-        )
+            return self._failures(reference, str(error) if is_known else repr(error))
+        seconds, place = time.monotonic() - began, reference.location
+        return [
+            Outcome(
+                each.name, place, "skipped" if each.skipped else "done", each.patches, seconds, " ".join(each.warnings)
+            )
+            for each in results
+        ]
 
-    def _failure(self, reference: Reference, cause: str) -> Outcome:
+    def _failures(self, reference: Reference, cause: str) -> list[Outcome]:
         """What an earlier release made of a slide that is now refused is wrong, and is not ours to delete."""
-        if left := files_of(self.out, reference.plain_name or reference.name, reference.identity):
-            cause += f" Left from an earlier run, and not to be trusted: {', '.join(left)}."
-        return Outcome(reference.name, reference.location, "failed", note=cause)
+        lefts = (files_of(out, reference.plain_name or reference.name, reference.identity) for out in self.models)
+        notes = (f" Left from an earlier run, and not to be trusted: {', '.join(left)}." * bool(left) for left in lefts)
+        return [Outcome(reference.name, reference.location, "failed", note=cause + note) for note in notes]
 
-    def embed_on_cluster(self, references: Sequence[Reference], scheduler: str) -> Iterator[Outcome]:
+    def embed_on_cluster(self, references: Sequence[Reference], scheduler: str) -> Iterator[list[Outcome]]:
         with dask_cluster.connect(scheduler, self.access.timeout) as client:
             import distributed
 
             if not client.nthreads():
                 log.warning("The scheduler has no workers yet; waiting for one")
-            on_worker = replace(self, model=dask_cluster.for_workers(self.model), readers=None)
+            models = {out: dask_cluster.for_workers(model) for out, model in self.models.items()}
+            on_worker = replace(self, models=models, readers=None)
             tasks = {client.submit(on_worker.embed, each, pure=False): each for each in references}
             for task in distributed.as_completed(tasks, loop=client.loop):
                 try:
@@ -86,7 +96,20 @@ class Cohort:
                 except ModelError:
                     raise
                 except Exception as error:  # such as a slide that killed every worker that it was tried on
-                    yield Outcome(tasks[task].name, tasks[task].location, "failed", note=f"On the cluster: {error!r}")
+                    yield self._failures(tasks[task], f"On the cluster: {error!r}")
+
+
+def folders_for(models: Sequence[ModelOptions], out: Path) -> dict[Path, ModelOptions]:
+    """A lone model has the folder itself. Several have one each below it, with a suffix where they share a name."""
+    distinct = {os.path.normpath(resolved(each.model)): each for each in models}
+    if len(distinct) == 1:
+        return {out: models[0]}
+    names = {place: file_name(name_of(each.model).rpartition("/")[2]) for place, each in distinct.items()}
+    uses = Counter(each.casefold() for each in names.values())
+    return {
+        out / (name if uses[name.casefold()] == 1 else f"{name}-{digest(place)[:8]}"): distinct[place]
+        for place, name in names.items()
+    }
 
 
 def shard_of(references: Sequence[Reference], index: int, count: int, out: Path) -> list[Reference]:

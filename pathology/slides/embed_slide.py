@@ -2,12 +2,11 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-
-import numpy as np
+from typing import NamedTuple
 
 from pathembed.model.batch_order import Caller
 from pathembed.model.encoder import Encoder
@@ -16,26 +15,24 @@ from pathembed.model.networks.weights import file_sha256
 from pathembed.pathology import colour
 from pathembed.pathology.digest import digest
 from pathembed.pathology.errors import SlideError
-from pathembed.pathology.features.slide_features import Features
-from pathembed.pathology.features.stamp import tile_size_warnings
 from pathembed.pathology.features.writers import WRITERS
-from pathembed.pathology.patches import in_chunks, reading_order
 from pathembed.pathology.reader_processes.pool import ReaderProcesses
-from pathembed.pathology.slides.given_patches import GivenPatches, find_given_patches
-from pathembed.pathology.slides.grid import Cut, Origins, plan_grid, scale_warnings
+from pathembed.pathology.slides.encoding_pass import EncoderRun, EncodingPass
+from pathembed.pathology.slides.given_patches import find_given_patches
 from pathembed.pathology.slides.inputs.opening import Opener
 from pathembed.pathology.slides.inputs.reference import Reference
 from pathembed.pathology.slides.options import SlideOptions
-from pathembed.pathology.slides.output_folder import SlideFolder, claim, owns
+from pathembed.pathology.slides.output_folder import claim, owns
 from pathembed.pathology.slides.shared_reading import SharedReading, SlideAddress
-from pathembed.pathology.slides.tissue.patch_selection import select_patches
-from pathembed.pathology.source import Pixels
-from pathembed.pathology.sources.bright_field import is_dark
+from pathembed.pathology.slides.slide_input import Progress, SlideInput
 from pathembed.pathology.sources.slide import Slide
 
-Progress = Callable[[int, int], object]  # patches done, and in all; 0 and 0 while they are being chosen
-
 _METHOD_VERSION = 2  # raise it when the same settings would choose other patches or pixels
+
+
+class Target(NamedTuple):
+    encoder: Encoder
+    out: Path
 
 
 @dataclass(frozen=True)
@@ -55,25 +52,14 @@ class Embedded:
         return next(each for each in self.files if each.suffix == ".h5")
 
 
-@dataclass(frozen=True)
-class SlideInput:
-    name: str
-    identity: str  # where it is
-    fingerprint: str  # what it holds
-    open: Callable[[], AbstractContextManager[Slide]]
-    patches: GivenPatches | None = None
-    read: Callable[[Slide, Cut, Origins], Iterator[Pixels]] = lambda slide, cut, origins: cut.patches(slide, origins)
-
-
 def embed_reference(
     reference: Reference,
     opener: Opener,
-    encoder: Encoder,
+    targets: Sequence[Target],
     options: SlideOptions,
-    out: Path,
     progress: Progress = lambda done, total: None,
     readers: ReaderProcesses | None = None,
-) -> Embedded:
+) -> list[Embedded]:
     """A manifest's scale and mask for a slide come before those given for all."""
     options = dataclasses.replace(
         options,
@@ -81,41 +67,79 @@ def embed_reference(
         mask=None if options.coords else reference.mask or options.mask,
         all_patches=options.all_patches and not reference.mask,
     )
-    was_alone = reference.plain_name and owns(out, reference.plain_name, reference.identity)
     given = SlideInput(
-        reference.plain_name if was_alone else reference.name,
+        reference.name,
         reference.identity,
         opener.fingerprint(reference),
         lambda: opener.open(reference, options.plane),
+        reference.plain_name,
         find_given_patches(reference, options) if options.coords else None,
     )
     if readers:
         address = SlideAddress(reference, opener.access, given.fingerprint, options.plane)
         given = dataclasses.replace(given, read=SharedReading(address, readers).patches)
-    return embed_input(given, encoder, options, out, progress, Caller(background=True))
+    return embed_input(given, targets, options, progress, Caller(background=True))
 
 
 def embed_input(
-    given: SlideInput, encoder: Encoder, options: SlideOptions, out: Path, progress: Progress, caller: Caller
-) -> Embedded:
-    options = dataclasses.replace(options, icc=colour.parse_target(options.icc), input_size=encoder.input_size)
-    key, kinds = _key(given, encoder, options), [*dict.fromkeys(options.formats), *["preview"] * options.has_preview]
-    with claim(out, given.name, given.identity, given.fingerprint) as workspace:
-        missing = [kind for kind in kinds if not workspace.finished(key, kind)]
-        if missing:
-            workspace.clear(but_key=key)
+    given: SlideInput, targets: Sequence[Target], options: SlideOptions, progress: Progress, caller: Caller
+) -> list[Embedded]:
+    """A result for each target. The slide is opened once, and read once for all that cut it alike."""
+    options = dataclasses.replace(options, icc=colour.parse_target(options.icc))
+    with contextlib.ExitStack() as held:
+        # In one order whoever asks, or two processes could each hold what the other waits for.
+        runs = {each: _claimed(given, each, options, held) for each in sorted(targets, key=lambda each: each.out)}
+        if unfinished := [each for each in runs.values() if each.missing]:
             with given.open() as slide:
-                if "dicom" in kinds and not (slide.header and slide.header.text("StudyInstanceUID")):
+                if "dicom" in options.formats and not (slide.header and slide.header.text("StudyInstanceUID")):
                     raise SlideError("Only a DICOM slide can have DICOM annotations. Leave out --format dicom.")
-                features = _embed(given, slide, encoder, options, workspace, key, progress, caller)
-                for kind in missing:
-                    workspace.publish(key, kind, dict(WRITERS[kind](features, workspace.scratch)))
-        workspace.clear()
-        files = [path for kind in kinds for path in workspace.finished(key, kind)]
-        warnings = workspace.warnings + [
-            f"{path} is from a run with other settings." for path in workspace.outdated(key)
-        ]
-        return Embedded(workspace.name, workspace.patches, files, warnings, skipped=not missing)
+                _embed(given, slide, unfinished, progress, caller)
+        return [_result(runs[each]) for each in targets]
+
+
+def _kinds(options: SlideOptions) -> list[str]:
+    return [*dict.fromkeys(options.formats), *["preview"] * options.has_preview]
+
+
+def _claimed(given: SlideInput, target: Target, options: SlideOptions, held: contextlib.ExitStack) -> EncoderRun:
+    options = dataclasses.replace(options, input_size=target.encoder.input_size)
+    key, was_alone = (
+        _key(given, target.encoder, options),
+        given.plain_name and owns(target.out, given.plain_name, given.identity),
+    )
+    name = given.plain_name if was_alone else given.name
+    workspace = held.enter_context(claim(target.out, name, given.identity, given.fingerprint))
+    if missing := [kind for kind in _kinds(options) if not workspace.finished(key, kind)]:
+        workspace.clear(but_key=key)
+    return EncoderRun(target.encoder, options, key, workspace, missing)
+
+
+def _embed(given: SlideInput, slide: Slide, runs: Sequence[EncoderRun], progress: Progress, caller: Caller) -> None:
+    def still_choosing() -> None:
+        if caller.has_left():
+            raise AbandonedError
+        progress(0, 0)
+
+    def report() -> None:
+        progress(sum(each.done for each in passes), sum(each.total for each in passes))
+
+    by_side = defaultdict(list)
+    for run in runs:
+        by_side[(given.patches and given.patches.places.patch_size) or run.options.side].append(run)
+    passes = [EncodingPass(given, slide, alike, still_choosing) for alike in by_side.values()]
+    report()
+    for each in passes:
+        each.encode(caller, report)
+        for run, features in each.features():
+            for kind in run.missing:
+                run.workspace.publish(run.key, kind, dict(WRITERS[kind](features, run.workspace.scratch)))
+
+
+def _result(run: EncoderRun) -> Embedded:
+    (workspace := run.workspace).clear()
+    files = [path for kind in _kinds(run.options) for path in workspace.finished(run.key, kind)]
+    outdated = [f"{path} is from a run with other settings." for path in workspace.outdated(run.key)]
+    return Embedded(workspace.name, workspace.patches, files, workspace.warnings + outdated, skipped=not run.missing)
 
 
 def _key(given: SlideInput, encoder: Encoder, options: SlideOptions) -> str:
@@ -131,45 +155,3 @@ def _key(given: SlideInput, encoder: Encoder, options: SlideOptions) -> str:
     key = digest(_METHOD_VERSION, given.fingerprint, encoder.fingerprint, scale, choice, options.icc, options.uid_salt)
     cutting = int(options.side), float(options.patch_um or 0), given.patches and given.patches.digest
     return key if cutting == (encoder.input_size, 0, None) else digest(key, cutting)  # as output folders have it stored
-
-
-def _embed(
-    given: SlideInput,
-    slide: Slide,
-    encoder: Encoder,
-    options: SlideOptions,
-    workspace: SlideFolder,
-    key: str,
-    progress: Progress,
-    caller: Caller,
-) -> Features:
-    def still_choosing() -> None:
-        if caller.has_left():
-            raise AbandonedError
-        progress(0, 0)
-
-    grid, origins = given.patches.placed_on(slide, options) if given.patches else (plan_grid(slide, options), None)
-    warnings = scale_warnings(slide, grid) + (given.patches.warnings if given.patches else [])
-    warnings += tile_size_warnings(grid) if "stamp" in options.formats else []
-    cut = grid.cut(slide, encoder.input_size, options.icc)
-    if options.icc != colour.NO_TARGET and not cut.view(slide).conversion:
-        warnings.append(f"The slide is grey or has no ICC profile, so it was not converted to {options.icc}.")
-        cut = dataclasses.replace(cut, colour_target=colour.NO_TARGET)
-    if not (selection := workspace.load_selection(key)):
-        selection = select_patches(slide, grid, options, still_choosing, origins)
-        workspace.save_selection(key, selection)
-
-    vectors, total = workspace.vectors(key, encoder.info.dimensions), len(selection.origins)
-    progress(vectors.count, total)
-    caller.expect(total - vectors.count)
-    order = reading_order(selection.origins, grid.level.source.size, grid.size)
-    vectors.places = np.argsort(order) if given.patches else None  # a grid's patches are in that order already
-    chunks = in_chunks(given.read(slide, cut, selection.origins[order[vectors.count :]]))
-    with contextlib.closing(encoder.stream(chunks, caller)) as stream:
-        for block in stream:
-            vectors.append(block)
-            progress(vectors.count, total)
-    if is_dark(selection.thumbnail.pixels[::4, ::4]):
-        warnings.append("The slide is dark, as fluorescence is. The encoder knows only bright-field slides.")
-    workspace.note(total, [*slide.warnings, *warnings, *selection.warnings])
-    return Features(workspace.name, slide, grid, selection, vectors, encoder.info, cut.colour_target, key)

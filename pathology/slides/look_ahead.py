@@ -10,7 +10,6 @@ import threading
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
 
-from pathembed.model.encoder import shared_encoder
 from pathembed.pathology.slides.cohort import Cohort, Outcome
 from pathembed.pathology.slides.inputs.reference import Reference
 
@@ -24,10 +23,10 @@ class _Unwanted(BaseException):
 
 def embed_looking_ahead(
     cohort: Cohort, references: Sequence[Reference], begin: Callable[[str], TimedProgress]
-) -> Generator[Outcome, None, None]:
+) -> Generator[list[Outcome], None, None]:
     """Outcomes and progress come in order and in the caller's thread, as if the slides did not overlap."""
     if not all(each.problem for each in references):
-        shared_encoder(cohort.model)  # loaded here, so that a signal interrupts it
+        cohort.targets()  # loaded here, so that a signal interrupts it
     runs = (_Run(cohort, each) for each in references)
     run, following = next(runs, None), next(runs, None)
     try:
@@ -38,7 +37,7 @@ def embed_looking_ahead(
                 if following:
                     following.start(after=run)
                 progress(*report)
-            yield run.outcome()
+            yield run.outcomes()
             run, following = following, next(runs, None)
     finally:
         for unfinished in filter(None, (following, run)):
@@ -53,7 +52,7 @@ class _Run:
         self._has_encoded = threading.Event()  # or never will
         self._after: _Run | None = None
         self._seconds_held_back = 0.0
-        self._result: Outcome | BaseException = _Unwanted()
+        self._result: list[Outcome] | BaseException = _Unwanted()
 
     def start(self, after: "_Run | None" = None) -> None:
         if not self._is_started:
@@ -64,10 +63,12 @@ class _Run:
         """From the start of encoding until the slide has ended."""
         return iter(self._reports.get, None)
 
-    def outcome(self) -> Outcome:
+    def outcomes(self) -> list[Outcome]:
         if isinstance(self._result, BaseException):
             raise self._result
-        return dataclasses.replace(self._result, seconds=max(0, self._result.seconds - self._seconds_held_back))
+        return [
+            dataclasses.replace(each, seconds=max(0, each.seconds - self._seconds_held_back)) for each in self._result
+        ]
 
     def abandon(self) -> None:
         self._is_abandoned = True

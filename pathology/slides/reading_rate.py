@@ -15,7 +15,7 @@ from pathembed.model.engines.agreement import Agreement, Checked
 from pathembed.model.errors import AbandonedError
 from pathembed.model.options import PATCH_SIZE
 from pathembed.pathology.errors import SlideError
-from pathembed.pathology.slides.embed_slide import embed_reference
+from pathembed.pathology.slides.embed_slide import Target, embed_reference
 from pathembed.pathology.slides.inputs.opening import Opener
 from pathembed.pathology.slides.inputs.reference import Reference
 from pathembed.pathology.slides.options import SlideOptions
@@ -67,7 +67,7 @@ def measure_reading(reference: Reference, opener: Opener, options: SlideOptions)
         tempfile.TemporaryDirectory(prefix="pathembed-") as scratch,
         contextlib.suppress(AbandonedError),
     ):
-        embed_reference(reference, opener, encoder, options, Path(scratch), progress)
+        embed_reference(reference, opener, [Target(encoder, Path(scratch))], options, progress)
     if not sampler.kept:
         raise SlideError(f"No tissue was found in {reference.name}. Add --all to read every patch.")
     (first, _, _), (last, done, total) = marks[0], marks[-1]

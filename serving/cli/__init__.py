@@ -12,7 +12,7 @@ from pathembed.dicom_io.errors import DicomError
 from pathembed.model.errors import ModelError
 from pathembed.net.errors import NetError
 from pathembed.pathology.errors import PathologyError
-from pathembed.serving.cli.flags import with_flags
+from pathembed.serving.cli.flags import variable_of, with_flags
 from pathembed.serving.cloud_platforms import Platform
 from pathembed.serving.process import logs
 from pathembed.serving.process.signals import stopping_on_signals
@@ -74,11 +74,17 @@ def embed(
     slides: Annotated[
         list[str], typer.Argument(help="Slides, folders, zips or manifests; gs://, s3://, http(s):// or DICOMweb.")
     ],
+    model: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--model", help=f"{ModelSettings.model_fields['model'].description} Repeatable, for a folder each."
+        ),
+    ] = None,
 ) -> None:
     """Turn whole slides into feature files."""
     from pathembed.serving.cli.embed import run_embed
 
-    raise typer.Exit(0 if run_embed(settings, slides) else 1)
+    raise typer.Exit(0 if run_embed(settings, slides, model or [os.environ.get(variable_of("model"), "")]) else 1)
 
 
 @app.command()

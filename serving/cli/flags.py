@@ -29,9 +29,13 @@ def as_flags(settings: Settings) -> list[str]:
 
 
 def with_flags(command: Callable[..., None]) -> Callable[..., None]:
-    """Replaces the command's first parameter, `settings`, with a flag for each field of its class."""
+    """Replaces the command's first parameter, `settings`, with a flag for each field of its class.
+
+    A parameter that has a field's name takes that flag's place, and the field is left at its default.
+    """
     first, *others = inspect.signature(command).parameters.values()
     kind: type[Settings] = first.annotation
+    names = [name for name in kind.model_fields if name not in (each.name for each in others)]
     flags = [
         inspect.Parameter(
             name,
@@ -44,12 +48,13 @@ def with_flags(command: Callable[..., None]) -> Callable[..., None]:
         for name, field in sorted(
             kind.model_fields.items(), key=lambda item: (item[0] != "model", item[0] not in kind.__annotations__)
         )
+        if name in names
     ]
 
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
         try:
-            settings = kind(**{name: arguments.pop(name) for name in kind.model_fields})
+            settings = kind(**{name: arguments.pop(name) for name in names})
         except ValidationError as error:
             problem = error.errors()[0]
             raise SettingsError(f"{flag_of(str(problem['loc'][0]))}: {problem['msg']}.") from None

@@ -21,10 +21,11 @@ from pathembed.model.errors import AbandonedError, ModelError
 from pathembed.net.errors import NetError
 from pathembed.pathology.digest import digest
 from pathembed.pathology.errors import PathologyError
-from pathembed.pathology.slides.embed_slide import Embedded, SlideInput, embed_input
+from pathembed.pathology.slides.embed_slide import Embedded, Target, embed_input
 from pathembed.pathology.slides.inputs.opening import series_fingerprint
 from pathembed.pathology.slides.inputs.reference import file_name
 from pathembed.pathology.slides.options import SlideOptions
+from pathembed.pathology.slides.slide_input import SlideInput
 from pathembed.pathology.sources.dicom.slide import dicom_slide, slides_among
 from pathembed.serving.hosted import data_transfer
 from pathembed.serving.hosted.host_client import Host, HostError, Locator, Status
@@ -155,7 +156,7 @@ class Task:
         while True:
             self._lifecycle.await_running(self._number)
             with contextlib.suppress(AbandonedError):
-                return embed_input(slide, self._encoder, self._options, out, progress, caller)
+                return embed_input(slide, [Target(self._encoder, out)], self._options, progress, caller)[0]
 
     def _with_hosts_uids(self, embedded: Embedded, folder: Path) -> Result:
         series, annotations = self._new_uid(), []

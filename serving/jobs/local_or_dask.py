@@ -18,9 +18,10 @@ from pathembed.net.cancellation import Cancellation
 from pathembed.net.errors import NetError
 from pathembed.pathology.errors import ClusterError, PathologyError
 from pathembed.pathology.slides import dask_cluster
-from pathembed.pathology.slides.embed_slide import Embedded, Progress, SlideInput, embed_input
+from pathembed.pathology.slides.embed_slide import Embedded, Target, embed_input
 from pathembed.pathology.slides.options import SlideOptions
 from pathembed.pathology.slides.output_folder import is_claimed
+from pathembed.pathology.slides.slide_input import Progress, SlideInput
 from pathembed.serving.jobs.archives.interface import Fetched
 
 _POLL_SECONDS = 0.2
@@ -42,7 +43,7 @@ class SlideWork:
     def run(self, encoder: Encoder, progress: Progress, cancellation: Cancellation) -> Embedded:
         given = SlideInput(self.name, self.identity, self.fingerprint, lambda: self.source.open(cancellation))
         caller = Caller(background=True, priority=self.priority, has_left=cancellation.is_set)
-        return embed_input(given, encoder, self.options, self.out, progress, caller)
+        return embed_input(given, [Target(encoder, self.out)], self.options, progress, caller)[0]
 
 
 @dataclass(frozen=True)

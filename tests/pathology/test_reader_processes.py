@@ -37,7 +37,7 @@ def readers():
 @pytest.fixture
 def cohort(sampler, readers, tmp_path):
     options = SlideOptions(all_patches=True, overlap=184)
-    return Cohort(ModelOptions(str(sampler), precision="float32"), options, StoreAccess(), tmp_path / "out", readers)
+    return Cohort({tmp_path / "out": ModelOptions(str(sampler), precision="float32")}, options, StoreAccess(), readers)
 
 
 @pytest.fixture(scope="module")
@@ -60,17 +60,17 @@ def test_a_slide_is_shared_among_the_readers_and_its_patches_keep_their_order(co
     (reference,) = find(archive.add(slide(WIDE)) if in_a_store else write_tiff(tmp_path / "a.tif", WIDE))
     with pytest.MonkeyPatch.context() as patch:
         patch.delattr(Cut, "patches")  # in this process
-        outcome = cohort.embed(reference)
+        (outcome,) = cohort.embed(reference)
     assert (outcome.status, outcome.patches) == ("done", 115 * 7)
-    assert_cut_from(WIDE, *read_h5(cohort.out / f"{outcome.name}.h5"))
+    assert_cut_from(WIDE, *read_h5(tmp_path / f"out/{outcome.name}.h5"))
 
 
 def test_a_damaged_tile_fails_the_slide_in_the_same_words(cohort, tmp_path):
     data = bytearray(write_tiff(tmp_path / "a.tif", WIDE).read_bytes())
     data[len(data) // 2 : len(data) // 2 + 300] = bytes(300)
     (tmp_path / "a.tif").write_bytes(data)
-    (reference,), alone = find(tmp_path / "a.tif"), replace(cohort, out=tmp_path / "alone", readers=None)
-    there, here = cohort.embed(reference), alone.embed(reference)
+    (reference,), alone = find(tmp_path / "a.tif"), replace(cohort, readers=None)
+    (there,), (here,) = cohort.embed(reference), alone.embed(reference)
     assert (there.status, there.note) == ("failed", here.note)
 
 

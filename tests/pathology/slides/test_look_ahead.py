@@ -26,7 +26,7 @@ PIXELS = {"a": SECTION, "b": SECTION[::-1], "c": SECTION[:, ::-1]}
 
 @pytest.fixture
 def cohort(sampler, tmp_path):
-    return Cohort(ModelOptions(str(sampler), precision="float32"), SlideOptions(), StoreAccess(), tmp_path / "out")
+    return Cohort({tmp_path / "out": ModelOptions(str(sampler), precision="float32")}, SlideOptions(), StoreAccess())
 
 
 @pytest.fixture
@@ -38,8 +38,12 @@ def unwatched(_name):
     return lambda *report: None
 
 
+def out_of(cohort):
+    return next(iter(cohort.models))
+
+
 def state(cohort, pattern):
-    return list(cohort.out.glob(f".pathembed/{pattern}"))
+    return list(out_of(cohort).glob(f".pathembed/{pattern}"))
 
 
 def before_first_vectors(monkeypatch, action):
@@ -62,10 +66,10 @@ def test_the_next_slides_tissue_is_found_while_this_one_is_encoded_and_no_more(c
         seen.extend([len(state(cohort, "b/*.npz")), vectors.stat().st_size, state(cohort, "c")])
 
     before_first_vectors(monkeypatch, look)
-    assert [each.status for each in embed_looking_ahead(cohort, slides, unwatched)] == ["done"] * 3
+    assert [each.status for (each,) in embed_looking_ahead(cohort, slides, unwatched)] == ["done"] * 3
     assert seen == [1, 0, []]
     for name, pixels in PIXELS.items():
-        assert_cut_from(pixels, *read_h5(cohort.out / f"{name}.h5"))
+        assert_cut_from(pixels, *read_h5(out_of(cohort) / f"{name}.h5"))
 
 
 def test_files_are_written_while_the_next_slide_is_encoded_and_reports_keep_their_order(cohort, slides, monkeypatch):
@@ -73,7 +77,7 @@ def test_files_are_written_while_the_next_slide_is_encoded_and_reports_keep_thei
 
     def write_late(features, scratch):
         if features.name == "a":
-            eventually((cohort.out / "b.png").exists)
+            eventually((out_of(cohort) / "b.png").exists)
             assert not state(cohort, "c")
         return write(features, scratch)
 
@@ -82,7 +86,7 @@ def test_files_are_written_while_the_next_slide_is_encoded_and_reports_keep_thei
         return lambda done, total, when: events.append((name, done == total, threading.current_thread()))
 
     monkeypatch.setitem(WRITERS, "h5", write_late)
-    for outcome in embed_looking_ahead(cohort, slides, begin):
+    for (outcome,) in embed_looking_ahead(cohort, slides, begin):
         events.append((outcome.name, outcome.status))
     here = threading.current_thread()
     steps = [("begin",), (False, here), (True, here), ("done",)]
@@ -93,12 +97,12 @@ def test_files_are_written_while_the_next_slide_is_encoded_and_reports_keep_thei
 def test_a_slide_fails_alone_wherever_it_is(cohort, slides, tmp_path, broken):
     write_tiff(tmp_path / f"{broken}.tif", mpp=None)
     for others in ("done", "skipped"):
-        outcomes = [(each.name, each.status) for each in embed_looking_ahead(cohort, slides, unwatched)]
+        outcomes = [(each.name, each.status) for (each,) in embed_looking_ahead(cohort, slides, unwatched)]
         assert outcomes == [(name, "failed" if name == broken else others) for name in PIXELS]
 
 
 def test_a_slide_that_needs_the_lock_of_the_one_before_waits_and_is_skipped(cohort, slides):
-    assert [each.status for each in embed_looking_ahead(cohort, slides[:1] * 2, unwatched)] == ["done", "skipped"]
+    assert [each.status for (each,) in embed_looking_ahead(cohort, slides[:1] * 2, unwatched)] == ["done", "skipped"]
 
 
 def test_when_the_caller_stops_both_slides_let_go_and_neither_is_finished(cohort, slides, monkeypatch):
@@ -112,9 +116,9 @@ def test_when_the_caller_stops_both_slides_let_go_and_neither_is_finished(cohort
     with pytest.raises(KeyboardInterrupt):
         list(embed_looking_ahead(cohort, slides, lambda name: interrupt))
     has_stopped.set()
-    eventually(lambda: not is_claimed(cohort.out, "a") and not is_claimed(cohort.out, "b"))
-    assert not list(cohort.out.glob("*.h5"))
-    assert [each.status for each in embed_looking_ahead(cohort, slides, unwatched)] == ["done"] * 3
+    eventually(lambda: not is_claimed(out_of(cohort), "a") and not is_claimed(out_of(cohort), "b"))
+    assert not list(out_of(cohort).glob("*.h5"))
+    assert [each.status for (each,) in embed_looking_ahead(cohort, slides, unwatched)] == ["done"] * 3
 
 
 def test_the_end_of_one_slide_leaves_the_other_its_copies(tmp_path):
