@@ -17,10 +17,10 @@ def write_stamp(features: Features, scratch: Scratch) -> Written:
     with h5py.File(scratch(0), "w", locking=False) as file:
         file.attrs.update(features.provenance, extractor=features.model.model, unit="um", feat_type="tile")
         file.attrs.update(tile_size_um=grid.patch_um, tile_size_px=grid.side)
-        if grid.slide_mpp[0] != grid.slide_mpp[1]:
-            file.attrs.update(slide_mpp_down=grid.slide_mpp[1])
         add_vectors(file, "feats", features.vectors)
-        file.create_dataset("coords", data=(features.coords * grid.slide_mpp).astype(np.float32))
+        # Not rounded to pixels: STAMP's heatmaps take the smallest step for the grid's, and would drift.
+        file["coords"] = (features.selection.origins * grid.downsample * grid.slide_mpp).astype(np.float32)
+        file["coords_level0"] = features.coords
     yield f"stamp/{features.name}.h5", scratch(0)
 
 
@@ -49,5 +49,7 @@ def read_places(file: h5py.File) -> Places:
         points, microns, side = points * _TILE_UM / _TILE_PIXELS, _TILE_UM, _TILE_PIXELS
     if not (mpp := attributes.number(file, "slide_mpp")):
         return Places(coords_um=points, patch_size=side, patch_um=microns)
-    coords = np.rint(points / (mpp, attributes.number(file, "slide_mpp_down") or mpp)).astype(np.int64)
+    coords = np.rint(attributes.points(file["coords_level0"]) if "coords_level0" in file else points / mpp).astype(
+        np.int64
+    )
     return Places("", coords, points, side, 0, round(microns / mpp), microns, slide_mpp=mpp)

@@ -47,7 +47,7 @@ class GivenPatches:
         self._require_same_size(slide)
         options = replace(options, default_mpp=options.default_mpp or self.places.slide_mpp)
         slide_mpp = slide_mpp_of(slide, options)
-        coords = np.rint(self.points / slide_mpp) if self.places.coords is None else self.points
+        coords = self.points / slide_mpp if self.places.coords is None else self.points
         extent = self._level0_side(slide, slide_mpp, options)
         side = min(max(self.places.patch_size or options.side, SIDES[0]), SIDES[-1])
         level, size = exact_level(list(slide.levels), extent, side)

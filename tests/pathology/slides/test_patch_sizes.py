@@ -35,7 +35,8 @@ def test_microns_are_exact_even_beside_a_level_that_is_nearly_right(embed, tmp_p
     result = embed(slide, tmp_path, patch_um=256, all_patches=True, formats=["stamp"])
     with h5py.File(tmp_path / f"stamp/{result.name}.h5") as file:
         assert (file.attrs["tile_size_um"], file.attrs["tile_size_px"]) == (256, 224)
-        assert np.abs(file["coords"][:] - np.rint(file["coords"][:] / 256) * 256).max() <= mpp / 2 + 1e-3
+        assert not (file["coords"][:] % 256).any()
+        assert np.abs(result.coords * mpp - file["coords"][:]).max() <= mpp / 2 + 1e-3
     assert len(result.coords) == int(3200 * mpp / 256) * int(1200 * mpp / 256)
     assert result.warnings == ()
 
