@@ -6,9 +6,9 @@ from pathlib import Path
 
 from container import endpoints, vertex_api
 from container.deploy_flags import Deployment, parse_flags
+from container.model_copies import copy, model_copies, warning_about
 from container.shell import DeploymentError, Shell, command
 from pathembed.model.errors import ModelError
-from pathembed.model.networks.weights import open_weights
 from pathembed.serving.settings import Limits
 
 _ROOT = Path(__file__).resolve().parents[1]
@@ -17,7 +17,9 @@ _SCHEMATA = {"instanceSchemaUri": "instance.yaml", "predictionSchemaUri": "predi
 
 def deploy(plan: Deployment, shell: Shell) -> None:
     # What can be refused cheaply comes before the build.
-    artifact_uri, copies = _model_copies(plan)
+    artifact_uri, copies = model_copies(plan)
+    if warning := warning_about(plan.model):
+        shell.note(warning)
     endpoint = endpoints.find(plan, shell)
     if plan.build:
         _push_image(plan, shell)
@@ -43,30 +45,8 @@ def _push_image(plan: Deployment, shell: Shell) -> None:
     shell.run(command("docker", "push", plan.image))
 
 
-def _model_copies(plan: Deployment) -> tuple[str, list[str]]:
-    """The artifact URI, and the commands that fill it. It is named by content, so no other model's files change."""
-    if plan.model.startswith("gs://"):
-        return plan.model.rstrip("/"), []
-    if not (directory := Path(plan.model).expanduser().absolute()).exists():
-        raise DeploymentError(
-            f"The model {plan.model} is not on this machine. Give a SavedModel directory or gs://BUCKET/FOLDER; "
-            "for Path Foundation: hf download google/path-foundation --local-dir path-foundation"
-        )
-    with open_weights(str(directory)) as weights:
-        folder, uri = weights.path, f"{plan.staging}/models/{weights.sha256[:16]}"
-    # File by file, since `gcloud storage rsync` skips links, of which Hugging Face's cache is made.
-    files = [folder / "saved_model.pb", *sorted(folder.glob("variables/*")), *sorted(folder.glob("assets/**/*"))]
-    names = [file.relative_to(folder).as_posix() for file in files if file.is_file()]
-    return uri, [_copy(plan, folder, name, uri) for name in names]
-
-
 def _schemata_copies(plan: Deployment) -> list[str]:
-    return [_copy(plan, _ROOT / "container/vertex", name, f"{plan.staging}/schemata") for name in _SCHEMATA.values()]
-
-
-def _copy(plan: Deployment, folder: Path, name: str, uri: str) -> str:
-    """From inside the folder, because gcloud would read brackets in its path as a wildcard."""
-    return command("gcloud", "storage", "cp", name, f"{uri}/{name}", f"--project={plan.project}", folder=folder)
+    return [copy(plan, _ROOT / "container/vertex", name, f"{plan.staging}/schemata") for name in _SCHEMATA.values()]
 
 
 def _time_limits(timeout: float) -> dict[str, str]:

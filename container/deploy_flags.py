@@ -47,7 +47,7 @@ def parse_flags() -> Deployment:
     image = "REGION-docker.pkg.dev/PROJECT/REPOSITORY/NAME:TAG"
     add("--image", required=True, type=_like(r"\w[\w-]*\.[\w.-]+/[\w./:@-]+", image), help=image)
     add("--no-build", dest="build", action="store_false", help="The image is pushed already.")
-    add("--model", required=True, help="A SavedModel directory, which is copied, or gs://BUCKET/FOLDER.")
+    add("--model", required=True, help="A SavedModel, timm or transformers directory, or gs://BUCKET/FOLDER.")
     # gcloud storage reads *?[] as wildcards, and # as the start of a generation.
     staging = _like(r"gs://[^/*?\[\]#][^*?\[\]#]*", "gs://BUCKET/FOLDER, without any of *?[]#")
     add("--staging", required=True, type=staging, help="gs://BUCKET/FOLDER for the model and the schemata.")

@@ -69,6 +69,7 @@ def load_encoder(options: ModelOptions) -> Encoder:
         log.info(
             "This is an ImageNet encoder, not Path Foundation. For that, accept its terms at "
             "https://huggingface.co/google/path-foundation, set HF_TOKEN and add --model hf://google/path-foundation"
+            " (`pathembed models` lists other pathology encoders, some of which need no account)"
         )
     return encoder
 

@@ -1,17 +1,16 @@
 """Brings a model's files from Cloud Storage or Hugging Face."""
 
 import contextlib
+import glob
 import logging
 import os
 from pathlib import Path
 from typing import Any
 
 from pathembed.model.errors import ModelError
+from pathembed.model.networks.needed_files import GRAPH, SAVED_MODEL_FOLDERS, MissingFileError, fetch_needed, needed_in
 
 log = logging.getLogger(__name__)
-
-_GRAPH = "saved_model.pb"
-_FOLDERS = ("variables", "assets")
 
 
 def operators_storage_client() -> Any:
@@ -35,15 +34,14 @@ def download_from_bucket(location: str, directory: Path) -> None:
     try:
         client = operators_storage_client()
         blobs = {blob.name.removeprefix(prefix): blob for blob in client.list_blobs(bucket, prefix=prefix)}
-        if _GRAPH not in blobs:
-            below = [name for name in blobs if name.endswith(f"/{_GRAPH}")]
-            hint = f", which here is gs://{bucket}/{prefix}{below[0].removesuffix(_GRAPH)}" if below else ""
-            raise ModelError(f"There is no {_GRAPH} in {location}. Name the folder that holds it{hint}.")
-        for name, blob in blobs.items():
-            parts = name.split("/")
-            if name == _GRAPH or (parts[0] in _FOLDERS and not {"", ".", ".."} & set(parts)):
+
+        def fetch(names: list[str]) -> Path:
+            for name in names:
                 (directory / name).parent.mkdir(parents=True, exist_ok=True)
-                blob.download_to_filename(directory / name)
+                blobs[name].download_to_filename(directory / name)
+            return directory
+
+        fetch_needed(location, blobs, fetch)
     except (Forbidden, Unauthorized, GoogleAuthError) as error:
         raise ModelError(
             f"Cloud Storage refused access to {location}. Run `gcloud auth application-default login`, or give "
@@ -54,29 +52,92 @@ def download_from_bucket(location: str, directory: Path) -> None:
 
 
 def download_from_hub(repository: str, revision: str | None) -> Path:
+    """The model's snapshot in Hugging Face's cache. If the hub does not list its files, a whole one there is used."""
     import huggingface_hub
-    from huggingface_hub.errors import GatedRepoError, HfHubHTTPError, RepositoryNotFoundError
+    from huggingface_hub.constants import HF_HUB_ETAG_TIMEOUT
+    from huggingface_hub.errors import RevisionNotFoundError
 
     log.info("Fetching the model %s from Hugging Face", repository)
-    patterns = [_GRAPH, *(f"{folder}/*" for folder in _FOLDERS)]
     try:
-        return Path(huggingface_hub.snapshot_download(repository, revision=revision, allow_patterns=patterns))
+        listing = huggingface_hub.HfApi().model_info(repository, revision=revision, timeout=HF_HUB_ETAG_TIMEOUT)
     except Exception as error:  # the library's errors have no common base
-        page = f"https://huggingface.co/{repository}"
-        cause = error.__cause__ if isinstance(error.__cause__, HfHubHTTPError) else error
-        status = cause.response.status_code if isinstance(cause, HfHubHTTPError) else None
-        if isinstance(cause, GatedRepoError) and not huggingface_hub.get_token():
-            problem = f"is gated, and no token was found. Accept its terms at {page}, then set HF_TOKEN."
-        elif isinstance(cause, GatedRepoError) and status == 401:
-            problem = "is gated, and Hugging Face rejected the token. Set HF_TOKEN to a valid read token."
-        elif status == 403 and huggingface_hub.get_token():  # for a fine-grained token, it is no GatedRepoError
-            problem = (
-                f"was refused with 403. Either the token's account has not accepted its terms: accept them at {page}. "
-                "Or the token is fine-grained, and may not read gated repositories: allow that at "
-                "https://huggingface.co/settings/tokens, or use a read token."
-            )
-        elif isinstance(cause, RepositoryNotFoundError):
-            problem = "was not found. Check its name; a private model needs HF_TOKEN."
-        else:
-            problem = f"could not be downloaded ({error}). Without a network, copy it here and name its directory."
-        raise ModelError(f"The model hf://{repository} {problem}") from error
+        if isinstance(error, RevisionNotFoundError) or not (cached := cached_snapshot(repository, revision)):
+            raise _hub_error(repository, revision, error) from error
+        log.info("Hugging Face did not list its files (%s), so the copy in the cache is used", type(error).__name__)
+        return cached
+
+    def fetch(names: list[str]) -> Path:  # all from one commit, even if the branch moves meanwhile
+        patterns = list(map(glob.escape, names))
+        return Path(huggingface_hub.snapshot_download(repository, revision=listing.sha, allow_patterns=patterns))
+
+    try:
+        files = fetch_needed(f"hf://{repository}", {each.rfilename for each in listing.siblings or ()}, fetch)
+        snapshot = _cache_of(repository) / "snapshots" / str(listing.sha)
+        if cached_snapshot(repository, revision) != snapshot:
+            # This records the branch's commit, for use offline. Until now an earlier, whole snapshot had that place.
+            huggingface_hub.hf_hub_download(repository, files[0], revision=revision)
+    except ModelError:
+        raise
+    except Exception as error:
+        raise _hub_error(repository, revision, error) from error
+    return snapshot
+
+
+def cached_snapshot(repository: str, revision: str | None = None) -> Path | None:
+    """If Hugging Face's cache has all that the model needs. The network is not used."""
+    if not os.path.isdir(_cache_of(repository)):  # noqa: PTH112  (never raises)
+        return None
+    import huggingface_hub
+
+    patterns = [GRAPH, *(f"{each}/*" for each in SAVED_MODEL_FOLDERS)]  # only the library knows if these are all there
+    try:
+        found = huggingface_hub.snapshot_download(
+            repository, revision=revision, allow_patterns=patterns, local_files_only=True
+        )
+        needed_in(Path(found))
+    except (MissingFileError, OSError, ValueError):
+        return None
+    except ModelError:
+        pass  # it is there but cannot be run, and whoever opens it is told why
+    return Path(found)
+
+
+def _cache_of(repository: str) -> Path:
+    from huggingface_hub import constants
+
+    return Path(constants.HF_HUB_CACHE).expanduser().resolve() / f"models--{repository.replace('/', '--')}"
+
+
+def _hub_error(repository: str, revision: str | None, error: Exception) -> ModelError:
+    import huggingface_hub
+    from huggingface_hub import errors
+
+    page = f"https://huggingface.co/{repository}"
+    cause = error.__cause__ if isinstance(error.__cause__, errors.HfHubHTTPError) else error
+    status = cause.response.status_code if isinstance(cause, errors.HfHubHTTPError) else None
+    is_begun = os.path.isdir(_cache_of(repository) / "snapshots")  # noqa: PTH112  (never raises)
+    if isinstance(cause, errors.GatedRepoError) and not huggingface_hub.get_token():
+        problem = f"is gated, and no token was found. Accept its terms at {page}, then set HF_TOKEN."
+    elif isinstance(cause, errors.GatedRepoError) and status == 401:
+        problem = "is gated, and Hugging Face rejected the token. Set HF_TOKEN to a valid read token."
+    elif status == 403 and huggingface_hub.get_token():  # for a fine-grained token, it is no GatedRepoError
+        problem = (
+            f"was refused with 403. Either the token's account has not accepted its terms: accept them at {page}. "
+            "Or the token is fine-grained, and may not read gated repositories: allow that at "
+            "https://huggingface.co/settings/tokens, or use a read token."
+        )
+    elif isinstance(cause, errors.RevisionNotFoundError):
+        problem = f"has no revision {revision}. After @, give a branch, a tag or a commit that {page} lists."
+    elif isinstance(cause, errors.RepositoryNotFoundError):
+        problem = "was not found. Check its name; a private model needs HF_TOKEN."
+    elif isinstance(cause, errors.HFValidationError):
+        problem = "is no repository's name. Write it as hf://OWNER/NAME, or hf://OWNER/NAME@REVISION."
+    elif isinstance(cause, errors.OfflineModeIsEnabled):
+        state = "is incomplete in Hugging Face's cache, or there at another revision" if is_begun else "is not cached"
+        problem = (
+            f"{state}, and HF_HUB_OFFLINE is set. Run once without it, or copy the model here and name its folder."
+        )
+    else:
+        again = "Its download is incomplete: run this again to get the rest. " * is_begun
+        problem = f"could not be downloaded ({error}). {again}Without a network, copy it here and name its directory."
+    return ModelError(f"The model hf://{repository} {problem}")

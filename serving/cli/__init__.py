@@ -115,6 +115,16 @@ def check(
 
 
 @app.command()
+def models(
+    as_json: Annotated[bool, typer.Option("--json", envvar="PATHEMBED_JSON", help="Print JSON.")] = False,
+) -> None:
+    """List the encoders that --model knows by name, with their licences."""
+    from pathembed.serving.cli.models import run_models
+
+    run_models(as_json)
+
+
+@app.command()
 @stopping_on_signals()
 @with_flags
 def bench(

@@ -32,7 +32,7 @@ elif line.startswith("gcloud auth print-access-token"):
     print("secret-token")
 elif line.startswith("gcloud storage cp"):
     (target := cloud / words[3].removeprefix("gs://")).parent.mkdir(parents=True, exist_ok=True)
-    target.write_bytes(Path(words[2]).read_bytes())
+    target.write_bytes(sys.stdin.buffer.read() if words[2] == "-" else Path(words[2]).read_bytes())
 elif line.startswith("gcloud ai endpoints list"):
     print(json.dumps([described(key) for key in endpoints]))
 elif line.startswith("gcloud ai endpoints describe"):

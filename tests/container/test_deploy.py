@@ -10,8 +10,10 @@ from pathlib import Path
 import pytest
 
 from container.machines import machine_for
+from pathembed.model.networks.weights import open_weights
 from tests.container.dockerfile import ROOT
 from tests.support import forking
+from tests.support.checkpoints import editing, write_timm, write_transformers
 
 IMAGE = "europe-west4-docker.pkg.dev/lab/images/pathembed:1"
 PLACE = ["--project=lab", "--region=europe-west4"]
@@ -116,6 +118,36 @@ def test_a_dry_run_runs_nothing_and_prints_what_a_real_one_runs(cloud):
     dry = dry.replace("OPERATION_NAME", operation).replace("MODEL_ID", "34").replace("ENDPOINT_ID", "900")
     assert commands(dry)[-1].startswith("gcloud ai endpoints deploy-model 900")
     assert commands(dry) == commands(cloud.deploy().stdout)
+
+
+@pytest.mark.parametrize("layout", ["timm", "transformers"])
+def test_a_known_vit_is_the_same_model_once_its_folder_has_another_name(cloud, layout):
+    folder = cloud.folder / "models--kaiko-ai--midnight/snapshots/abc"
+    write_timm(folder) if layout == "timm" else write_transformers(folder, "dinov2")
+    with editing(folder / "config.json") as config:
+        config["note"] = "Jo's 100%s $HOME \\n é"
+    needed = {each.name for each in folder.iterdir()}
+    for name in ("pytorch_model.bin", "slide_encoder.pth", "modeling.py"):
+        (folder / name).touch()
+    result = cloud.deploy("--no-build", f"--model={folder}")
+    assert result.returncode == 0, result.stderr
+    staged = cloud.folder / cloud.uploaded()["artifactUri"].removeprefix("gs://")
+    assert {each.name for each in staged.iterdir()} == needed
+    assert json.loads((staged / "config.json").read_text())["note"] == config["note"]
+    with open_weights(str(folder)) as local, open_weights(str(staged)) as deployed:
+        assert (deployed.sha256, deployed.known.name) == (local.sha256, "midnight")
+
+
+def test_a_vit_is_checked_with_the_choices_that_its_container_will_have(cloud):
+    flags = ["--no-build", f"--model={write_timm(cloud.folder / 'ours', 'vit_of_our_own', model_args={})}"]
+    assert "--heads" in cloud.deploy(*flags).stderr
+    assert cloud.calls() == []
+    assert cloud.deploy(*flags, "--env=PATHEMBED_HEADS=4").returncode == 0
+    assert cloud.variables()["PATHEMBED_HEADS"] == "4"
+
+
+def test_a_bucket_folder_that_is_known_by_its_name_gets_a_warning(cloud):
+    assert "may not take it for virchow2" in cloud.deploy("--dry-run", "--model=gs://models/Virchow2/").stdout
 
 
 def test_text_stays_text(cloud):
@@ -242,6 +274,8 @@ def test_a_failed_step_ends_it(cloud, variables, message):
     ("flag", "message"),
     [
         ("--model=hf://google/path-foundation", "hf download"),
+        ("--model=phikon", "hf download owkin/phikon"),
+        ("--env=PATHEMBED_HEADS=many", "attention heads"),
         ("--model=docs", "no saved_model.pb"),
         ("--staging=bucket", "gs://BUCKET/FOLDER"),
         ("--image=pathembed", "docker.pkg.dev"),

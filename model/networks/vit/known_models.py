@@ -21,7 +21,7 @@ _HALF = (0.5, 0.5, 0.5), (0.5, 0.5, 0.5)
 @dataclass(frozen=True)
 class Licence:
     name: str
-    forbids_commerce: bool
+    forbids_commerce: bool | None
 
 
 _APACHE, _MIT, _NC_ND = Licence("Apache-2.0", False), Licence("MIT", False), Licence("CC BY-NC-ND 4.0", True)
@@ -43,10 +43,11 @@ class KnownModel:
     pooling: Pooling = "cls"
     input_size: int = 224
     heads: int | None = None  # only where the folder misleads
+    projection: int | None = None  # the width of a last layer, after the pooling
 
     @property
     def dimensions(self) -> int:
-        return 512 if self.name == "plip" else self.shape[1] * (2 if self.pooling == "cls+mean" else 1)
+        return self.projection or self.shape[1] * (2 if self.pooling == "cls+mean" else 1)
 
 
 def _kaiko(name: str, architecture: str, shape: tuple[int, int], millions: int) -> KnownModel:
@@ -54,8 +55,9 @@ def _kaiko(name: str, architecture: str, shape: tuple[int, int], millions: int) 
     return KnownModel(f"kaiko-{name}", repository, shape, millions, _KAIKO, False, _HALF, 256)
 
 
+PATH_FOUNDATION = KnownModel("path-foundation", "google/path-foundation", (12, 384), 22, _GOOGLE, True, None)
 KNOWN_MODELS = (
-    KnownModel("path-foundation", "google/path-foundation", (12, 384), 22, _GOOGLE, True, None),
+    PATH_FOUNDATION,
     KnownModel("phikon", "owkin/phikon", (12, 768), 86, _OWKIN, False, _IMAGENET),
     KnownModel("phikon-v2", "owkin/phikon-v2", (24, 1024), 303, _OWKIN, False, _IMAGENET),
     _kaiko("s8", "vit_small_patch8_224", (12, 384), 22),
@@ -65,7 +67,7 @@ KNOWN_MODELS = (
     _kaiko("l14", "vit_large_patch14_reg4_dinov2", (24, 1024), 304),
     KnownModel("lunit-s8", "1aurent/vit_small_patch8_224.lunit_dino", (12, 384), 22, _LUNIT, False, None),
     KnownModel("lunit-s16", "1aurent/vit_small_patch16_224.lunit_dino", (12, 384), 22, _LUNIT, False, None),
-    KnownModel("plip", "vinid/plip", (12, 768), 88, Licence("Non-commercial", True), False, _CLIP),
+    KnownModel("plip", "vinid/plip", (12, 768), 88, Licence("Non-commercial", True), False, _CLIP, projection=512),
     KnownModel("uni", "MahmoodLab/UNI", (24, 1024), 303, _NC_ND, True, _IMAGENET, 256),
     KnownModel("uni2-h", "MahmoodLab/UNI2-h", (24, 1536), 681, _NC_ND, True, _IMAGENET, 256, heads=24),
     KnownModel("virchow", "paige-ai/Virchow", (32, 1280), 631, _APACHE, True, _IMAGENET, pooling="cls+mean"),
@@ -78,6 +80,7 @@ KNOWN_MODELS = (
     KnownModel("hibou-b", "histai/hibou-b", (12, 768), 86, _APACHE, True, _HIBOU),
     KnownModel("hibou-l", "histai/hibou-L", (24, 1024), 304, _APACHE, True, _HIBOU),
     KnownModel("pathorchestra", "AI4Pathology/PathOrchestra", (24, 1024), 303, _NC_ND, True, None),
+    KnownModel("mstar", "Wangyh/mSTAR", (24, 1024), 303, Licence("Unknown", None), True, _IMAGENET, 256),
     KnownModel("medsiglip", "google/medsiglip-448", (27, 1152), 429, _GOOGLE, True, _HALF, 448, "attention", 448),
 )
 

@@ -1,0 +1,32 @@
+"""What start-up says about a model: its licence, and all that was chosen for it."""
+
+import logging
+
+from pathembed.model.networks.vit.checkpoint import Checkpoint
+from pathembed.model.networks.vit.known_models import KnownModel
+
+log = logging.getLogger(__name__)
+
+
+def announce(name: str, known: KnownModel | None, checkpoint: Checkpoint | None) -> None:
+    if checkpoint:
+        recipe = checkpoint.recipe
+        mean, std = (",".join(f"{value:g}" for value in colour) for colour in (recipe.mean, recipe.std))
+        log.info(
+            "Model %s, %s: input %d pixels, %d heads, pooling %s, mean %s, std %s",
+            *(name, f"taken for {known.name}" if known else "not a known model"),
+            *(recipe.input_size, recipe.heads, recipe.pooling, mean, std),
+        )
+    if not known:
+        return
+    verdicts = {True: ", which forbids commercial use", False: "", None: ", so it may forbid commercial use"}
+    log.log(
+        logging.INFO if known.licence.forbids_commerce is False else logging.WARNING,
+        "The licence of %s is recorded as: %s%s. Its terms are at https://huggingface.co/%s",
+        *(known.name, known.licence.name, verdicts[known.licence.forbids_commerce], known.repository),
+    )
+    if known.usual_cut != known.input_size:
+        log.info(
+            "For %s the toolkits cut slides with --patch-size %d, and shrink the patches to %d",
+            *(known.name, known.usual_cut, known.input_size),
+        )
