@@ -26,7 +26,7 @@ def fetch_needed(location: str, names: Collection[str], fetch: Fetch) -> list[st
         raise no_model_in(location, names)
     weights = weights_file_among(names)
     index = [weights] if weights and weights.endswith(".json") else []
-    documents = [CONFIG, *[each for each in (PREPROCESSOR, PROCESSOR) if each in names][:1], *index]
+    documents = [CONFIG, *(each for each in (PREPROCESSOR, PROCESSOR) if each in names), *index]
     folder = fetch(documents)
     try:
         read_config(folder)

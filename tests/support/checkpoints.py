@@ -3,7 +3,9 @@
 import contextlib
 import json
 import math
+import pickle
 import re
+import zipfile
 from dataclasses import dataclass
 
 import numpy as np
@@ -157,6 +159,37 @@ def _write(folder, tensors, **documents):
     for name, document in documents.items():
         (folder / f"{name}.json").write_text(json.dumps(document))
     return folder
+
+
+def shard(folder, names=("model-1-of-2.safetensors", "model-2-of-2.safetensors")):
+    """Replaces model.safetensors, and gives the last shard."""
+    tensors = _taken_from(folder)
+    places = {name: names[number % len(names)] for number, name in enumerate(tensors)}
+    for file in names:
+        save_file({name: each for name, each in tensors.items() if places[name] == file}, folder / file)
+    (folder / "model.safetensors.index.json").write_text(json.dumps({"weight_map": places}))
+    return folder / names[-1]
+
+
+def write_torch_file(folder):
+    """Replaces model.safetensors with what `torch.save` writes, but in the pickle's text protocol."""
+    state = b"(d"
+    with zipfile.ZipFile(folder / "pytorch_model.bin", "w") as archive:
+        for key, (name, values) in enumerate(_taken_from(folder).items()):
+            archive.writestr(f"archive/data/{key}", values.tobytes())
+            kind = {"float32": "Float", "bfloat16": "BFloat16"}[values.dtype.name]
+            storage = f"(Vstorage\nctorch\n{kind}Storage\nV{key}\nVcpu\nI{values.size}\ntQ"
+            strides = tuple(each // values.itemsize for each in values.strides)
+            layout = b"".join(pickle.dumps(each, 0)[:-1] for each in (0, values.shape, strides, False, {}))
+            state += f"V{name}\nctorch._utils\n_rebuild_tensor_v2\n({storage}".encode() + layout + b"tRs"
+        archive.writestr("archive/data.pkl", state + b".")
+    return folder / "pytorch_model.bin"
+
+
+def _taken_from(folder):
+    tensors = load_file(folder / "model.safetensors")
+    (folder / "model.safetensors").unlink()
+    return tensors
 
 
 @contextlib.contextmanager

@@ -5,10 +5,12 @@ import math
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from pathembed.model.errors import ModelError
-from pathembed.model.networks.vit import layouts
-from pathembed.model.networks.vit.configs import CONFIG, PREPROCESSOR, Activation, Stated, read_config
+from pathembed.model.networks.vit.configs import CONFIG, PREPROCESSOR, read_config
 from pathembed.model.networks.vit.known_models import KnownModel, Normalisation, known_as, known_by_folder
+from pathembed.model.networks.vit.stated import Activation, Stated
 from pathembed.model.networks.vit.structure import Structure, read_structure
 from pathembed.model.networks.vit.tensors import Tensors
 from pathembed.model.options import Colour, Pooling, VitChoices
@@ -56,10 +58,11 @@ def read_checkpoint(folder: Path, choices: VitChoices, repository: str | None = 
             f"Its weights have {shape[0]} blocks of width {shape[1]}, and its {CONFIG} says {stated.depth} of "
             f"{stated.width}. Download both from the same repository."
         )
-    known = known_as(repository) or known_as(stated.origin) or known_by_folder(folder, shape)
-    input_size = known.input_size if known else stated.input_size
-    if not input_size or not structure.patch_size <= input_size <= _LARGEST_INPUT:
-        raise ModelError(f"It states no usable input size. Add input_size or image_size to its {CONFIG}.")
+    published = known_as(repository) or known_by_folder(folder, shape)
+    known = published or known_as(stated.origin)  # a model that was trained from a known one names it too
+    input_size = _input_size(stated, structure, known, is_published=bool(published))
+    if not 0 <= stated.epsilon < 1:
+        raise ModelError(f"Its layer_norm_eps is {stated.epsilon}, which cannot be right. Mend its {CONFIG}.")
     mean, std = _normalisation(stated, known, choices)
     recipe = Recipe(
         heads=_heads(stated, structure, known, choices),
@@ -74,6 +77,24 @@ def read_checkpoint(folder: Path, choices: VitChoices, repository: str | None = 
         antialiases=stated.antialiases,
     )
     return Checkpoint(tensors, structure, recipe, known)
+
+
+def _input_size(stated: Stated, structure: Structure, known: KnownModel | None, is_published: bool) -> int:
+    """Some published folders state DINOv2's 518, and their cards 224."""
+    listed = known and known.input_size
+    size = listed if is_published else stated.input_size or listed or stated.table_size
+    if not size or not structure.patch_size <= size <= _LARGEST_INPUT:
+        raise ModelError(f"It states no usable input size. Add input_size or image_size to its {CONFIG}.")
+    if known and stated.input_size not in (None, size):
+        log.info(
+            "%s is run at %d pixels, as published, and not at its folder's %d", known.name, size, stated.input_size
+        )
+    if stated.pads and size % structure.patch_size:
+        raise ModelError(
+            f"Its dynamic_img_pad would pad {size} pixels to patches of {structure.patch_size}, which pathembed does "
+            f"not do. Set input_size in its {CONFIG} to a multiple of {structure.patch_size}."
+        )
+    return size
 
 
 def _heads(stated: Stated, structure: Structure, known: KnownModel | None, choices: VitChoices) -> int:
@@ -93,13 +114,13 @@ def _normalisation(stated: Stated, known: KnownModel | None, choices: VitChoices
     given = (choices.mean, choices.std) if choices.mean and choices.std else None
     published = known and known.normalisation
     if not (found := given or stated.normalisation or published):
-        where = f"{CONFIG} has" if stated.layout is layouts.TIMM else f"{PREPROCESSOR} is missing or has"
+        where = f"{CONFIG} has" if stated.layout.is_timms else f"{PREPROCESSOR} is missing or has"
         raise ModelError(f"Its {where} no mean and std for the colours. Give --mean and --std, as its model card does.")
-    if not all(map(math.isfinite, sum(found, ()))) or min(found[1]) <= 0:
+    if not np.isfinite(found).all() or min(found[1]) <= 0:
         raise ModelError(
             f"Its mean is {found[0]} and its std {found[1]}, which cannot be right. Give --mean and --std."
         )
-    if not given and published and max(map(abs, map(float.__sub__, sum(found, ()), sum(published, ())))) > 1e-3:
+    if not given and published and not np.allclose(found, published, atol=1e-3):
         log.warning(
             "The folder's mean and std are used, but %s is known to take %s and %s", known and known.name, *published
         )
@@ -112,7 +133,8 @@ def _pooling(stated: Stated, structure: Structure, known: KnownModel | None, cho
         *["cls", "cls+mean"] * bool(structure.class_token),
         *["attention"] * bool(structure.pooling_head),
     ]
-    pooling = choices.pooling or (known.pooling if known else stated.pooling)
+    is_chosen = stated.pooling == "mean"  # the others are their libraries' defaults, which a card may overrule
+    pooling = choices.pooling or (known.pooling if known and not is_chosen else stated.pooling)
     if not pooling or pooling not in possible:
         problem = f"It cannot be pooled by {pooling}" if pooling else "Nothing states how its tokens become one vector"
         raise ModelError(f"{problem}. Give --pooling, which here can be {' or '.join(sorted(possible))}.")
@@ -121,7 +143,7 @@ def _pooling(stated: Stated, structure: Structure, known: KnownModel | None, cho
 
 def _prefix_positions(stated: Stated, structure: Structure, input_size: int) -> int:
     """timm's table has rows for all of the tokens before the patches, or for none. The others': for the class token."""
-    counts = {0, structure.prefix_tokens} if stated.layout is layouts.TIMM else {int(bool(structure.class_token))}
+    counts = {0, structure.prefix_tokens} if stated.layout.is_timms else {int(bool(structure.class_token))}
     grids = {count: structure.position_count - count for count in counts}
     square = [count for count, rows in grids.items() if rows > 0 and math.isqrt(rows) ** 2 == rows]
     if len(square) > 1:

@@ -23,7 +23,7 @@ class Layout:
     first_norm: str | None = None
     pooling_head: str | None = None
     projection: str | None = None  # has no prefix
-    may_lack_class_token: bool = False
+    is_timms: bool = False  # whose class token and biases are optional
 
 
 TIMM = Layout(
@@ -40,7 +40,7 @@ TIMM = Layout(
     mlps=(("mlp.fc1", "mlp.fc2"),),
     final_norm="norm",
     unused=r"head\.(weight|bias)|mask_token",
-    may_lack_class_token=True,
+    is_timms=True,
 )
 DINOV2 = Layout(
     prefixes=("", "dinov2.", "dinov2_with_registers."),
@@ -55,7 +55,7 @@ DINOV2 = Layout(
     layer_scales=("layer_scale1.lambda1", "layer_scale2.lambda1"),
     mlps=(("mlp.fc1", "mlp.fc2"), ("mlp.weights_in", "mlp.weights_out")),
     final_norm="layernorm",
-    unused=r"(\w+\.)?(embeddings\.mask_token|pooler\.dense\.\w+)|classifier\.(weight|bias)",
+    unused=r"(\w+\.)?(embeddings\.mask_token|pooler\.dense\.\w+)|(classifier|decoder\.0)\.(weight|bias)",
 )
 VIT = replace(
     DINOV2,

@@ -85,43 +85,53 @@ class _Parts:
         layout, at, width = self._layout, self._prefix, self._width
         class_token, registers = (self._rows(each) for each in (layout.class_token, layout.registers))
         positions = self._rows(layout.positions) or self._take(at + layout.positions)
-        if layout.class_token and not class_token and not layout.may_lack_class_token:
-            self._take(at + layout.class_token)
-        names = (at + layout.block.format(number) for number in itertools.count())
-        blocks = itertools.takewhile(lambda block: self._has(f"{block}{layout.norms[0]}.weight"), names)
+        if layout.class_token and not class_token and not layout.is_timms:
+            self._require(at + layout.class_token)
         has_head = layout.pooling_head and self._has(f"{at}{layout.pooling_head}probe")
         has_projection = layout.projection and self._has(f"{layout.projection}.weight")
         return Structure(
             width=width,
             patch_size=self._side,
-            patches=self._layer(at + layout.patches, width, 3, self._side, self._side),
+            patches=self._layer(
+                at + layout.patches, width, 3, self._side, self._side, needs_bias=not layout.first_norm
+            ),
             class_token=class_token,
             registers=registers,
             register_count=self._row_count(registers) if registers else 0,
             positions=positions,
             position_count=self._row_count(positions),
             first_norm=self._layer(at + layout.first_norm, width) if layout.first_norm else None,
-            blocks=list(map(self._block, blocks)),
+            blocks=self._blocks(),
             final_norm=self._layer(at + layout.final_norm, width),
             pooling_head=self._pooling_head(f"{at}{layout.pooling_head}") if has_head else None,
-            projection=self._layer(str(layout.projection), 0, width) if has_projection else None,
+            projection=self._layer(str(layout.projection), 0, width, needs_bias=False) if has_projection else None,
         )
+
+    def _blocks(self) -> list[Block]:
+        """What is optional is in all of them or in none."""
+        names = (self._prefix + self._layout.block.format(number) for number in itertools.count())
+        starts = list(itertools.takewhile(lambda at: self._has(f"{at}{self._layout.norms[0]}.weight"), names))
+        blocks = list(map(self._block, starts))
+        parts = {name.removeprefix(at) for at in starts for name in self.used if name.startswith(at)}
+        for at, part in itertools.product(starts, sorted(parts)):
+            self._require(at + part)
+        return blocks
 
     def _block(self, at: str) -> Block:
         layout, width = self._layout, self._width
         scales = [at + each for each in layout.layer_scales or ()]
-        has_scales = any(map(self._has, scales))
+        has_scales, outputs = any(map(self._has, scales)), 3 * width // len(layout.attention)
         return Block(
             self._layer(at + layout.norms[0], width),
-            tuple(self._layer(at + each, 3 * width // len(layout.attention), width) for each in layout.attention),
-            self._layer(at + layout.attention_output, width, width),
+            tuple(self._layer(at + each, outputs, width, needs_bias=False) for each in layout.attention),
+            self._dense(at + layout.attention_output, width, width),
             self._mlp(at, layout.norms[1]),
             (self._take(scales[0], width), self._take(scales[1], width)) if has_scales else None,
         )
 
     def _mlp(self, at: str, norm: str) -> Mlp:
         names = next((each for each in self._layout.mlps if self._has(f"{at}{each[0]}.weight")), self._layout.mlps[0])
-        first, second = self._layer(at + names[0], 0, self._width), self._layer(at + names[1], self._width, 0)
+        first, second = self._dense(at + names[0], 0, self._width), self._dense(at + names[1], self._width, 0)
         outputs, inputs = self._shape(first.weight)[0], self._shape(second.weight)[1]
         if outputs not in (inputs, 2 * inputs):
             raise ModelError(f"The tensor {first.weight} has {outputs} outputs, and {second.weight} {inputs} inputs.")
@@ -133,9 +143,13 @@ class _Parts:
         output = self._layer(f"{at}attention.out_proj", width, width)
         return PoolingHead(self._take(f"{at}probe", 1, 1, width), attention, output, self._mlp(at, "layernorm"))
 
-    def _layer(self, name: str, *shape: int) -> Layer:
+    def _dense(self, name: str, *shape: int) -> Layer:
+        return self._layer(name, *shape, needs_bias=not self._layout.is_timms)
+
+    def _layer(self, name: str, *shape: int, needs_bias: bool = True) -> Layer:
+        """A norm without a bias is not LayerNorm but RMSNorm."""
         weight, bias = self._take(f"{name}.weight", *shape), f"{name}.bias"
-        return Layer(weight, self._take(bias, self._shape(weight)[0]) if self._has(bias) else None)
+        return Layer(weight, self._take(bias, self._shape(weight)[0]) if needs_bias or self._has(bias) else None)
 
     def _rows(self, name: str | None) -> str | None:
         """Tokens or positions, with or without leading axes of one."""
@@ -149,14 +163,23 @@ class _Parts:
 
     def _take(self, name: str, *shape: int) -> str:
         """In `shape`, 0 stands for any length."""
-        if not self._has(name):
-            raise ModelError(f"It lacks the tensor {name}. If it is a ViT, a part of its weights is missing.")
+        self._require(name)
         found = self._shape(name)
         if len(found) != len(shape) or any(want and want != have for want, have in zip(shape, found, strict=True)):
             wanted = ", ".join(str(each or "any") for each in shape)
             raise ModelError(f"The tensor {name} has the shape {list(found)}, where [{wanted}] is expected.")
         self.used.add(name)
         return name
+
+    def _require(self, name: str) -> None:
+        if not self._has(name):
+            stem, dot, end = map(re.escape, name.rpartition("."))
+            similar = rf"(\w+\.|fc_)?{stem}(_\w+)?{dot}{end}"  # such as module.norm, fc_norm or fc1_g
+            renamed = [each for each in self._tensors.names if re.fullmatch(similar, each)]
+            instead = f", and has {renamed[0]}, which pathembed does not understand" if renamed else ""
+            raise ModelError(
+                f"It lacks the tensor {name}{instead}. Either it is no plain ViT, or some of its weights are missing."
+            )
 
     def _has(self, name: str) -> bool:
         return name in self._tensors.names

@@ -6,14 +6,13 @@ import socket
 
 import pytest
 from huggingface_hub import constants
-from safetensors.numpy import load_file, save
 from werkzeug import Response
 
 from pathembed.model.errors import ModelError
 from pathembed.model.networks.needed_files import fetch_needed
 from pathembed.model.networks.weights import open_weights
 from pathembed.serving.cli.models import run_models
-from tests.support.checkpoints import write_timm, write_transformers
+from tests.support.checkpoints import shard, write_timm, write_transformers
 from tests.support.loopback import Loopback
 
 EXTRAS = dict.fromkeys(
@@ -84,11 +83,7 @@ def files_of(folder):
 
 
 def sharded(folder):
-    files, tensors = files_of(folder), load_file(folder / "model.safetensors")
-    places = {name: SHARDS[number % 2] for number, name in enumerate(tensors)}
-    del files["model.safetensors"]
-    files |= {shard: save({n: t for n, t in tensors.items() if places[n] == shard}) for shard in SHARDS}
-    return files | {"model.safetensors.index.json": json.dumps({"weight_map": places}).encode()}
+    return files_of(shard(folder, SHARDS).parent)
 
 
 def hash_of(location):
@@ -107,6 +102,14 @@ def test_both_sources_bring_the_needed_files_alone(hub, tmp_path, form, bucket, 
         bucket.put(f"models/{form.__name__}/{name}", data)
     with open_weights(f"gs://slides/models/{form.__name__}") as weights:
         assert (files_of(weights.path), weights.sha256) == (files, from_hub)
+
+
+def test_both_of_a_processors_files_come_since_either_may_hold_the_colours(hub, tmp_path):
+    folder = write_transformers(tmp_path / "vit", "vit")
+    nested = {"size": 224, "image_mean": 0.5, "image_std": 0.5}
+    (folder / "processor_config.json").write_text(json.dumps({"image_processor": nested}))
+    hub.publish(files_of(folder))
+    assert hash_of("hf://lab/vit") == hash_of(folder)
 
 
 def test_a_saved_model_comes_before_a_config_and_names_stay_inside_the_folder():
