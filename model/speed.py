@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pathembed.model import threads
 from pathembed.model.arrays import Patches, Vectors, at_size
 from pathembed.model.batch_order import Caller
 from pathembed.model.encoder import Encoder, ModelInfo
@@ -17,7 +16,7 @@ from pathembed.model.engines import cpu
 from pathembed.model.engines.agreement import Agreement
 from pathembed.model.engines.choose_engine import choose_engine
 from pathembed.model.errors import ModelError
-from pathembed.model.networks.weights import Weights, open_weights
+from pathembed.model.networks.weights import Weights
 from pathembed.model.options import ModelOptions, Precision
 
 _RATE_SECONDS, _LATENCY_SECONDS = 3.0, 1.0
@@ -33,21 +32,19 @@ class Speed:
     vectors: Vectors  # of the patches given
 
 
-def measure_precisions(options: ModelOptions, patches: Patches) -> dict[str, Speed | ModelError]:
+def measure_precisions(weights: Weights, options: ModelOptions, patches: Patches) -> dict[str, Speed | ModelError]:
     """By precision. The first is what the options give; if they name none, the others follow."""
-    threads.choose(options.threads)
-    with open_weights(options.model, options.vit) as weights:
-        patches = at_size(patches, weights.input_size)
-        first = _measure(weights, options, patches)
-        results: dict[str, Speed | ModelError] = {first.info.precision: first}
-        for precision in _precisions(first) if options.precision == "auto" else []:
-            try:
-                if precision not in results:
-                    results[precision] = speed = _measure(weights, replace(options, precision=precision), patches)
-                    if speed.gpus != first.gpus:
-                        raise ModelError("It did not run on the same GPUs; the log says why.")
-            except ModelError as error:
-                results[precision] = error
+    patches = at_size(patches, weights.input_size)
+    first = _measure(weights, options, patches)
+    results: dict[str, Speed | ModelError] = {first.info.precision: first}
+    for precision in _precisions(first) if options.precision == "auto" else []:
+        try:
+            if precision not in results:
+                results[precision] = speed = _measure(weights, replace(options, precision=precision), patches)
+                if speed.gpus != first.gpus:
+                    raise ModelError("It did not run on the same GPUs; the log says why.")
+        except ModelError as error:
+            results[precision] = error
     return results
 
 

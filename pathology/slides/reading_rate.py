@@ -13,7 +13,6 @@ from pathembed.model.arrays import Chunk, Patches, Vectors
 from pathembed.model.encoder import Encoder
 from pathembed.model.engines.agreement import Agreement, Checked
 from pathembed.model.errors import AbandonedError
-from pathembed.model.options import PATCH_SIZE
 from pathembed.pathology.errors import SlideError
 from pathembed.pathology.slides.embed_slide import Target, embed_reference
 from pathembed.pathology.slides.inputs.opening import Opener
@@ -52,8 +51,8 @@ class _Sampler:
         return np.zeros((len(patches), 1), np.float32)
 
 
-def measure_reading(reference: Reference, opener: Opener, options: SlideOptions) -> Reading:
-    sampler, began = _Sampler(options.input_size or PATCH_SIZE), time.perf_counter()
+def measure_reading(reference: Reference, opener: Opener, options: SlideOptions, input_size: int) -> Reading:
+    sampler, began = _Sampler(input_size), time.perf_counter()
     marks: list[tuple[float, int, int]] = []
 
     def progress(done: int, total: int) -> None:

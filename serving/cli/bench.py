@@ -7,6 +7,7 @@ from pathembed.model import threads
 from pathembed.model.engines import cpu
 from pathembed.model.engines.agreement import compare
 from pathembed.model.errors import ModelError
+from pathembed.model.networks.weights import open_weights
 from pathembed.model.speed import Speed, measure_precisions
 from pathembed.model.synthetic_tissue import draw_patches
 from pathembed.pathology.errors import SlideError
@@ -24,8 +25,9 @@ def run_bench(settings: BenchSettings, slide: str | None) -> None:
     options = settings.model_options()
     malloc_limits.limit_arenas(settings.threads)
     threads.choose(settings.threads)
-    reading = _read(settings, slide) if slide else None
-    speeds = measure_precisions(options, reading.samples if reading else draw_patches(4))
+    with open_weights(options.model, options.vit) as weights:
+        reading = _read(settings, slide, weights.input_size) if slide else None
+        speeds = measure_precisions(weights, options, reading.samples if reading else draw_patches(4))
     used = next(each for each in speeds.values() if isinstance(each, Speed))
     library = importlib.import_module(used.info.engine)
     versions = f"pathembed {importlib.metadata.version('pathembed')} and {library.__name__} {library.__version__}"
@@ -40,13 +42,13 @@ def run_bench(settings: BenchSettings, slide: str | None) -> None:
     print("\n".join(map(showable, lines)))
 
 
-def _read(settings: BenchSettings, slide: str) -> Reading:
+def _read(settings: BenchSettings, slide: str, input_size: int) -> Reading:
     with Opener(settings.store_access()) as opener:
         references = find_slides([slide], opener)
         reference = next((each for each in references if not each.problem), references[0])
         if reference.problem:
             raise SlideError(reference.problem)
-        return measure_reading(reference, opener, settings.slide_options())
+        return measure_reading(reference, opener, settings.slide_options(), input_size)
 
 
 def _table(speeds: Mapping[str, Speed | ModelError], used: Speed, has_slide: bool) -> Iterator[str]:

@@ -12,6 +12,7 @@ from pathembed.model.engines import cpu
 from pathembed.model.errors import ModelError
 from pathembed.pathology.errors import SlideError
 from pathembed.serving.settings import BenchSettings
+from tests.support.checkpoints import write_timm
 from tests.support.client import saved
 from tests.support.dicom import TISSUE
 
@@ -24,8 +25,8 @@ def run(monkeypatch, sampler, capsys):
     monkeypatch.setattr(speed, "_LATENCY_SECONDS", 0)
     monkeypatch.setattr(bench.malloc_limits, "limit_arenas", lambda threads: None)
 
-    def run_bench(slide=None, **flags):
-        bench.run_bench(BenchSettings(model=str(sampler), slide_mpp=0.5, **flags), slide and str(slide))
+    def run_bench(slide=None, model=sampler, **flags):
+        bench.run_bench(BenchSettings(model=str(model), slide_mpp=0.5, **flags), slide and str(slide))
         return capsys.readouterr().out
 
     return run_bench
@@ -52,6 +53,11 @@ def test_each_precision_gets_a_row_or_its_reason(run, slide, monkeypatch):
     assert re.search(f"^bfloat16{figures}  <- with these flags\nfloat32{figures}\nint8 +not run: It is too", said, re.M)
     assert cpu.name() in said
     assert f"a: {(TISSUE.shape[0] // 224) * (TISSUE.shape[1] // 224)} patches" in said
+
+
+def test_a_slide_is_cut_at_the_models_input_size(run, slide, tmp_path):
+    said = run(slide, write_timm(tmp_path / "vit", size=96, depth=1), precision="float32", all=True)
+    assert f"a: {(TISSUE.shape[0] // 96) * (TISSUE.shape[1] // 96)} patches" in said
 
 
 def test_a_precision_that_is_named_is_the_only_one(run):
