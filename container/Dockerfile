@@ -27,6 +27,7 @@ RUN touch README.md \
     && ldconfig
 
 COPY README.md ./
+COPY analysis analysis
 COPY compat compat
 COPY dicom_io dicom_io
 COPY model model

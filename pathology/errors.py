@@ -57,5 +57,9 @@ class FeatureFileError(SlideError):
     pass
 
 
+class NoFeaturesError(FeatureFileError):
+    """The file is intact, and holds something else."""
+
+
 class NotBrightFieldError(SlideError):
     """An image is intact, and is not what the encoder knows."""

@@ -40,3 +40,8 @@ def spellings(text: str) -> list[str]:
     forms = [text, *(unicodedata.normalize(form, text.strip("\"'").replace("\\", "/")) for form in ("NFC", "NFD"))]
     forms.append(forms[1].replace("\xa0", " "))  # pasted from a web page
     return list(dict.fromkeys([*map(as_file_name, forms), *forms]))
+
+
+def showable(text: str) -> str:
+    """For a terminal or a table. File names may hold control characters, and bytes that are no text at all."""
+    return "".join(each if each.isprintable() else " " for each in text)

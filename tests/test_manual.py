@@ -30,7 +30,7 @@ def test_links_between_pages_lead_somewhere():
 
 
 def test_every_source_file_that_a_page_names_exists():
-    pattern = r"`((?:serving|pathology|dicom_io|model|net|container|docs|tests)/[\w/.-]*)`"
+    pattern = r"`((?:serving|analysis|pathology|dicom_io|model|net|container|docs|tests)/[\w/.-]*)`"
     named = {
         each for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")) for each in re.findall(pattern, page.read_text())
     }

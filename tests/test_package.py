@@ -28,7 +28,7 @@ def test_importing_loads_no_library(tmp_path):
 
 
 def test_a_users_files_with_our_folders_names_are_not_imported(tmp_path):
-    for name in ("model", "serving", "pathology", "dicom_io", "net"):
+    for name in ("model", "serving", "analysis", "pathology", "dicom_io", "net"):
         (tmp_path / f"{name}.py").write_text("raise SystemExit('imported')")
     python("-c", "from pathembed import *; import pathembed.serving.process.server", folder=tmp_path)
     assert python("-m", "pathembed", "--version", folder=tmp_path).startswith("pathembed ")

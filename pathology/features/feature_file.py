@@ -21,6 +21,8 @@ class Places:
     level_side: int | None = None  # a patch's pixels in that level
     slide_size: tuple[float, float] | None = None
     slide_mpp: float | None = None
+    nominal_mpp: float | None = None  # of the patches, by their magnification
+    scanned_origin: tuple[int, int] | None = None  # where QuPath counts from
 
 
 @dataclass(frozen=True)

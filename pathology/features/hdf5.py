@@ -73,4 +73,5 @@ def read_places(file: h5py.File) -> Places:
         patch_size_level0=level0_side or (round(side * level0 / target) if side and level0 and target else None),
         slide_size=(width, height) if width and height else None,
         slide_mpp=attributes.number(file, "slide_mpp"),
+        nominal_mpp=10 / target if target else None,
     )

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import h5py
 import numpy as np
@@ -14,25 +15,42 @@ from pathembed.dicom_io.files import begins_as_dicom
 from pathembed.model.arrays import Vectors
 from pathembed.model.errors import ModelError
 from pathembed.model.networks.torch_files import read_torch_file
-from pathembed.pathology.errors import FeatureFileError
+from pathembed.pathology.errors import FeatureFileError, NoFeaturesError
 from pathembed.pathology.features import attributes, clam, hdf5, stamp
 from pathembed.pathology.features.dicom_annotations import read_series
 from pathembed.pathology.features.feature_file import FeatureFile, Places
 from pathembed.pathology.features.slide_features import FORMAT_VERSION
 
 
+class Outline(NamedTuple):
+    file: FeatureFile  # whose `features` need have no rows
+    rows: int
+    places: Places
+
+
 def read_feature_file(path: Path) -> FeatureFile:
+    return _read(path, with_vectors=True).file
+
+
+def read_outline(path: Path) -> Outline:
+    """Without the vectors, if the format lets them be left."""
+    return _read(path, with_vectors=False)
+
+
+def _read(path: Path, with_vectors: bool) -> Outline:
     with _explaining(path):
         if h5py.is_hdf5(path):
             with _opened(path) as file:
-                return _read_hdf5(file, path)
+                return _read_hdf5(file, path, with_vectors)
         with path.open("rb") as stream:
             start = stream.read(132)
         if begins_as_dicom(start):
-            return read_series(path)
-        if start.startswith((b"PK", b"\x80")):
-            return _read_tensor(path)
-        raise ValueError("it is neither HDF5, a PyTorch tensor nor DICOM")
+            whole = read_series(path)
+        elif start.startswith((b"PK", b"\x80")):
+            whole = _read_tensor(path)
+        else:
+            raise ValueError("it is neither HDF5, a PyTorch tensor nor DICOM")
+        return Outline(whole, len(whole.features), Places())
 
 
 def read_places(path: Path) -> Places:
@@ -65,28 +83,33 @@ def _opened(path: Path) -> Iterator[h5py.File]:
 
 
 def _places(file: h5py.File) -> Places:
-    if stamp.is_stamp(file):
-        return stamp.read_places(file)
-    return clam.read_places(file) if clam.is_clam(file) else hdf5.read_places(file)
+    read = stamp.read_places if stamp.is_stamp(file) else clam.read_places if clam.is_clam(file) else hdf5.read_places
+    if "scanned_x" not in file.attrs:
+        return read(file)
+    x, y = (int(file.attrs.get(f"scanned_{axis}", 0)) for axis in "xy")
+    return dataclasses.replace(read(file), scanned_origin=(x, y))
 
 
-def _read_hdf5(file: h5py.File, path: Path) -> FeatureFile:
+def _read_hdf5(file: h5py.File, path: Path, with_vectors: bool) -> Outline:
     if not isinstance(stored := file.get("features", file.get("feats")), h5py.Dataset):
-        raise ValueError(f"it has no features or feats, only {', '.join(list(file)[:8]) or 'attributes'}")
-    vectors = _matrix(stored)
+        held = ", ".join(list(file)[:8]) or "attributes"
+        raise NoFeaturesError(f"{path} cannot be read: it has no features or feats, only {held}.")
+    is_left = not with_vectors and stored.ndim == 2
+    vectors = _matrix(stored[:0] if is_left else stored)
+    count = len(stored if is_left else vectors)
     is_of_patches = stored.ndim > 1 and attributes.text(file, "feat_type") in (None, "tile")  # else of a whole slide
     places = _places(file) if "coords" in file and is_of_patches else Places()
     names = tuple(file["names"].asstr(errors="replace")[:]) if "names" in file else None
     for label, rows in (("coords", places.coords), ("coords", places.coords_um), ("names", names)):
-        if rows is not None and len(rows) != len(vectors):
-            raise ValueError(f"it has {len(vectors):,} vectors for {len(rows):,} {label}")
+        if rows is not None and len(rows) != count:
+            raise ValueError(f"it has {count:,} vectors for {len(rows):,} {label}")
     mpp, microns, coords_um = attributes.number(file, "mpp"), places.patch_um, places.coords_um
     if places.slide_mpp and places.coords is not None and coords_um is None:
         coords_um = places.coords.astype(np.float64) * places.slide_mpp
         cut_at = places.slide_mpp if clam.is_clam(file) else mpp  # the scale of the pixels that patch_size counts
         microns = round(places.patch_size * cut_at, 4) if places.patch_size and cut_at else None
     model = (attributes.text(*each) for each in ((file, "model"), (stored, "encoder"), (file, "extractor")))
-    return FeatureFile(
+    described = FeatureFile(
         name=places.name or path.stem,
         features=vectors,
         coords=places.coords,
@@ -100,6 +123,7 @@ def _read_hdf5(file: h5py.File, path: Path) -> FeatureFile:
         precision=attributes.text(file, "precision"),
         icc=attributes.text(file, "icc"),
     )
+    return Outline(described, count, places)
 
 
 def _read_tensor(path: Path) -> FeatureFile:

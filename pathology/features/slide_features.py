@@ -43,6 +43,8 @@ class Features:
             "mpp": self.grid.mpp,
             "slide_mpp": self.grid.slide_mpp[0],
             "icc": self.icc,
+            "scanned_x": self.slide.scanned_origin[0],
+            "scanned_y": self.slide.scanned_origin[1],
         }
 
 

@@ -7,7 +7,6 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Literal
 
 from pathembed.dicom_io.errors import DicomError
 from pathembed.model.encoder import shared_encoder
@@ -25,19 +24,10 @@ from pathembed.pathology.slides.inputs.reference import Reference, file_name
 from pathembed.pathology.slides.options import SlideOptions, StoreAccess
 from pathembed.pathology.slides.output_folder import STATE_FOLDER, files_of, locked
 from pathembed.pathology.slides.slide_input import Progress
+from pathembed.pathology.slides.summaries import Outcome
 from pathembed.pathology.storage.temporary_copies import keeping_spools
 
 log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class Outcome:
-    name: str
-    location: str
-    status: Literal["done", "skipped", "failed"]
-    patches: int = 0
-    seconds: float = 0
-    note: str = ""  # the reason for a failure, or warnings
 
 
 @dataclass(frozen=True)

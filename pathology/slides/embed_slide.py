@@ -74,6 +74,7 @@ def embed_reference(
         lambda: opener.open(reference, options.plane),
         reference.plain_name,
         find_given_patches(reference, options) if options.coords else None,
+        reference.location,
     )
     if readers:
         address = SlideAddress(reference, opener.access, given.fingerprint, options.plane)
@@ -94,6 +95,8 @@ def embed_input(
                 if "dicom" in options.formats and not (slide.header and slide.header.text("StudyInstanceUID")):
                     raise SlideError("Only a DICOM slide can have DICOM annotations. Leave out --format dicom.")
                 _embed(given, slide, unfinished, progress, caller)
+        for run in runs.values() if given.location else ():
+            run.workspace.note_source(given.location, int(options.plane))
         return [_result(runs[each]) for each in targets]
 
 

@@ -2,7 +2,7 @@
 
 DIR/.pathembed/NAME/ holds
 
-    record.json    whose name this is, and the key and size of each finished file
+    record.json    whose name this is, where that slide was, and the key and size of each finished file
     KEY.npz        the chosen patches of an unfinished run
     KEY.vectors    its vectors so far, each followed by a CRC-32
 """
@@ -15,7 +15,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,11 +23,25 @@ from numpy.typing import NDArray
 from pathembed.model.arrays import Vectors
 from pathembed.pathology.slides.tissue.patch_selection import Selection
 from pathembed.pathology.slides.tissue.thumbnail import Thumbnail
+from pathembed.pathology.whole_files import replace_whole
 
 STATE_FOLDER = ".pathembed"
 _VERSION = 1
 _FINAL_NAMES = ("{}.h5", "{}.png", "stamp/{}.h5", "h5_files/{}.h5", "pt_files/{}.pt", "dicom/{}.001.dcm")
 _BLOCK_BYTES = 8_000_000
+
+
+class Recorded(NamedTuple):
+    fingerprint: str
+    location: str  # empty in folders of the first release
+    plane: int
+    warnings: list[str]
+
+
+def recorded(out: Path, name: str) -> Recorded | None:
+    if "fingerprint" not in (record := _read_record(out / STATE_FOLDER / name)):
+        return None
+    return Recorded(record["fingerprint"], record.get("location", ""), record.get("plane", 0), record["warnings"])
 
 
 def is_preview(path: Path) -> bool:
@@ -124,7 +138,7 @@ class SlideFolder:
         for path, scratch in files.items():
             entries[path] = {"kind": kind, "key": key, "size": scratch.stat().st_size}
             (self.out / path).parent.mkdir(exist_ok=True)
-            _replace(scratch, self.out / path)
+            replace_whole(scratch, self.out / path)
         for path in set(earlier) - set(files):
             (self.out / path).unlink(missing_ok=True)
             del entries[path]
@@ -132,6 +146,10 @@ class SlideFolder:
 
     def note(self, patches: int, warnings: list[str]) -> None:
         self._record |= {"patches": patches, "warnings": warnings}
+        self._save()
+
+    def note_source(self, location: str, plane: int) -> None:
+        self._record |= {"location": location, "plane": plane}
         self._save()
 
     def clear(self, but_key: str | None = None) -> None:
@@ -160,7 +178,7 @@ class SlideFolder:
                 ink=selection.ink,
                 warnings=np.array(selection.warnings, str),
             )
-        _replace(self.scratch(0), self._folder / f"{key}.npz")
+        replace_whole(self.scratch(0), self._folder / f"{key}.npz")
 
     def vectors(self, key: str, dimensions: int) -> "VectorLog":
         return VectorLog(self._folder / f"{key}.vectors", dimensions)
@@ -168,13 +186,7 @@ class SlideFolder:
     def _save(self) -> None:
         scratch = self._folder / f"{os.getpid()}-record.partial"
         scratch.write_text(json.dumps(self._record, indent=1))
-        _replace(scratch, self._folder / "record.json")
-
-
-def _replace(scratch: Path, final: Path) -> None:
-    with scratch.open("rb") as file:
-        os.fsync(file.fileno())
-    scratch.replace(final)
+        replace_whole(scratch, self._folder / "record.json")
 
 
 class VectorLog:

@@ -20,4 +20,5 @@ class SlideInput:
     open: Callable[[], AbstractContextManager[Slide]]
     plain_name: str = ""  # which it keeps in a folder where it has it from a run without its namesakes
     patches: GivenPatches | None = None
+    location: str = ""  # by which it can be found again
     read: Callable[[Slide, Cut, Origins], Iterator[Pixels]] = lambda slide, cut, origins: cut.patches(slide, origins)

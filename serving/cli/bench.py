@@ -11,10 +11,10 @@ from pathembed.model.networks.weights import open_weights
 from pathembed.model.speed import Speed, measure_precisions
 from pathembed.model.synthetic_tissue import draw_patches
 from pathembed.pathology.errors import SlideError
+from pathembed.pathology.file_names import showable
 from pathembed.pathology.slides.inputs.find_slides import find_slides
 from pathembed.pathology.slides.inputs.opening import Opener
 from pathembed.pathology.slides.reading_rate import Reading, measure_reading
-from pathembed.serving.cli.terminal import showable
 from pathembed.serving.process import malloc_limits
 from pathembed.serving.settings import BenchSettings
 

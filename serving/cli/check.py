@@ -6,10 +6,10 @@ from typing import Any
 
 from pathembed.dicom_io.report import describe
 from pathembed.pathology.errors import SlideError
+from pathembed.pathology.file_names import showable
 from pathembed.pathology.slides.inputs.find_slides import find_slides
 from pathembed.pathology.slides.inputs.inspection import inspect_slide, only_series
 from pathembed.pathology.slides.inputs.opening import Opener
-from pathembed.serving.cli.terminal import showable
 from pathembed.serving.settings import CheckSettings
 
 _VERDICTS = {True: "met", False: "NOT MET", None: "not checked"}

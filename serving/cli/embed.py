@@ -13,9 +13,10 @@ from pathembed.pathology.slides.dask_cluster import portable
 from pathembed.pathology.slides.inputs.find_slides import find_slides
 from pathembed.pathology.slides.inputs.opening import Opener
 from pathembed.pathology.slides.look_ahead import embed_looking_ahead
+from pathembed.pathology.slides.summaries import save_summary
 from pathembed.pathology.storage.temporary_copies import remove_copies_before_exit
 from pathembed.serving.cli.progress import progress_display
-from pathembed.serving.cli.summary import print_summary, save_summary
+from pathembed.serving.cli.summary import print_summary
 from pathembed.serving.process import malloc_limits
 from pathembed.serving.process.readers import reader_processes
 from pathembed.serving.process.signals import Stopped

@@ -11,9 +11,9 @@ from pathembed.pathology.cut_tiles.embed_tiles import EmbeddedTiles, embed_tiles
 from pathembed.pathology.cut_tiles.listing import list_tiles
 from pathembed.pathology.errors import PathologyError
 from pathembed.pathology.features.tiles_hdf5 import require_ours
+from pathembed.pathology.file_names import showable
 from pathembed.pathology.slides.inputs.opening import Opener
 from pathembed.serving.cli.progress import progress_display
-from pathembed.serving.cli.terminal import showable
 from pathembed.serving.process import malloc_limits
 from pathembed.serving.settings import SettingsError, TilesSettings
 

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 from rich import progress as bars
 from rich.console import Console
 
-from pathembed.pathology.slides.cohort import Outcome
 from pathembed.pathology.slides.look_ahead import TimedProgress
+from pathembed.pathology.slides.summaries import Outcome
 
 log = logging.getLogger(__name__)
 

@@ -1,0 +1,69 @@
+"""Finds again the slides that an output folder's files were made of, where they were or where they are now."""
+
+import contextlib
+import functools
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from pathembed.pathology.errors import SlideError
+from pathembed.pathology.file_names import as_file_name, as_text
+from pathembed.pathology.slides.inputs.find_slides import find_slides
+from pathembed.pathology.slides.inputs.list_files import FAILURES
+from pathembed.pathology.slides.inputs.opening import Opener
+from pathembed.pathology.slides.inputs.reference import Reference
+from pathembed.pathology.slides.output_folder import Recorded, recorded
+from pathembed.pathology.slides.summaries import read_summaries
+from pathembed.pathology.sources.slide import Slide
+
+_REMEDY = "Say where the slides are with --slides."
+
+
+class RecordedSlides:
+    """A slide is known by its content. Only where no record tells that, as for other tools' files, by its name."""
+
+    def __init__(self, opener: Opener, moved_to: Sequence[str] = ()) -> None:
+        self._opener, self._moved_to = opener, moved_to
+        self._fingerprint = functools.cache(opener.fingerprint)
+        self._summaries = functools.cache(read_summaries)
+
+    @contextlib.contextmanager
+    def open(self, out: Path, name: str, size: tuple[float, float] | None = None) -> Iterator[Slide]:
+        """`size` is level 0's, if the feature file has it. Raises any of FAILURES."""
+        record = recorded(out, as_file_name(name))
+        reference = self._by_content(out, name, record) if record else self._by_name(name)
+        with self._opener.open(reference, record.plane if record else 0) as slide:
+            if size and tuple(size) != tuple(slide.size):
+                raise SlideError(
+                    f"{reference.location} has {slide.size[0]} x {slide.size[1]} pixels, but the features of {name} "
+                    f"are of a slide with {size[0]:.0f} x {size[1]:.0f}."
+                )
+            yield slide
+
+    @functools.cached_property
+    def _moved(self) -> list[Reference]:
+        return find_slides(self._moved_to, self._opener) if self._moved_to else []
+
+    def _by_name(self, name: str) -> Reference:
+        for each in self._moved:
+            if as_text(each.name) == name and not each.problem:
+                return each
+        raise SlideError(f"Where the slide {name} lies is not known. {_REMEDY}")
+
+    def _by_content(self, out: Path, name: str, record: Recorded) -> Reference:
+        summarised = self._summaries(out).get(name)  # all that folders of the first release have
+        location, cause = record.location or (summarised.location if summarised else ""), ""
+
+        def candidates() -> Iterator[Reference]:
+            yield from (each for each in self._moved if as_text(each.name) == name)
+            if location:
+                yield from find_slides([location.partition(" (series ")[0]], self._opener, out)
+            yield from self._moved
+
+        for each in candidates():
+            try:
+                if self._fingerprint(each) == record.fingerprint:
+                    return each
+            except FAILURES as error:
+                cause = cause or f" {str(error).rstrip('.')}."
+        where = f"is no longer at {location}" if location else "was not found"
+        raise SlideError(f"The slide {name} {where}.{cause or ' It has moved or changed.'} {_REMEDY}")

@@ -1,0 +1,27 @@
+"""Files that are whole or absent, whenever the process is killed."""
+
+import os
+import threading
+from pathlib import Path
+
+from pathembed.pathology.errors import PathologyError
+
+
+def replace_whole(scratch: Path, final: Path) -> None:
+    with scratch.open("rb") as file:
+        os.fsync(file.fileno())
+    scratch.replace(final)
+
+
+def write_whole(path: Path, data: bytes) -> None:
+    """Makes its folder too. Raises PathologyError."""
+    scratch = path.with_name(f".{os.getpid()}-{threading.get_ident()}.partial")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            scratch.write_bytes(data)
+            replace_whole(scratch, path)
+        finally:
+            scratch.unlink(missing_ok=True)
+    except OSError as error:
+        raise PathologyError(f"{path} cannot be written: {error.strerror}.") from error
