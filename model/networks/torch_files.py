@@ -8,6 +8,7 @@ import collections
 import mmap
 import pickle
 import pickletools
+import re
 import struct
 import zipfile
 from collections.abc import Iterable, Mapping
@@ -33,12 +34,34 @@ class _Tensor(NamedTuple):
     strides: tuple[int, ...]
 
 
+class _Pickled:
+    """Stands in for a NumPy array or its type, and only keeps what the pickle says of it."""
+
+    def __init__(self, *arguments: Any) -> None:
+        self.arguments = arguments
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        self.state = state
+
+    def as_array(self) -> np.ndarray:
+        _, shape, dtype, is_fortran, data = self.state
+        (code, *_), (_, byte_order, *_) = dtype.arguments, dtype.state
+        if not re.fullmatch(r"[biuf]\d+", code):
+            raise ModelError(f"It holds a NumPy array of the type {code!r}. Only arrays of numbers are read.")
+        return np.frombuffer(data, byte_order + code).reshape(shape, order="F" if is_fortran else "C")
+
+
 _ALLOWED = {
     ("collections", "OrderedDict"): collections.OrderedDict,
     ("torch._utils", "_rebuild_tensor_v2"): lambda *arguments: _Tensor(*arguments[:4]),
     ("torch._utils", "_rebuild_parameter"): lambda tensor, *_: tensor,
     ("torch", "BFloat16Storage"): np.dtype(ml_dtypes.bfloat16),
     **{("torch", f"{name}Storage"): np.dtype(code) for name, code in _TYPES.items()},
+    **{(f"numpy.{core}.multiarray", "_reconstruct"): lambda *_: _Pickled() for core in ("core", "_core")},
+    ("numpy", "ndarray"): None,
+    ("numpy", "dtype"): lambda *arguments: _Pickled(*arguments),
+    ("_codecs", "encode"): lambda text, _: str.encode(text, "latin-1"),  # how protocol 2 spells bytes
+    ("__builtin__", "bytes"): lambda: b"",
 }
 
 
@@ -100,6 +123,8 @@ def _from_pickles(file: IO[bytes], data: memoryview) -> tuple[Any, dict[str, np.
 def _with_arrays(content: Any, storages: dict[str, np.ndarray]) -> Any:
     if isinstance(content, Mapping):
         return {name: _with_arrays(value, storages) for name, value in content.items()}
+    if isinstance(content, _Pickled):
+        return content.as_array()
     if not isinstance(content, _Tensor):
         return content
     storage = storages[content.storage]  # NumPy checks that the view lies inside it

@@ -44,7 +44,8 @@ def read_places(file: h5py.File) -> Places:
     if not microns and attributes.text(file, "unit") == "um":  # before STAMP 2.1
         microns = attributes.number(file, "tile_size")
     if not microns:  # before STAMP 2, whose coordinates count pixels of 224 to a tile
-        if (points % _TILE_PIXELS).any():
+        steps = np.concatenate([np.diff(np.unique(each)) for each in points.T])
+        if (points % _TILE_PIXELS).any() or (len(steps) and steps.min() != _TILE_PIXELS):  # STAMP's own test
             raise ValueError("its coords have no unit")
         points, microns, side = points * _TILE_UM / _TILE_PIXELS, _TILE_UM, _TILE_PIXELS
     if not (mpp := attributes.number(file, "slide_mpp")):

@@ -1,5 +1,6 @@
 """`pathembed.read_features`."""
 
+import pickle
 import shutil
 import zipfile
 
@@ -63,6 +64,19 @@ def test_a_tensor_is_aligned_and_takes_no_coordinates_from_another_run(made, tmp
     assert (read_features(path).features.tolist(), read_features(path).coords) == (VECTORS.tolist(), None)
 
 
+def save_as_torch_does(path, array, core=b"_core"):
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("a/data.pkl", pickle.dumps(array, 2).replace(b"numpy._core", b"numpy." + core))
+    return path
+
+
+@pytest.mark.parametrize("core", [b"core", b"_core"])
+@pytest.mark.parametrize("array", [VECTORS, VECTORS.T, VECTORS.astype(">f2"), VECTORS[0], VECTORS[:0]])
+def test_tridents_pt_holds_a_numpy_array(tmp_path, array, core):
+    read = read_features(save_as_torch_does(tmp_path / "a.pt", array, core))
+    assert np.array_equal(read.features, np.atleast_2d(array))
+
+
 def test_tridents_and_clams_own(tmp_path):
     about = {"patch_size": 256, "patch_size_level0": 512, "name": b"case", "level0_width": "None"}
     trident = read_features(write_h5(tmp_path / "a.h5", (), about, features=VECTORS, coords=COORDS))
@@ -93,6 +107,8 @@ def test_stamps_microns_are_never_passed_off_as_pixels(tmp_path, root, scale):
         (lambda path: write_h5(path, coords=COORDS), "no features or feats, only coords"),
         (lambda path: write_h5(path, features=VECTORS, coords=COORDS[:2]), "3 vectors for 2 coords"),
         (lambda path: write_h5(path, {"pathembed_format": 2}, features=VECTORS), "later pathembed"),
+        (lambda path: save_as_torch_does(path, VECTORS.astype(object)), "Only arrays of numbers"),
+        (lambda path: write_h5(path, feats=VECTORS, coords=COORDS * 2), "coords have no unit"),
         (lambda path: shutil.move(shutil.make_archive(path, "zip", path.parent), path), "not from torch.save"),
     ],
 )
