@@ -11,6 +11,7 @@ from pathlib import Path
 from pathembed.pathology.errors import SlideError
 from pathembed.pathology.file_names import as_file_name, has_stray_bytes
 from pathembed.pathology.slides.inputs.manifest_columns import is_other_heading, manifest_columns
+from pathembed.pathology.slides.inputs.reference import split_scene
 from pathembed.pathology.slides.inputs.slide_lookup import FEATURE_SUFFIX, Located, SlideLookup, exists
 from pathembed.pathology.sources.choose_reader import has_slide_suffix
 from pathembed.pathology.storage.disk import DiskPath
@@ -21,6 +22,7 @@ log = logging.getLogger(__name__)
 
 _ON, _OFF = re.compile(r"(?i)1([.,]0*)?|true|yes"), re.compile(r"(?i)0([.,]0*)?|false|no")
 _PATCHED = ("processed", "already_exist", "failed_seg")  # CLAM's statuses once it has been through a slide
+_NO_NAME = re.compile(r"""[\s/\\.~"']*""")  # typed for "none"; as a path, it is a whole disk or a home folder
 _SPREADSHEET_ERROR = re.compile(r"#(REF!|VALUE!|NAME\?|DIV/0!|NUM!|NULL!)")
 
 
@@ -74,7 +76,13 @@ def read_manifest(path: Path, lookup: SlideLookup) -> list[Row]:
 
 
 def _locate(values: Mapping[str, str], lookup: SlideLookup) -> Located:
+    if _is_placeholder(values["slide"]):
+        return Located("", is_missing=True)
     return lookup.locate(values["slide"], "id" in values, values.get("gdc_id", ""))
+
+
+def _is_placeholder(text: str) -> bool:
+    return text.lower() in BLANKS or bool(_NO_NAME.fullmatch(split_scene(text)[0]))
 
 
 def _is_named_as_slide(text: str) -> bool:
@@ -120,8 +128,9 @@ def _switched_on(records: list[Record], path: Path) -> list[Record]:
 def _row(record: Record, manifest: Path, lookup: SlideLookup) -> Row:
     values = {role: value for role, value in record.values.items() if value.lower() not in BLANKS}
     place = f"Row {record.number} of {manifest.name}"
-    if "slide" not in values:
-        return Row(f"{manifest.stem} row {record.number}", problem=f"{place} names no slide. Add one, or remove it.")
+    if _is_placeholder(cell := record.values.get("slide", "")):
+        problem = f"{place} names no slide{f', only {cell!r}' * bool(cell)}. Add one, or remove it."
+        return Row(f"{manifest.stem} row {record.number}", problem=problem)
     found = _locate(values, lookup)
     mpp = _microns(values["mpp"]) if "mpp" in values else None
     problem = record.problem or found.problem

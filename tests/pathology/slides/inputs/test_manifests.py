@@ -8,6 +8,7 @@ from pathlib import Path
 import openpyxl
 import pytest
 
+from pathembed.pathology.storage.disk import DiskPath
 from tests.support.dicom import TISSUE, slide, write
 from tests.support.slide_files import find
 from tests.support.slides import write_tiff
@@ -112,6 +113,22 @@ def test_slides_are_found_by_name(text, at, inputs):
     for name in ("wsi/a.1.h5", "wsi/a.1.jpg"):
         Path(name).touch()
     assert places(listed(text, *inputs, at=at)) == wanted
+
+
+@pytest.mark.parametrize("heading", ["slide\n", "slide_id\n", ""])
+@pytest.mark.parametrize("cell", ["/", "//", "\\", "'/'", "/ (scene 2)", ".", "./", "..", "../..", "~", "''", "N/A"])
+def test_a_placeholder_is_not_searched_as_a_folder(heading, cell, monkeypatch):
+    slides("a.tif", "unlisted.tif")
+    entries = DiskPath.entries
+
+    def only_here(folder):
+        assert folder.path.resolve().is_relative_to(Path.cwd())
+        return entries(folder)
+
+    monkeypatch.setattr(DiskPath, "entries", only_here)
+    stray, found = listed(f"{heading}{cell}\na.tif")
+    assert f"of list.csv names no slide, only {cell!r}" in stray.problem
+    assert places([found]) == ["a.tif"]
 
 
 def test_slides_are_found_by_name_in_a_bucket(bucket, monkeypatch):
