@@ -45,7 +45,7 @@ class SlideOptions:
 
     @property
     def side(self) -> int:
-        return self.patch_size or self.input_size or PATCH_SIZE
+        return int(self.patch_size or self.input_size or PATCH_SIZE)
 
     @property
     def wanted_mpp(self) -> float:

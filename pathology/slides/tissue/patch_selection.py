@@ -113,7 +113,8 @@ def _covered(everything: Selection, mask: Mask, grid: Grid, least: float) -> Ori
 def _on_frames(origins: Origins, grid: Grid, options: SlideOptions) -> Mask:
     source, level, touched = grid.level.source, grid.level.dicom, np.zeros(len(origins), bool)
     assert isinstance(source, DicomSource) and level
+    starts, stops = (np.multiply(each, source.size) / grid.size for each in (origins, origins + grid.side))
     for uid, index in options.frames:
         place = source.tiling.place(level.frame_of(uid, index))
-        touched |= ((origins + grid.side > place[:2]) & (origins < np.add(place[:2], place[2:]))).all(axis=1)
+        touched |= ((stops > place[:2]) & (starts < np.add(place[:2], place[2:]))).all(axis=1)
     return touched

@@ -6,7 +6,12 @@ import numpy as np
 import pytest
 
 from pathembed import PathologyError
+from pathembed.pathology.slides.grid import plan_grid
+from pathembed.pathology.slides.options import SlideOptions
+from pathembed.pathology.slides.tissue.patch_selection import select_patches
+from tests.support import dicom
 from tests.support.networks import as_levels, sampled
+from tests.support.slide_files import opened
 from tests.support.slides import HALVED, SECTION, write_tiff
 
 
@@ -47,6 +52,16 @@ def test_microns_are_read_from_the_coarsest_level_that_has_the_pixels(embed, tmp
     assert np.array_equal(as_levels(result.features), wanted)
 
 
+def test_microns_on_a_jobs_frames_lie_on_those_frames(tmp_path):
+    level = dicom.slide(SECTION)
+    uid, across = level.SOPInstanceUID, -(-1600 // level.Columns)
+    options = SlideOptions(patch_um=256, level_uid=uid, frames=((uid, 4 * across + 3),))
+    with opened(dicom.write(tmp_path / "a.dcm", level)) as slide:
+        grid = plan_grid(slide, options)
+        chosen = grid.at_level0(select_patches(slide, grid, options, lambda: None).origins)
+    assert (level.Columns, level.Rows, chosen.tolist()) == (200, 160, [[512, 512]])
+
+
 def test_too_few_pixels_and_tiles_that_stamp_cannot_draw_are_warned_of(embed, tmp_path):
     result = embed(write_tiff(tmp_path / "a.tif"), tmp_path / "out", patch_um=64, formats=["stamp"])
     assert "only 128 pixels" in result.warnings[0]
@@ -55,7 +70,7 @@ def test_too_few_pixels_and_tiles_that_stamp_cannot_draw_are_warned_of(embed, tm
 
 def test_each_size_is_embedded_anew_and_the_default_by_name_is_not(embed, tmp_path):
     slide, out = write_tiff(tmp_path / "a.tif"), tmp_path / "out"
-    sizes = [{"patch_size": 256}, {"patch_um": 256}, {"patch_um": 200}, {}]
+    sizes = [{"patch_size": 256.0}, {"patch_um": 256}, {"patch_um": 200}, {}]
     assert [embed(slide, out, **each).patch_size_level0 for each in sizes] == [256, 512, 400, 224]
     before = (out / "a.h5").stat().st_mtime_ns
     embed(slide, out, patch_size=224)
