@@ -122,6 +122,7 @@ def test_what_is_no_tile_is_named_and_shifts_no_row(run, folder, out, left_out):
     (folder / "033.png").write_bytes(b"")
     (folder / "link.png").symlink_to("nowhere")
     save(folder / "grey16.png", np.full((32, 32), 900, np.uint16))
+    tifffile.imwrite(folder / "8-in-16.tif", tile(0, 32).astype(np.uint16))
     write_tiff(folder / "pyramid.tif", tile(0, 512), tile(0, 256))
     write_tiff(folder / "tiled.tif", tile(0, 1100, 300))
     write_tiff(folder / "small.svs", tile(0))
@@ -130,7 +131,7 @@ def test_what_is_no_tile_is_named_and_shifts_no_row(run, folder, out, left_out):
     for is_again in (False, True):
         left_out.clear()
         done = run()
-        assert (done.left_out, len(left_out), done.skipped) == (8, 8, is_again)
+        assert (done.left_out, len(left_out), done.skipped) == (9, 9, is_again)
         assert_rows(out, tiles)
     slides = {name for name, cause in left_out.items() if "pathembed embed" in cause}
     assert slides == {"pyramid.tif", "tiled.tif", "small.svs", "long.png"}
