@@ -89,7 +89,7 @@ def embed_slide(
         keep_ink=keep_ink,
         patch_size=patch_size,
         patch_um=patch_um,
-        coords=Path(coords).expanduser() if coords else None,
+        coords=Path(as_path(os.fspath(coords))).expanduser() if coords else None,
         formats=wanted,
     )
     access = StoreAccess(token, timeout=store_timeout, retry_seconds=store_retry_seconds, requester_pays=requester_pays)

@@ -18,7 +18,7 @@ from pathembed.pathology.errors import SlideError
 from pathembed.pathology.features.writers import WRITERS
 from pathembed.pathology.reader_processes.pool import ReaderProcesses
 from pathembed.pathology.slides.encoding_pass import EncoderRun, EncodingPass
-from pathembed.pathology.slides.given_patches import find_given_patches
+from pathembed.pathology.slides.find_coords import find_given_patches
 from pathembed.pathology.slides.inputs.opening import Opener
 from pathembed.pathology.slides.inputs.reference import Reference
 from pathembed.pathology.slides.options import SlideOptions

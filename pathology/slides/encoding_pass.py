@@ -41,10 +41,8 @@ class EncodingPass:
     ) -> None:
         self._given, self._slide, self._runs, options = given, slide, runs, runs[0].options
         grid, origins = given.patches.placed_on(slide, options) if given.patches else (plan_grid(slide, options), None)
-        self._grid, self._warnings = (
-            grid,
-            scale_warnings(slide, grid) + (given.patches.warnings if given.patches else []),
-        )
+        self._grid, self._warnings = grid, scale_warnings(slide, grid)
+        self._warnings += given.patches.warnings(grid, options) if given.patches else []
         self._warnings += tile_size_warnings(grid) if "stamp" in options.formats else []
         sizes = {each.encoder.input_size for each in runs}
         self._cut = grid.cut(slide, sizes.pop() if len(sizes) == 1 else grid.side, options.icc)

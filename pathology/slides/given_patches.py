@@ -1,8 +1,6 @@
 """--coords: the patches that a file names, in place of a grid."""
 
 import hashlib
-import os
-import unicodedata
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -12,21 +10,18 @@ from numpy.typing import NDArray
 from pathembed.pathology.digest import digest
 from pathembed.pathology.errors import SlideError
 from pathembed.pathology.features.feature_file import Places
-from pathembed.pathology.features.readers import read_places
-from pathembed.pathology.slides.grid import Grid, Origins, exact_level, slide_mpp_of
-from pathembed.pathology.slides.inputs.reference import Reference
+from pathembed.pathology.slides.grid import Grid, Origins, exact_level, plan_grid, slide_mpp_of
 from pathembed.pathology.slides.options import SIDES, SlideOptions
 from pathembed.pathology.sources.slide import Slide, require_plausible_size
 
-_FOLDERS = ("", "patches", "h5_files", "stamp")  # below the one that is named
-_FILES = ("{}_patches.h5", "{}.h5")
+_SAME_SIZE = 0.1  # toolkits take a nominal magnification for the scale
 
 
 @dataclass(frozen=True)
 class GivenPatches:
     path: Path
     places: Places
-    warnings: list[str]
+    doubts: list[str]  # of whose they are
 
     @property
     def points(self) -> NDArray[np.int64] | NDArray[np.float64]:
@@ -40,7 +35,7 @@ class GivenPatches:
         places = self.places
         extent = places.patch_size_level0 or places.patch_um or (places.level, places.level_side)
         points = hashlib.sha256(self.points.tobytes()).hexdigest()
-        return digest(points, places.coords is None, extent, places.patch_size, places.overlap)
+        return digest(points, places.coords is None, extent, places.patch_size, places.overlap, places.slide_mpp)
 
     def placed_on(self, slide: Slide, options: SlideOptions) -> tuple[Grid, Origins]:
         require_plausible_size(slide.size)
@@ -62,6 +57,18 @@ class GivenPatches:
         grid = Grid(level, size, slide_mpp, side, min(self.places.overlap, side - 1), round(extent[0]))
         return grid, coords / grid.downsample
 
+    def warnings(self, grid: Grid, options: SlideOptions) -> list[str]:
+        places, side, warnings = self.places, grid.patch_size_level0, list(self.doubts)
+        if places.patch_size_level0 or places.level_side or places.patch_um:
+            if options.mpp != SlideOptions.mpp and abs(grid.mpp / options.mpp - 1) > _SAME_SIZE:
+                warnings.append(f"--mpp is not used: the patches of {self.path} have {grid.mpp:.3g} µm a pixel.")
+        elif (step := _usual_step(self.points)) and abs(step - side) > 1:
+            warnings.append(
+                f"The patches of {self.path} lie {step:.0f} level-0 pixels apart, and were embedded {side} wide. "
+                f"If they are meant to adjoin, give --patch-um {step * grid.slide_mpp[0]:.6g}."
+            )
+        return warnings
+
     def _require_same_size(self, slide: Slide) -> None:
         """CLAM states the size of a smaller level, so its own is known only as far as rounding allows."""
         if (size := self.places.slide_size) and not np.allclose(size, slide.size, 0.005 if self.places.level else 0, 1):
@@ -79,14 +86,16 @@ class GivenPatches:
             if places.level >= len(slide.levels):
                 raise SlideError(f"{self.path} names level {places.level}, and the slide has {len(slide.levels)}.")
             extent = np.multiply(places.level_side, slide.levels[places.level].downsample)
-        elif microns := places.patch_um or asked:
+        elif microns := places.patch_um or options.patch_um:
             extent = np.divide(microns, mpp)
+        elif options.patch_size:  # as without coordinates, so a level that is nearly right is read unscaled
+            extent = options.side * plan_grid(slide, options).downsample
         else:
             raise SlideError(
                 f"{self.path} does not say how large its patches are, as CLAM's h5_files do not. "
                 "Name CLAM's patches folder instead, or give --patch-um, or --patch-size with --mpp."
             )
-        if asked and abs(extent[0] * mpp[0] / asked - 1) > 0.1:
+        if asked and abs(extent[0] * mpp[0] / asked - 1) > _SAME_SIZE:
             raise SlideError(
                 f"The patches of {self.path} have {extent[0] * mpp[0]:.4g} µm, and {flag} asks for {asked:.4g}. "
                 f"Leave out {flag}."
@@ -94,33 +103,8 @@ class GivenPatches:
         return extent
 
 
-def find_given_patches(reference: Reference, options: SlideOptions) -> GivenPatches:
-    assert options.coords
-    names, given = _names(reference), options.coords
-    files = [form.format(name) for name in names for form in _FILES]
-    if given.is_dir():
-        tries = (given / folder / file for folder in _FOLDERS for file in files)
-        if not (path := next((each for each in tries if os.path.isfile(each)), None)):  # noqa: PTH113  (never raises)
-            raise SlideError(f"There are no coordinates for it in {given}: no {files[0]} or {files[1]}.")
-    else:
-        path = given
-    places = read_places(path)
-    is_named = path.name in files or places.name in names
-    if not is_named and options.is_one_of_several:
-        raise SlideError(f"There are no coordinates for it: {path} is for {places.name or path.stem}. Give a folder.")
-    if reference.plain_name and reference.name not in path.name and not places.slide_size:
-        raise SlideError(f"Several slides are called {reference.plain_name}, and {path} does not show whose it is.")
-    doubt = [f"The coordinates in {path} were cut on a slide called {places.name}."]
-    found = GivenPatches(path, places, doubt * bool(places.name and places.name not in names))
-    if not len(found.points):
-        raise SlideError(f"{path} lists no patches.")
-    return found
-
-
-def _names(reference: Reference) -> list[str]:
-    """Ours, and the toolkits': the file's name without its last suffix."""
-    names = [reference.name, reference.plain_name]
-    if reference.files and reference.scene == 1:
-        names += [Path(reference.files[0].name).stem] * (reference.kind == "file")
-    spellings = (unicodedata.normalize(form, name) for name in names if name for form in ("NFC", "NFD"))
-    return list(dict.fromkeys([*filter(None, names), *spellings]))
+def _usual_step(points: NDArray[np.int64] | NDArray[np.float64]) -> float | None:
+    """Between neighbours in a row, if most of the patches lie on a grid."""
+    gaps = np.diff(points[np.lexsort(points.T)], axis=0)
+    steps, counts = np.unique(gaps[(gaps[:, 1] == 0) & (gaps[:, 0] > 0), 0], return_counts=True)
+    return float(steps[counts.argmax()]) if 3 * counts.max(initial=0) >= len(points) else None

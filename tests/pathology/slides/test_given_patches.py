@@ -7,10 +7,13 @@ import numpy as np
 import pytest
 
 from pathembed import PathologyError
+from pathembed.pathology.slides.find_coords import find_given_patches
+from pathembed.pathology.slides.options import SlideOptions
 from pathembed.pathology.slides.output_folder import VectorLog
 from tests.support.client import expected
 from tests.support.networks import as_levels
 from tests.support.processes import pathembed
+from tests.support.slide_files import find
 from tests.support.slides import HALVED, SECTION, assert_cut_from, read_h5, write_tiff
 
 SCATTERED = [[1001, 517], [0, 0], [1500, 1100], [333, 71], [0, 0], [-20, 40]]  # twice the same, and across two edges
@@ -111,3 +114,43 @@ def test_in_a_cohort_they_are_matched_by_name_and_no_slide_gets_a_grid(model_fla
         a, b = csv.DictReader(file)
     assert (result.returncode, a["patches"], b["status"]) == (1, "6", "failed")
     assert "no coordinates for it" in b["note"]
+
+
+def test_a_size_from_the_flag_is_the_one_that_a_grid_would_have(embed, tmp_path):
+    slide = write_tiff(tmp_path / "a.tif", mpp=0.485)
+    grid = embed(slide, patch_size=256, all_patches=True)
+    given = embed(slide, coords=write_coords(tmp_path / "a.h5", grid.coords), patch_size=256)
+    assert np.array_equal(given.features, grid.features)
+    assert given.warnings == ()
+
+
+def test_a_flag_that_the_coordinates_belie_is_warned_of(embed, tmp_path):
+    slide, row = write_tiff(tmp_path / "a.tif", mpp=0.25), [[0, 0], [256, 0], [512, 0]]
+    (warning,) = embed(slide, coords=write_coords(tmp_path / "a.h5", row), patch_size=256).warnings
+    assert "256 level-0 pixels apart, and were embedded 512 wide" in warning
+    assert embed(slide, coords=tmp_path / "a.h5", patch_um=float(warning.split()[-1][:-1])).warnings == ()
+    assert "--mpp is not used" in embed(slide, coords=write_coords(tmp_path / "a.h5", **TRIDENT), mpp=1).warnings[0]
+
+
+def found_for(folder, *inputs):
+    return [find_given_patches(each, SlideOptions(coords=folder, is_one_of_several=True)) for each in find(*inputs)]
+
+
+@pytest.mark.parametrize(("root", "taken"), [({}, "2.h5"), ({"slide_mpp": 0.5}, "1.h5")])
+def test_a_toolkits_file_goes_by_the_slides_file_and_ours_by_its_name(tmp_path, root, taken):
+    write_tiff(tmp_path / "2.tif", SECTION[:16, :16])
+    (tmp_path / "list.csv").write_text("slide,name\n2.tif,1")
+    for name in "12":
+        write_coords(tmp_path / f"cut/{name}.h5", root=root, name=name, **TRIDENT)
+    (found,) = found_for(tmp_path / "cut", tmp_path / "list.csv")
+    assert (found.path.name, found.doubts) == (taken, [])
+
+
+def test_namesakes_are_told_apart_by_their_subfolders(tmp_path):
+    for folder in "xy":
+        write_tiff(tmp_path / f"in/{folder}/a.tif", SECTION[:16, :16])
+    for file in ("a.h5", "y/a.h5"):
+        write_coords(tmp_path / "cut" / file, **TRIDENT)
+    x, y = found_for(tmp_path / "cut", tmp_path / "in")
+    assert "only its size ties" in x.doubts[0]
+    assert (y.path, y.doubts) == (tmp_path / "cut/y/a.h5", [])
