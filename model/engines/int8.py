@@ -3,6 +3,7 @@
 import contextlib
 import io
 import logging
+import math
 from collections.abc import Iterator
 
 import openvino as ov
@@ -19,8 +20,8 @@ _SHARES = (1.0, 0.75, 0.5)
 def quantized_models(model: ov.Model, calibration: Patches) -> Iterator[ov.Model]:
     """Ever more careful quantizations: each leaves more of the early layers, which suffer most, in floats.
 
-    Only dense layers are quantized. The first layer, depthwise convolutions and attention are a small part of
-    the work and a large part of the error.
+    Only dense layers are quantized. The first layer, depthwise convolutions, attention and layers that see only the
+    class token are a small part of the work and a large part of the error.
     """
     try:
         import nncf
@@ -60,5 +61,8 @@ def quantized_models(model: ov.Model, calibration: Patches) -> Iterator[ov.Model
 
 
 def _is_dense(operation: ov.Node) -> bool:
-    is_product = operation.get_type_name() in ("MatMul", "Convolution")
-    return is_product and operation.input_value(1).get_node().get_type_name() == "Constant"
+    if operation.get_type_name() not in ("MatMul", "Convolution"):
+        return False
+    weights = operation.input_value(1)
+    has_rows = math.prod(operation.output(0).shape) > weights.shape[0]
+    return bool(has_rows and weights.get_node().get_type_name() == "Constant")

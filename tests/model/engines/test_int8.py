@@ -55,7 +55,7 @@ def test_the_graph_for_cpus_with_vnni_quantizes_too(small_vit, tmp_path, monkeyp
 
 def test_int8_is_refused_when_it_is_too_far(tmp_path):
     def touchy(images):
-        return tf.sin(300 * (tokens(images) @ weight(WIDTH, WIDTH)))[:, 0]
+        return tf.reduce_mean(tf.sin(300 * (tokens(images) @ weight(WIDTH, WIDTH))), 1)
 
     with pytest.raises(ModelError, match=r"in int8 its vectors are too far .*--calibration"):
         embed(ModelOptions(str(networks.save(touchy, tmp_path)), precision="int8"))
