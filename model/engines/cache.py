@@ -1,19 +1,25 @@
 """Translated models on disk, so that a later start needs no TensorFlow.
 
-An entry is never trusted: its checksums are verified, and its engine must reproduce the TensorFlow vectors stored with
-it. Whatever goes wrong here costs time and nothing else.
+An entry is OpenVINO's file of weights, with a zip of the rest appended. It is never trusted: its checksums are
+verified, and its engine must reproduce the TensorFlow vectors stored with it. Whatever goes wrong here costs time and
+nothing else.
 """
 
+import contextlib
+import functools
 import hashlib
 import importlib.metadata
 import io
 import json
 import logging
 import os
-import tempfile
+import sys
 import zipfile
+import zlib
+from collections.abc import Iterator
 from dataclasses import astuple
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 import openvino as ov
@@ -21,12 +27,15 @@ import openvino as ov
 from pathembed.model.arrays import Patches, Vectors
 from pathembed.model.engines import cpu
 from pathembed.model.engines.agreement import Agreement, Checked, bound_for, check, worst
+from pathembed.model.engines.cache_folder import clear_partial_folders, make_room, partial_folder
 from pathembed.model.engines.openvino_engine import OpenVinoEngine
+from pathembed.model.graph.openvino_model import MappedModel
 from pathembed.model.options import ModelOptions
+from pathembed.model.scratch_arrays import Scratch
 
 log = logging.getLogger(__name__)
 
-_KEPT_ENTRIES = 8
+_PIECE_BYTES = 1 << 20
 _RECHECKED_PATCHES = 2  # all were checked when the entry was made
 
 
@@ -46,10 +55,11 @@ class ModelCache:
 
     def load(self, patches: Patches) -> Checked | None:
         try:
-            with zipfile.ZipFile(self._path) as entry:  # reading a member checks its CRC
+            clear_partial_folders(self._path.parent)
+            with self._path.open("rb") as file, zipfile.ZipFile(file) as entry:  # reading a member checks its CRC
                 if entry.comment.decode() != self._key:
                     raise ValueError("it was made for another model")
-                model = ov.Core().read_model(entry.read("model.xml"), entry.read("model.bin"))
+                model = _read_model(file, entry)
                 precision, *figures = json.loads(entry.read("check.json"))
                 engine, reference = OpenVinoEngine(model, precision), np.load(io.BytesIO(entry.read("reference.npy")))
             agreement = worst([check(engine, patches[:_RECHECKED_PATCHES], reference), Agreement(*figures)])
@@ -61,31 +71,48 @@ class ModelCache:
             log.warning("The cached model %s cannot be used, and will be made again: %s", self._path, error)
             return None
         log.info("OpenVINO in %s, from the cache, against TensorFlow in float32: %s", engine.precision, agreement)
-        if os.access(self._path, os.W_OK):
-            self._path.touch()
+        with contextlib.suppress(OSError):  # it is read-only, or has been evicted meanwhile
+            os.utime(self._path)
         return Checked(engine, agreement)
 
     def store(self, model: ov.Model, checked: Checked, reference: Vectors) -> None:
+        constants = (each for each in model.get_ops() if isinstance(each, ov.op.Constant))
         try:
-            self._path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-            with tempfile.TemporaryDirectory(prefix="partial-", dir=self._path.parent) as name:
-                scratch = Path(name)
+            (folder := self._path.parent).mkdir(mode=0o700, parents=True, exist_ok=True)
+            make_room(folder, sum(each.get_byte_size() for each in constants))
+            with partial_folder(folder) as scratch:
                 ov.save_model(model, scratch / "model.xml", compress_to_fp16=False)
                 np.save(scratch / "reference.npy", reference)
-                with zipfile.ZipFile(scratch / "entry", "w", strict_timestamps=False) as entry:
-                    entry.comment = self._key.encode()
-                    entry.writestr("check.json", json.dumps([checked.engine.precision, *astuple(checked.agreement)]))
-                    for member in ("model.xml", "model.bin", "reference.npy"):
-                        entry.write(scratch / member, member)
-                (scratch / "entry").replace(self._path)
-            self._evict()
+                with (scratch / "model.bin").open("r+b") as file:
+                    checksum = functools.reduce(lambda crc, piece: zlib.crc32(piece, crc), _pieces(file), 0)
+                    weights = {"bytes": file.tell(), "crc32": checksum}
+                    with zipfile.ZipFile(file, "w", strict_timestamps=False) as entry:
+                        entry.comment = self._key.encode()
+                        entry.writestr("weights.json", json.dumps(weights))
+                        figures = checked.engine.precision, *astuple(checked.agreement)
+                        entry.writestr("check.json", json.dumps(figures))
+                        for member in ("model.xml", "reference.npy"):
+                            entry.write(scratch / member, member)
+                (scratch / "model.bin").replace(self._path)
+            make_room(folder, 0)  # others may have stored meanwhile
         except (OSError, RuntimeError) as error:
-            log.warning("The model could not be cached, so the next start will be as slow. Set --cache-dir: %s", error)
+            log.warning("The model could not be cached, so the next start will be as slow. See --cache-dir: %s", error)
 
-    def _evict(self) -> None:
-        entries = sorted(self._path.parent.glob("[0-9a-f]" * 64 + ".model"), key=lambda each: each.stat().st_mtime)
-        for old in entries[:-_KEPT_ENTRIES]:
-            old.unlink(missing_ok=True)
+
+def _read_model(file: IO[bytes], entry: zipfile.ZipFile) -> MappedModel:
+    """From a copy of the weights, so that nothing that later happens to the entry can reach a running engine."""
+    stated, xml = json.loads(entry.read("weights.json")), entry.read("model.xml")
+    file.seek(0)
+    with Scratch() as scratch:
+        weights = scratch.join(_pieces(file, stated["bytes"]), stated["bytes"])
+    if zlib.crc32(weights.data) != stated["crc32"]:
+        raise ValueError("its weights have changed")
+    return MappedModel(ov.Core().read_model(xml, ov.Tensor(weights, shared_memory=True)), [weights])
+
+
+def _pieces(file: IO[bytes], size: int = sys.maxsize) -> Iterator[bytes]:
+    while piece := file.read(min(_PIECE_BYTES, size - file.tell())):
+        yield piece
 
 
 def _default_directory() -> Path:

@@ -13,6 +13,7 @@ from pathembed.model.errors import GpuError, ModelError, NotCompilableError
 from pathembed.model.networks.quiet_tensorflow import start_tensorflow
 from pathembed.model.networks.weights import Weights
 from pathembed.model.options import ModelOptions
+from pathembed.model.scratch_arrays import releasing_pages
 
 if TYPE_CHECKING:
     from pathembed.model.engines.gpus import Gpu
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 
+@releasing_pages()
 def choose_engine(weights: Weights, options: ModelOptions) -> Checked:
     patches, cache = check_patches(options.calibration), ModelCache(weights.sha256, options)
     if options.precision not in ("float32", "int8"):

@@ -28,7 +28,7 @@ class OpenVinoEngine:
     name = "openvino"
 
     def __init__(self, model: ov.Model, precision: str) -> None:
-        self.precision = precision
+        self.precision, self._model = precision, model  # which may own the memory of its constants
         self.input_size: int = model.input().shape[1]
         self.dimensions: int = model.output().shape[1]
         # Pinning gains nothing measurable, and would put several processes on the same cores.

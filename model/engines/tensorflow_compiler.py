@@ -46,7 +46,7 @@ def compile_for_tensorflow(
         replicas, agreements, bound = [], [], bound_for(precision, asked != "auto")
         try:
             for gpu in [*gpus] if gpus else (None,):
-                replicas.append(Replica(gpu, make_function))
+                replicas.append(Replica(gpu, make_function, network.patches_at_once))
                 agreements.append(_check(replicas[-1], patches, reference, bound))
         except Exception as error:  # a graph unlike any we know must still be served, as it was saved
             disagrees, cause = isinstance(error, _DisagreementError), _cause_of(error)

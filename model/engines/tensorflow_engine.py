@@ -2,6 +2,7 @@
 
 import logging
 import queue
+import sys
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -25,9 +26,10 @@ _SHRUNK_SECONDS = 300  # whatever took the memory may have gone by then
 class Replica:
     """A tf.function on one device, at the batch sizes that fit there."""
 
-    def __init__(self, gpu: Gpu | None, make_function: Callable[[str], Any]) -> None:
+    def __init__(self, gpu: Gpu | None, make_function: Callable[[str], Any], most_on_cpu: int = sys.maxsize) -> None:
         self.gpu, self._device = gpu, gpu.device if gpu else CPU
-        self.sizes: tuple[int, ...] = _GPU_BATCH_SIZES if gpu else _CPU_BATCH_SIZES
+        on_cpu = tuple(size for size in _CPU_BATCH_SIZES if size <= most_on_cpu)
+        self.sizes: tuple[int, ...] = _GPU_BATCH_SIZES if gpu else on_cpu
         self.checked_sizes: tuple[int, ...] = ()  # those that passed at start
         self._shrunk_at = 0.0
         self._traced: dict[int, Any] = {}

@@ -17,6 +17,7 @@ from pathembed.model.graph.to_tensorflow import Arithmetic, apply, constant_of
 from pathembed.model.networks.network import CPU
 
 _DIRECTIONS = 3  # for each patch
+_VALUES_AT_ONCE = 64 << 20  # a pass holds every node's result, for each of its patches
 
 
 class _Rounding(Arithmetic):
@@ -38,27 +39,51 @@ class _Rounding(Arithmetic):
 
 def blame(output: Node, precision: str, patches: Patches) -> dict[Node, Array]:
     """For each multiply, the squared relative error [N] that it adds to each patch. Not finite if it overflows."""
-    nodes, layers = in_order(output), multiplies_of(output)
-
-    def shifts(patch: tf.Tensor, direction: tf.Tensor) -> tf.Tensor:
-        made = dict(constants)
-        for node in nodes:
-            if node.op == "input":
-                made[node] = patch[None, None]
-            elif node not in made:
-                made[node] = apply(node, [made[each] for each in node.inputs])
-        vector, results = made[output], [made[each] for each in layers]
-        slopes = tf.gradients(vector, results, tf.cast(direction, vector.dtype), unconnected_gradients="zero")
-        narrow = [_Rounding(precision).apply(layer, map(made.__getitem__, layer.inputs)) for layer in layers]
-        sums = [tf.reduce_sum(slope * (a - b)) for slope, a, b in zip(slopes, narrow, results, strict=True)]
-        return tf.stack(sums) / tf.norm(tf.cast(vector, tf.float32))
-
-    directions = np.random.default_rng(0).choice(
-        np.array([-1, 1], np.float32), (len(patches), _DIRECTIONS, 1, *output.shape)
-    )
+    directions = np.random.default_rng(0).choice(np.array([-1, 1]), (len(patches), _DIRECTIONS, *output.shape))
+    at_once = max(1, _VALUES_AT_ONCE // sum(each.size for each in in_order(output) if not each.is_constant))
+    cuts = range(at_once, len(patches), at_once)
     with tf.device(CPU):
-        constants = {node: constant_of(node) for node in nodes if node.is_constant}
-        run = tf.function(shifts, autograph=False).get_concrete_function(patches[0], directions[0, 0])
-        # One patch at a time, since a pass holds every layer's result.
-        samples = [[run(patch, each) for each in own] for patch, own in zip(patches, directions, strict=True)]
-    return dict(zip(layers, np.square(samples, dtype=np.float64).mean(axis=1).T, strict=True))
+        groups = zip(np.split(patches, cuts), np.split(directions.astype(output.dtype), cuts), strict=True)
+        parts = [_errors(output, _Rounding(precision), *group) for group in groups]
+    return {layer: np.concatenate([part[layer] for part in parts]) for layer in parts[0]}
+
+
+def _errors(output: Node, rounding: _Rounding, patches: Patches, directions: Array) -> dict[Node, Array]:
+    """Node by node, forward and then back, so that TensorFlow holds the weights of only one layer at a time."""
+    nodes = [each for each in in_order(output) if not each.is_constant]
+    made: dict[Node, tf.Tensor] = {}
+
+    def inputs_of(node: Node) -> list[tf.Tensor]:
+        return [constant_of(each) if each.is_constant else made[each] for each in node.inputs]
+
+    for node in nodes:
+        made[node] = tf.constant(patches[:, None]) if node.op == "input" else apply(node, inputs_of(node))
+    lengths = np.linalg.norm(np.reshape(made[output], (len(patches), -1)), axis=1)
+    errors = {layer: np.zeros(len(patches)) for layer in multiplies_of(output)}
+    slopes = {output: tf.unstack(directions, axis=1)}  # for each node, one for each direction
+    for node in reversed(nodes):
+        if (own := slopes.pop(node, None)) is not None:
+            inputs = inputs_of(node)
+            if node in errors:
+                change = rounding.apply(node, inputs) - made[node]
+                shifts = [tf.reduce_sum(tf.reshape(each * change, [len(change), -1]), 1) for each in own]
+                errors[node] = np.square(np.array(shifts, np.float64) / lengths).mean(axis=0)
+            for source, more in _slopes_of_inputs(node, inputs, own).items():
+                slopes[source] = list(map(tf.add, slopes[source], more)) if source in slopes else more
+        del made[node]
+    return errors
+
+
+def _slopes_of_inputs(node: Node, inputs: list[tf.Tensor], slopes: list[tf.Tensor]) -> dict[Node, list[tf.Tensor]]:
+    pairs = zip(node.inputs, inputs, strict=True)
+    if not (sources := {each: x for each, x in pairs if not each.is_constant and each.dtype.kind == "f"}):
+        return {}
+    if node.op == "linear":  # most of the work, which a tape would do once more
+        return {node.inputs[0]: tf.unstack(tf.tensordot(tf.stack(slopes), tf.squeeze(inputs[1], 0), 1))}
+    if node.dtype.kind != "f":
+        return {}
+    with tf.GradientTape(persistent=True, watch_accessed_variables=False) as tape:
+        tape.watch(watched := list(sources.values()))
+        result = apply(node, inputs)
+    found = [tape.gradient(result, watched, each, unconnected_gradients="zero") for each in slopes]
+    return {source: [tf.convert_to_tensor(each[index]) for each in found] for index, source in enumerate(sources)}

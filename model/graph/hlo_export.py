@@ -28,4 +28,5 @@ def export_hlo(network: Network) -> tuple[Any, list[Array]]:
     captured = [variables.get(id(tensor), tensor) for tensor in concrete.captured_inputs]
     if any(each.dtype == tf.resource for each in captured):
         raise NotCompilableError("it holds a resource that is not a variable")
-    return hlo_pb2.HloModuleProto.FromString(serialized), [np.asarray(each.numpy()) for each in captured]
+    values = [np.asarray(tf.convert_to_tensor(each)) for each in captured]  # views, where numpy() would copy
+    return hlo_pb2.HloModuleProto.FromString(serialized), values

@@ -5,13 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import ml_dtypes
 import numpy as np
 import openvino as ov
 import openvino.opset13 as ops
 
 from pathembed.model.graph.multiplies import Layers
 from pathembed.model.graph.node import Node, in_order
+from pathembed.model.graph.openvino_model import Constants, MappedModel, typed
 
 _KEEPING_TYPE = "activation", "reshape", "slice", "transpose"
 
@@ -26,15 +26,26 @@ class Dialect:
     linear_as_convolution: bool = False
 
 
-def to_openvino(output: Node, dialect: Dialect, narrow: Layers = frozenset()) -> ov.Model:
+def to_openvino(output: Node, dialect: Dialect, narrow: Layers = frozenset()) -> MappedModel:
     """The `narrow` layers are written in bfloat16, with the activations and changes of layout that follow them."""
+    with Constants() as constants:
+        results, parameters = _operations(output, dialect, narrow, constants)
+    return MappedModel(ov.Model(results, parameters), constants.shared)
+
+
+def _operations(output: Node, dialect: Dialect, narrow: Layers, constants: Constants) -> tuple[list[Any], list[Any]]:
+    def operand(node: Node, is_halved: bool) -> Any:
+        if node.is_constant:
+            return constants.of(node, is_halved)
+        return typed(made[node], ov.Type.bf16 if is_halved else ov.Type(node.dtype))
+
     made: dict[Node, Any] = {}
     varying: set[Node] = set()
     halved: set[Node] = set()
-    for node in in_order(output):
+    for node in (each for each in in_order(output) if not each.is_constant):
         if node in narrow or (node.op in _KEEPING_TYPE and node.inputs[0] in halved):
             halved.add(node)
-        inputs = [_typed(made[each], ov.Type.bf16 if node in halved else ov.Type(each.dtype)) for each in node.inputs]
+        inputs = [operand(each, node in halved) for each in node.inputs]
         if dialect.gelu_apart and node.op == "activation" and node.attrs["kind"] == "gelu-tanh" and node not in halved:
             made[node] = _gelu_by_exponential(*inputs)
         elif dialect.linear_as_convolution and node.op == "linear":
@@ -45,17 +56,7 @@ def to_openvino(output: Node, dialect: Dialect, narrow: Layers = frozenset()) ->
             varying.add(node)
         elif node.op in ("pool", "convolution"):
             made[node] = _folded(made[node])
-    return ov.Model([ops.convert(made[output], np.float32)], [made[node] for node in made if node.op == "input"])
-
-
-def _typed(x: Any, wanted: ov.Type) -> Any:
-    if x.get_element_type() == wanted:
-        return x
-    if isinstance(
-        x, ov.op.Constant
-    ):  # OpenVINO does not round a constant to the nearest, and errs by half as much again
-        x = ops.constant(x.data.astype(ml_dtypes.bfloat16).astype(np.float32))
-    return ops.convert(x, wanted)
+    return [ops.convert(made[output], np.float32)], [made[node] for node in made if node.op == "input"]
 
 
 def _folded(result: Any) -> Any:
@@ -94,7 +95,7 @@ def _pool(node: Node, x: Any) -> Any:
 def _linear(node: Node, x: Any, weights: Any, _: Any) -> Any:
     product, bias = ops.matmul(x, weights, False, True), node.inputs[2].value
     row = ops.constant(bias.reshape([1] * (node.rank - 1) + [-1]).copy())
-    return ops.add(product, _typed(row, x.get_element_type())) if bias.any() else product
+    return ops.add(product, typed(row, x.get_element_type())) if bias.any() else product
 
 
 def _pointwise_convolution(node: Node, x: Any) -> Any:
@@ -171,7 +172,7 @@ _ACTIVATIONS: dict[str, Callable[[Any], Any]] = {
     "gelu-tanh": lambda x: ops.gelu(x, "TANH"),
     "relu": ops.relu,
     "relu6": lambda x: ops.clamp(x, 0, 6),
-    "silu": ops.swish,
+    "silu": lambda x: ops.swish(x, ops.constant(1.0, x.get_element_type())),
 }
 
 _WITH_ATTRIBUTES: dict[str, Callable[..., Any]] = {
@@ -179,7 +180,6 @@ _WITH_ATTRIBUTES: dict[str, Callable[..., Any]] = {
     "attention": _attention,
     "broadcast": lambda node, x: ops.broadcast(x, _integers(node.shape)),
     "concatenate": lambda node, *parts: ops.concat(list(parts), node.attrs["axis"]),
-    "constant": lambda node: ops.constant(np.array(node.value, order="C")),
     "convert": lambda node, x: ops.convert(x, ov.Type(node.dtype)),
     "convolution": _convolution,
     "input": lambda node: ops.parameter(list(node.shape), node.dtype),

@@ -1,6 +1,7 @@
 """A model loaded into TensorFlow, as a function from uint8 patches to vectors."""
 
 import functools
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from pathembed.model.options import PATCH_SIZE
 
 CPU = "/CPU:0"
 
+_MULTIPLY_ADDS_AT_ONCE = 100 * 10**9
 _SIGNATURE = "serving_default"
 _OUTPUT = "output_0"
 _CONTRACT = "It must take one float32 tensor [batch,224,224,3], of any batch size, and give [batch,dimensions]."
@@ -26,6 +28,7 @@ class Network:
     def __init__(self, weights: Weights, device: str = CPU) -> None:
         self.device, self.name, self._weights = device, weights.name, weights
         self.patch_shape = weights.input_size, weights.input_size, 3
+        self.patches_at_once = _patches_at_once(weights)  # on a CPU
         with tf.device(device):
             self._forward = _load(weights)
 
@@ -43,8 +46,10 @@ class Network:
         return self.function(compiled=False).get_concrete_function(tf.TensorSpec([None, *self.patch_shape], tf.uint8))
 
     def in_float32(self, patches: Patches) -> Vectors:
+        batches = np.split(patches, range(self.patches_at_once, len(patches), self.patches_at_once))
         with tf.device(self.device):
-            return np.array(self._plain(tf.constant(patches)), np.float32)
+            results = [np.array(self._plain(tf.constant(each)), np.float32) for each in batches]
+        return np.concatenate(results) if results[1:] else results[0]
 
     def reference(self, patches: Patches) -> Vectors:
         """The vectors of plain float32 TensorFlow, which every other way of running the model must match."""
@@ -57,6 +62,16 @@ class Network:
         if not np.isfinite(vectors).all():
             raise ModelError(f"The model {self.name} gives values that are not finite. Download its weights again.")
         return vectors
+
+
+def _patches_at_once(weights: Weights) -> int:
+    """A large ViT gains nothing from a batch, which takes much memory and could outlast --engine-timeout."""
+    if not (checkpoint := weights.checkpoint):
+        return sys.maxsize
+    structure = checkpoint.structure
+    tokens = (weights.input_size // structure.patch_size) ** 2
+    multiply_adds = 12 * structure.width**2 * len(structure.blocks) * tokens  # roughly
+    return max(1, _MULTIPLY_ADDS_AT_ONCE // multiply_adds)
 
 
 def _load(weights: Weights) -> Callable[[tf.Tensor], tf.Tensor]:

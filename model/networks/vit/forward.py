@@ -9,6 +9,7 @@ import tensorflow as tf
 from pathembed.model.networks.vit.checkpoint import Checkpoint
 from pathembed.model.networks.vit.positions import resized_positions
 from pathembed.model.networks.vit.structure import Block, Layer, Mlp, PoolingHead
+from pathembed.model.scratch_arrays import Scratch
 
 Step = Callable[[tf.Tensor], tf.Tensor]
 
@@ -22,18 +23,19 @@ _ACTIVATIONS: dict[str, Step] = {
 
 
 class Vit:
-    """From float32 [N,S,S,3] in 0..1 to [N,D]. Weights are variables: a graph holds only 2 GB of constants."""
+    """From float32 [N,S,S,3] in 0..1 to [N,D]. Weights are captured: a graph holds only 2 GB of constants."""
 
     def __init__(self, checkpoint: Checkpoint) -> None:
         structure, self._recipe, self._read = checkpoint.structure, checkpoint.recipe, checkpoint.tensors.read
         self._structure, self._width = structure, structure.width
-        self._steps = [
-            self._tokens(),
-            *map(self._norm, filter(None, [structure.first_norm])),
-            *map(self._block, structure.blocks),
-            self._norm(structure.final_norm),
-            self._pooling(),
-        ]
+        with Scratch() as self._scratch:
+            self._steps = [
+                self._tokens(),
+                *map(self._norm, filter(None, [structure.first_norm])),
+                *map(self._block, structure.blocks),
+                self._norm(structure.final_norm),
+                self._pooling(),
+            ]
 
     def __call__(self, images: tf.Tensor) -> tf.Tensor:
         for step in self._steps:
@@ -44,11 +46,11 @@ class Vit:
         structure, recipe, width = self._structure, self._recipe, self._width
         patch, side = structure.patch_size, recipe.input_size // structure.patch_size
         table = self._read(structure.positions).reshape(-1, width)
-        grid = _held(resized_positions(table[recipe.prefix_positions :], side, recipe.antialiases))
+        grid = self._held(resized_positions(table[recipe.prefix_positions :], side, recipe.antialiases))
         given = [self._read(each).reshape(-1, width) for each in (structure.class_token, structure.registers) if each]
         prefix = np.concatenate([*given, np.empty((0, width), np.float32)])
         prefix[: recipe.prefix_positions] += table[: recipe.prefix_positions]
-        kernel = _held(self._read(structure.patches.weight).transpose(2, 3, 1, 0))
+        kernel = self._held(self._read(structure.patches.weight).transpose(2, 3, 1, 0))
         bias = self._bias(structure.patches)
 
         def tokens(images: tf.Tensor) -> tf.Tensor:
@@ -59,7 +61,7 @@ class Vit:
         return tokens
 
     def _block(self, block: Block) -> Step:
-        scales = block.layer_scales or (None, None)
+        scales = [self._read(each) for each in block.layer_scales] if block.layer_scales else [None, None]
         norm, projections = self._norm(block.norm), self._query_key_value(block.attention)
         output, mlp = self._dense(block.attention_output, scale=scales[0]), self._mlp(block.mlp, scales[1])
 
@@ -71,19 +73,21 @@ class Vit:
         return run
 
     def _query_key_value(self, layers: tuple[Layer, ...]) -> list[Step]:
+        """The query is scaled here: folding that in later would copy its weights."""
+        scales = np.full(1, 1 / math.sqrt(self._width // self._recipe.heads), np.float32), None, None
         if len(layers) == 3:
-            return [self._dense(each) for each in layers]
-        return [self._dense(layers[0], part, of=3) for part in range(3)]
+            return [self._dense(each, scale=scale) for each, scale in zip(layers, scales, strict=True)]
+        return [self._dense(layers[0], part, of=3, scale=scale) for part, scale in enumerate(scales)]
 
     def _attend(self, query: tf.Tensor, key: tf.Tensor, value: tf.Tensor) -> tf.Tensor:
         heads, depth = self._recipe.heads, self._width // self._recipe.heads
         q, k, v = (
             tf.transpose(tf.reshape(x, [-1, x.shape[1], heads, depth]), [0, 2, 1, 3]) for x in (query, key, value)
         )
-        mixed = tf.matmul(tf.nn.softmax(tf.matmul(q / math.sqrt(depth), k, transpose_b=True)), v)
+        mixed = tf.matmul(tf.nn.softmax(tf.matmul(q, k, transpose_b=True)), v)
         return tf.reshape(tf.transpose(mixed, [0, 2, 1, 3]), [-1, query.shape[1], self._width])
 
-    def _mlp(self, mlp: Mlp, scale: str | None = None) -> Step:
+    def _mlp(self, mlp: Mlp, scale: np.ndarray | None = None) -> Step:
         norm, second = self._norm(mlp.norm), self._dense(mlp.second, scale=scale)
         if not mlp.is_gated:
             first, activation = self._dense(mlp.first), _ACTIVATIONS[self._recipe.activation]
@@ -103,7 +107,7 @@ class Vit:
         return lambda x: tf.concat([project(kinds[each](x))[:, 0] for each in pooling.split("+")], axis=1)
 
     def _attention_pooling(self, head: PoolingHead) -> Step:
-        probe, (query, key, value) = _held(self._read(head.probe)), self._query_key_value((head.attention,))
+        probe, (query, key, value) = self._held(self._read(head.probe)), self._query_key_value((head.attention,))
         output, mlp = self._dense(head.attention_output), self._mlp(head.mlp)
 
         def pool(x: tf.Tensor) -> tf.Tensor:
@@ -112,13 +116,13 @@ class Vit:
 
         return pool
 
-    def _dense(self, layer: Layer, part: int = 0, of: int = 1, scale: str | None = None) -> Step:
-        """One of the equal parts of its outputs. LayerScale, if given, is folded in."""
+    def _dense(self, layer: Layer, part: int = 0, of: int = 1, scale: np.ndarray | None = None) -> Step:
+        """One of the equal parts of its outputs. A scale for all of them, or for each, is folded in."""
         matrix = np.split(self._read(layer.weight), of)[part]
         offsets = np.split(self._read(layer.bias), of)[part] if layer.bias else np.zeros(len(matrix), np.float32)
-        if scale:
-            matrix, offsets = matrix * (factors := self._read(scale))[:, None], offsets * factors
-        weight, bias = _held(matrix), _held(offsets)
+        if scale is not None:
+            matrix, offsets = matrix * scale[:, None], offsets * scale
+        weight, bias = self._held(matrix), self._held(offsets)
 
         def dense(x: tf.Tensor) -> tf.Tensor:
             rows = tf.matmul(tf.reshape(x, [-1, x.shape[2]]), weight, transpose_b=True) + bias
@@ -127,7 +131,7 @@ class Vit:
         return dense
 
     def _norm(self, layer: Layer) -> Step:
-        weight, bias = _held(self._read(layer.weight)), self._bias(layer)
+        weight, bias = self._held(self._read(layer.weight)), self._bias(layer)
 
         def norm(x: tf.Tensor) -> tf.Tensor:
             centred = x - tf.reduce_mean(x, axis=-1, keepdims=True)
@@ -137,9 +141,9 @@ class Vit:
 
         return norm
 
-    def _bias(self, layer: Layer) -> tf.Variable | None:
-        return _held(self._read(layer.bias)) if layer.bias else None
+    def _bias(self, layer: Layer) -> tf.Tensor | None:
+        return self._held(self._read(layer.bias)) if layer.bias else None
 
-
-def _held(values: np.ndarray) -> tf.Variable:
-    return tf.Variable(values, trainable=False)
+    def _held(self, values: np.ndarray) -> tf.Tensor:
+        """On the current device. On the CPU it shares the array's memory."""
+        return tf.identity(tf.experimental.dlpack.from_dlpack(self._scratch.keep(values).__dlpack__()))

@@ -1,3 +1,5 @@
+import json
+import os
 import shutil
 import subprocess
 import sys
@@ -7,7 +9,7 @@ import numpy as np
 import pytest
 
 from pathembed.model.encoder import load_encoder
-from pathembed.model.engines import cpu
+from pathembed.model.engines import cache_folder, cpu
 from pathembed.model.options import ModelOptions
 from pathembed.model.synthetic_tissue import draw_patches
 from tests.support import networks
@@ -63,7 +65,9 @@ def test_other_weights_precision_or_cpu_miss_the_cache(tmp_path, translations, m
 def with_other_graph(path):
     with zipfile.ZipFile(path) as entry:
         members, comment = {name: entry.read(name) for name in entry.namelist()}, entry.comment
-    with zipfile.ZipFile(path, "w") as entry:
+    weights = path.read_bytes()[: json.loads(members["weights.json"])["bytes"]]
+    path.write_bytes(weights)
+    with zipfile.ZipFile(path, "a") as entry:
         entry.comment = comment
         for name, data in members.items():
             entry.writestr(name, data.replace(b'type="Divide"', b'type="Multiply"'))
@@ -93,9 +97,50 @@ def test_an_unwritable_cache_is_only_a_warning(sampler, tmp_path, caplog):
     assert "--cache-dir" in caplog.text
 
 
-def test_old_entries_go_and_other_files_stay(sampler, tmp_path):
-    for name in [*(f"{index:064x}" for index in range(12)), "mine"]:
-        (tmp_path / f"{name}.model").touch()
+def with_entries(folder, *sizes):
+    """The first was used longest ago. They are sparse."""
+    paths = [folder / f"{index:064x}.model" for index in range(len(sizes))]
+    for age, (path, size) in enumerate(zip(paths, sizes, strict=True)):
+        path.touch()
+        os.truncate(path, size)
+        os.utime(path, (age + 1, age + 1))
+    return paths
+
+
+def test_the_entries_used_longest_ago_go_until_the_bound_holds_and_other_files_stay(sampler, tmp_path):
     embed(sampler, tmp_path)
-    assert len(list(tmp_path.iterdir())) == 9
-    assert (tmp_path / "mine.model").exists()
+    (used_again,) = tmp_path.iterdir()
+    os.utime(used_again, (0, 0))
+    embed(sampler, tmp_path)
+    half = cache_folder.MOST_BYTES // 2
+    *_, newest = with_entries(tmp_path, 10, half, half)
+    (mine := tmp_path / "mine.model").touch()
+    os.utime(mine, (0, 0))
+    embed(sampler, tmp_path, "auto")
+    left = set(tmp_path.iterdir())
+    assert len(left) == 4
+    assert left > {used_again, newest, mine}
+    assert sum(each.stat().st_size for each in left) <= cache_folder.MOST_BYTES
+
+
+@pytest.mark.parametrize("cause", ["MB at most", "has no room"])
+def test_a_model_that_cannot_fit_is_served_and_evicts_nothing(sampler, tmp_path, monkeypatch, caplog, cause):
+    if cause == "MB at most":
+        monkeypatch.setattr(cache_folder, "MOST_BYTES", 2)
+    else:
+        full = shutil.disk_usage(tmp_path)._replace(free=0)
+        monkeypatch.setattr(shutil, "disk_usage", lambda _: full)
+    entries = with_entries(tmp_path, 1)
+    assert embed(sampler, tmp_path).shape == (2, 432)
+    assert cause in caplog.text
+    assert list(tmp_path.iterdir()) == entries
+
+
+def test_what_a_killed_start_left_goes_and_what_another_is_writing_stays(sampler, tmp_path):
+    (left := tmp_path / "partial-12345678").mkdir()
+    (left / "lock").touch()
+    with cache_folder.partial_folder(tmp_path) as in_use:
+        for path in (left, left / "lock", in_use, in_use / "lock"):
+            os.utime(path, (0, 0))
+        embed(sampler, tmp_path)
+        assert list(tmp_path.glob("partial-*")) == [in_use]
