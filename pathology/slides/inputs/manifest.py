@@ -51,7 +51,7 @@ class _Schema:
 
     def misses(self, values: Mapping[str, str]) -> int:
         has_no_mask = "mask" in values and not exists(self._lookup.path(values["mask"]))
-        is_mask_blank = values.get("mask", "").lower() in BLANKS
+        is_mask_blank = _is_placeholder(values.get("mask", ""))
         return ("slide" in values and _locate(values, self._lookup).is_missing) + (has_no_mask and not is_mask_blank)
 
 
@@ -126,7 +126,7 @@ def _switched_on(records: list[Record], path: Path) -> list[Record]:
 
 
 def _row(record: Record, manifest: Path, lookup: SlideLookup) -> Row:
-    values = {role: value for role, value in record.values.items() if value.lower() not in BLANKS}
+    values = {role: value for role, value in record.values.items() if not _is_placeholder(value)}
     place = f"Row {record.number} of {manifest.name}"
     if _is_placeholder(cell := record.values.get("slide", "")):
         problem = f"{place} names no slide{f', only {cell!r}' * bool(cell)}. Add one, or remove it."

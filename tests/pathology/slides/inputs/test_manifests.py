@@ -131,6 +131,12 @@ def test_a_placeholder_is_not_searched_as_a_folder(heading, cell, monkeypatch):
     assert places([found]) == ["a.tif"]
 
 
+def test_a_placeholder_in_another_column_is_an_empty_cell():
+    slides("a.tif")
+    (found,) = listed("slide,name,mpp,mask\na.tif,.,.,/")
+    assert (found.name, found.slide_mpp, found.mask, found.problem) == ("a", None, None, "")
+
+
 def test_slides_are_found_by_name_in_a_bucket(bucket, monkeypatch):
     slides("one.tif")
     for name in ("x/a.1.svs", "unlisted.svs"):
