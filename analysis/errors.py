@@ -18,6 +18,10 @@ class MismatchError(AnalysisError):
     """Vectors of different encoders, scales or colour targets would meet."""
 
 
+class NotFoundError(AnalysisError):
+    """The features have no such slide or patch."""
+
+
 class Warnings(list[str]):
     """Each is logged when it first arises, and kept for the report."""
 

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,7 +12,7 @@ from pathembed.analysis.errors import AnalysisError, Warnings
 from pathembed.analysis.provenance import Provenance, require_alike
 from pathembed.pathology.errors import FeatureFileError, NoFeaturesError
 from pathembed.pathology.features.feature_file import FeatureFile
-from pathembed.pathology.features.readers import read_feature_file, read_outline
+from pathembed.pathology.features.readers import Outline, read_feature_file, read_outline
 from pathembed.pathology.file_names import as_text
 from pathembed.pathology.slides.output_folder import STATE_FOLDER
 from pathembed.pathology.source import Point
@@ -38,7 +38,7 @@ class Entry:
     @property
     def folder(self) -> Path:
         """The output folder, which has the slide's preview and record."""
-        return _output_folder(self.path)
+        return output_folder_of(self.path)
 
     def read(self) -> FeatureFile:
         """Raises FeatureFileError."""
@@ -66,7 +66,29 @@ class FeatureSet:
         return self
 
 
-def find_features(places: Iterable[Path], *, may_be_empty: bool = False) -> FeatureSet:
+def describe(path: Path, outline: Outline | None = None) -> Entry:
+    """Raises FeatureFileError."""
+    file, rows, places = outline or read_outline(path)
+    if not rows or not (dimensions := file.features.shape[1]):
+        raise FeatureFileError(f"{path} holds no vector. Embed it again, or move it away.")
+    mpp = file.mpp or places.nominal_mpp
+    microns = file.patch_um or (mpp * places.patch_size if mpp and places.patch_size else None)
+    return Entry(
+        path,
+        _name(path),
+        rows,
+        Provenance(dimensions, file.model, file.model_sha256, file.precision, file.icc, microns, mpp),
+        file.names is not None,
+        file.patch_size_level0 if file.coords is not None else None,
+        places.slide_size,
+        places.slide_mpp or (file.patch_um / side if file.patch_um and (side := file.patch_size_level0) else None),
+        places.scanned_origin,
+    )
+
+
+def find_features(
+    places: Iterable[Path], *, may_be_empty: bool = False, describe: Callable[[Path], Entry] = describe
+) -> FeatureSet:
     """Files, and folders to any depth. Raises AnalysisError if there is nothing, or two files have one name."""
     entries: dict[str, Entry] = {}
     problems: dict[Path, str] = {}
@@ -91,38 +113,23 @@ def find_features(places: Iterable[Path], *, may_be_empty: bool = False) -> Feat
     return FeatureSet([entries[name] for name in sorted(entries)], problems)
 
 
-def describe(path: Path) -> Entry:
-    """Raises FeatureFileError."""
-    file, rows, places = read_outline(path)
-    if not rows or not (dimensions := file.features.shape[1]):
-        raise FeatureFileError(f"{path} holds no vector. Embed it again, or move it away.")
-    mpp = file.mpp or places.nominal_mpp
-    microns = file.patch_um or (mpp * places.patch_size if mpp and places.patch_size else None)
-    return Entry(
-        path,
-        _name(path),
-        rows,
-        Provenance(dimensions, file.model, file.model_sha256, file.precision, file.icc, microns, mpp),
-        file.names is not None,
-        file.patch_size_level0 if file.coords is not None else None,
-        places.slide_size,
-        places.slide_mpp or (file.patch_um / side if file.patch_um and (side := file.patch_size_level0) else None),
-        places.scanned_origin,
-    )
+def candidates(place: Path) -> Iterable[Path]:
+    """Every file that `find_features` would consider, without opening any."""
+    return _walk(place, set()) if place.is_dir() else [place]
 
 
 def _name(path: Path) -> str:
     return as_text(match[1] if (match := _FEATURES.fullmatch(path.name)) else path.stem)
 
 
-def _output_folder(path: Path) -> Path:
+def output_folder_of(path: Path) -> Path:
     folder = path.absolute().parent
     return folder.parent if folder.name in _LAYOUTS and not (folder / STATE_FOLDER).is_dir() else folder
 
 
 def _files(places: list[Path]) -> dict[Path, bool]:
     """One of each slide's formats, and whether the user named it."""
-    found = [(each, each == place) for place in places for each in (_walk(place, set()) if place.is_dir() else [place])]
+    found = [(each, each == place) for place in places for each in candidates(place)]
 
     def rank(path: Path) -> tuple[bool, int]:
         folder = path.absolute().parent.name
@@ -130,7 +137,7 @@ def _files(places: list[Path]) -> dict[Path, bool]:
 
     chosen: dict[tuple[Path, str], tuple[Path, bool]] = {}
     for path, is_named in sorted(found, key=lambda each: rank(each[0])):
-        chosen.setdefault((_output_folder(path).resolve(), _name(path)), (path, is_named))
+        chosen.setdefault((output_folder_of(path).resolve(), _name(path)), (path, is_named))
     return dict(sorted(chosen.values()))
 
 
@@ -141,7 +148,8 @@ def _walk(folder: Path, seen: set[Path]) -> Iterator[Path]:
     except OSError as error:
         raise AnalysisError(f"{folder} cannot be listed: {error.strerror}.") from error
     for item in (each for each in items if not each.name.startswith(".")):
-        if (path := Path(item.path)).is_dir():
+        path = folder / item.name
+        if path.is_dir() if item.is_symlink() else item.is_dir():
             yield from () if path.resolve() in seen else _walk(path, seen)
         elif _FEATURES.fullmatch(item.name) and (path.suffix != ".dcm" or folder.name == "dicom"):
             yield path

@@ -38,7 +38,7 @@ def read_outline(path: Path) -> Outline:
 
 
 def _read(path: Path, with_vectors: bool) -> Outline:
-    with _explaining(path):
+    with explaining(path):
         if h5py.is_hdf5(path):
             with _opened(path) as file:
                 return _read_hdf5(file, path, with_vectors)
@@ -54,14 +54,14 @@ def _read(path: Path, with_vectors: bool) -> Outline:
 
 
 def read_places(path: Path) -> Places:
-    with _explaining(path), _opened(path) as file:
+    with explaining(path), _opened(path) as file:
         if "coords" not in file:
             raise ValueError(f"it has no coords, only {', '.join(list(file)[:8]) or 'attributes'}")
         return _places(file)
 
 
 @contextlib.contextmanager
-def _explaining(path: Path) -> Iterator[None]:
+def explaining(path: Path) -> Iterator[None]:
     try:
         if path.is_dir():
             raise ValueError("it is a folder. Name one file")
@@ -90,10 +90,15 @@ def _places(file: h5py.File) -> Places:
     return dataclasses.replace(read(file), scanned_origin=(x, y))
 
 
-def _read_hdf5(file: h5py.File, path: Path, with_vectors: bool) -> Outline:
+def stored_vectors(file: h5py.File, path: Path) -> h5py.Dataset:
     if not isinstance(stored := file.get("features", file.get("feats")), h5py.Dataset):
         held = ", ".join(list(file)[:8]) or "attributes"
         raise NoFeaturesError(f"{path} cannot be read: it has no features or feats, only {held}.")
+    return stored
+
+
+def _read_hdf5(file: h5py.File, path: Path, with_vectors: bool) -> Outline:
+    stored = stored_vectors(file, path)
     is_left = not with_vectors and stored.ndim == 2
     vectors = _matrix(stored[:0] if is_left else stored)
     count = len(stored if is_left else vectors)
