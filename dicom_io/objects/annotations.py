@@ -1,12 +1,8 @@
 """Embeddings as Microscopy Bulk Simple Annotations: a rectangle for each patch, a measurement for each dimension."""
 
-import contextlib
-import copy
-import datetime
 import hashlib
 import importlib.metadata
 import io
-import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,24 +10,16 @@ from pathlib import Path
 import numpy as np
 import pydicom
 from numpy.typing import NDArray
-from pydicom import config
-from pydicom.dataelem import DataElement
 from pydicom.dataset import Dataset
 from pydicom.uid import UID
-from pydicom.valuerep import CUSTOMIZABLE_CHARSET_VR
 
-from pathembed.dicom_io.instance import Instance, texts_of
-from pathembed.dicom_io.objects.character_sets import corrected, header_with_true_text
+from pathembed.dicom_io.instance import Instance
 from pathembed.dicom_io.objects.measurements import measurements_sequence
-from pathembed.dicom_io.web.json_reader import is_plain
+from pathembed.dicom_io.objects.source_header import as_source
+from pathembed.dicom_io.objects.texts import long_string
 
 PRIVATE_GROUP, PRIVATE_CREATOR = 0x0073, "PATHEMBED"
 FORMAT_VERSION = 1
-_COPIED_GROUPS = (0x0008, 0x0010, 0x0012, 0x0020, 0x0032, 0x0038, 0x0040)  # patient, study and specimen
-_MAY_BE_EMPTY = (
-    *("PatientID", "PatientName", "PatientBirthDate", "PatientSex", "AccessionNumber", "ReferringPhysicianName"),
-    *("StudyID", "StudyDate", "StudyTime", "FrameOfReferenceUID"),
-)
 
 
 @dataclass(frozen=True)
@@ -62,7 +50,7 @@ def annotation_instance(
     from pydicom.sr.codedict import codes
 
     version = importlib.metadata.version("pathembed")
-    model = provenance.model.replace("\\", "/").encode()[:64].decode(errors="ignore")
+    model = long_string(provenance.model)
     group = hd.ann.AnnotationGroup(
         number=1,
         uid=derived_uid(series_uid, number, "group"),
@@ -77,7 +65,7 @@ def annotation_instance(
         ),
     )
     instance = hd.ann.MicroscopyBulkSimpleAnnotations(
-        source_images=[_as_source(source)],
+        source_images=[as_source(source)],
         annotation_coordinate_type=hd.ann.AnnotationCoordinateTypeValues.SCOORD,
         annotation_groups=[group],
         series_instance_uid=series_uid,
@@ -121,52 +109,3 @@ def _with_measurements(instance: Dataset, vectors: NDArray[np.float32]) -> Datas
     result, measurements = pydicom.dcmread(file), measurements_sequence(vectors)
     result.AnnotationGroupSequence[0][measurements.tag] = measurements
     return result
-
-
-def _as_source(source: Instance) -> Dataset:
-    """What highdicom copies from, with the attributes that it expects and real slides lack."""
-    stored = header_with_true_text(source)
-    header = _readable(stored, texts_of(stored, "SpecificCharacterSet"), _COPIED_GROUPS)
-    for keyword in _MAY_BE_EMPTY:
-        if keyword not in header:
-            setattr(header, keyword, None)
-    if header.PatientSex not in ("M", "F", "O"):
-        header.PatientSex = None
-    header.Modality = header.get("Modality") or "SM"
-    return header
-
-
-def _readable(dataset: Dataset, character_sets: list[str], groups: tuple[int, ...] | None = None) -> Dataset:
-    """A copy with text decoded, and without what cannot be written back."""
-    result = Dataset()
-    for tag in [tag for tag in dataset.keys() if not tag.is_private and (not groups or tag.group in groups)]:  # noqa: SIM118
-        try:
-            element = copy.copy(dataset[tag])
-        except Exception:  # pydicom parses a file's elements on first use, and fails in many ways
-            continue
-        if element.VR == "SQ":
-            result.add_new(tag, "SQ", [_readable(item, character_sets) for item in element.value])
-        elif element.VR in CUSTOMIZABLE_CHARSET_VR and is_plain(element):
-            texts = [] if element.is_empty else element.value if element.VM > 1 else [element.value]
-            text = corrected("\\".join(map(str, texts)), character_sets)
-            result.add(DataElement(tag, element.VR, text, validation_mode=config.IGNORE))
-        elif element.VR in ("DA", "TM") and not element.is_empty:
-            moments = map(str, element.value if element.VM > 1 else [element.value])
-            result.add_new(tag, element.VR, "\\".join(_valid_moment(element.VR, each) for each in moments))
-        elif is_plain(element) and element.keyword != "SpecificCharacterSet":
-            result.add(element)
-    return result
-
-
-def _valid_moment(vr: str, text: str) -> str:
-    """In today's form if it is in the old one, with separators; empty if it is no date or time at all."""
-    if vr == "TM":
-        time = re.fullmatch(
-            r"((?:[01]\d|2[0-3])(?:[0-5]\d(?:[0-5]\d(?:\.\d{1,6})?)?)?)((?<=\.\d{6})\d*)?",
-            text.strip().replace(":", ""),
-        )
-        return time[1] if time else ""
-    with contextlib.suppress(ValueError):
-        if date := re.fullmatch(r"(\d{4})[-./]?(\d\d)[-./]?(\d\d)", text.strip()):
-            return datetime.date(*map(int, date.groups())).isoformat().replace("-", "")
-    return ""
