@@ -13,6 +13,7 @@ from pathembed.dicom_io.instance import Instance
 from pathembed.dicom_io.objects.annotations import derived_uid
 from pathembed.dicom_io.objects.classification import Classification
 from pathembed.dicom_io.objects.raster import rasterise
+from pathembed.dicom_io.objects.score_report import report_instance
 from pathembed.dicom_io.objects.segmentation import matrix_size, segmentation_instance
 from pathembed.pathology.features.feature_file import FeatureFile
 
@@ -42,6 +43,24 @@ def segmentation_of(
         _classification(header, file, classifier, uid_salt),
         [class_colour(index) for index in range(len(classifier.classes))],
     )
+
+
+def report_of(
+    segmentation: Dataset,
+    header: Instance,
+    file: FeatureFile,
+    prediction: Prediction,
+    classifier: Classifier,
+    uid_salt: str = "",
+) -> Dataset:
+    """`segmentation` is what `segmentation_of` gave for the other arguments."""
+    about = _classification(header, file, classifier, uid_salt)
+    return report_instance(segmentation, slide_scores(prediction), len(prediction.patches), about)
+
+
+def slide_scores(prediction: Prediction) -> list[float]:
+    """Without the digits that float32 does not have."""
+    return [round(each, 6) for each in prediction.slide.tolist()]
 
 
 def _height(coords: NDArray[np.int64], width: int, microns: float | None, spacing: tuple[float, float]) -> int:

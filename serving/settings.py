@@ -247,6 +247,9 @@ class ServeSettings(ReaderSettings, Limits, ModelSettings):
     max_jobs: int = Field(1000, ge=1, description="Unfinished Application Request jobs.")
     concurrent_jobs: int = Field(4, ge=1, le=256, description="Jobs that run at once.")
     scheduler: str | None = Field(None, description="The address of a Dask scheduler to embed jobs' slides on.")
+    classifier: list[Path] | None = Field(
+        None, description="A file from `pathembed train`, whose heatmap and scores join each job's results. Repeatable."
+    )
     job_hosts: list[str] | None = Field(
         None,
         description="HOST, HOST:PORT or *.DOMAIN that jobs may read, write and call back. Repeatable. Default: any.",

@@ -26,6 +26,11 @@ from pathembed.net.forbidden_addresses import resolve_permitted
 _FIND, _MOVE, _GET = (uid.UID(f"1.2.840.10008.5.1.4.1.2.2.{number}") for number in (1, 2, 3))  # Study Root
 # Not the deflated one, which pynetdicom would inflate without limit.
 _PLAIN_SYNTAXES: list[str | uid.UID] = [uid.ExplicitVRLittleEndian, uid.ImplicitVRLittleEndian]
+_RESULTS: dict[str, str] = {
+    uid.MicroscopyBulkSimpleAnnotationsStorage: "annotations",
+    uid.SegmentationStorage: "Segmentations",
+    uid.ComprehensiveSRStorage: "Comprehensive SR",
+}
 _PENDING = (0xFF00, 0xFF01)
 _DUPLICATE = 0x0111
 _OUT_OF_RESOURCES = 0xA700
@@ -109,9 +114,8 @@ class Dimse:
                     )
                 is_offered = any(each.abstract_syntax == contexts[0].abstract_syntax for each in link.accepted_contexts)
                 if link.rejected_contexts and not is_offered:
-                    raise RefusedError(
-                        f"{self.peer} does not accept {'annotations' if operation == 'C-STORE' else operation}."
-                    )
+                    refused = _RESULTS.get(str(contexts[0].abstract_syntax), operation)
+                    raise RefusedError(f"{self.peer} does not accept {refused}.")
                 if not link.is_established:
                     raise self._unreachable()
                 yield link

@@ -12,7 +12,7 @@ from pydicom.dataelem import RawDataElement
 from pydicom.tag import ItemTag, Tag
 from pydicom.valuerep import EXPLICIT_VR_LENGTH_32
 
-_SCHEME = "99PATHEMBED"
+OWN_SCHEME = "99PATHEMBED"
 _KEYWORDS = (
     *("CodeValue", "CodingSchemeDesignator", "CodeMeaning", "MeasurementUnitsCodeSequence", "ConceptNameCodeSequence"),
     *("MeasurementValuesSequence", "FloatingPointValues", "AnnotationIndexList"),
@@ -26,7 +26,7 @@ def measurements_sequence(vectors: NDArray[np.float32]) -> RawDataElement:
     value = b"".join(
         _item(
             units,
-            _element("ConceptNameCodeSequence", _code(f"E{index}", _SCHEME, f"Embedding {index}")),
+            _element("ConceptNameCodeSequence", _code(f"E{index}", OWN_SCHEME, f"Embedding {index}")),
             _element("MeasurementValuesSequence", _values(column)),
         )
         for index, column in enumerate(np.ascontiguousarray(vectors.T, "<f4"))

@@ -20,21 +20,28 @@ class Raster(NamedTuple):
 def rasterise(boxes: NDArray[np.int64], values: NDArray[np.float32], size: tuple[int, int]) -> Raster:
     """`boxes` is [N,4]: left, top, right and bottom. `values` is [N,K], from 0 to 1.
 
-    A cell has the mean of the patches over it, by area, and 0 if they cover less than half of it.
+    A cell has the mean of the patches over it, by area, and 0 if its centre is in none.
     """
-    width, height = (boxes[:, 2:] - boxes[:, :2]).min(axis=0).tolist()
     cell = max(
         int(np.gcd.reduce(boxes, axis=None)),
-        min(width, height) // _CELLS_ACROSS_A_PATCH,
+        int((boxes[:, 2:] - boxes[:, :2]).min()) // _CELLS_ACROSS_A_PATCH,
         math.ceil(math.sqrt(size[0] * size[1] * values.shape[1] / _MOST_VALUES)),
     )
     boxes, shape = boxes.clip(0, [*size, *size]), (-(-size[1] // cell), -(-size[0] // cell))
     areas = _sums(boxes, np.ones(len(boxes), np.int64), cell, shape)
-    is_covered = areas >= min(cell**2 / 2, width * height / 4)  # a patch that is smaller than a cell still shows
+    is_covered = (areas > 0) & (_sums(_cells_of(boxes, cell, shape), np.ones(len(boxes), np.int64), 1, shape) > 0)
     image = np.zeros((*shape, values.shape[1]), np.float32)
     for index, column in enumerate(np.rint(values.T.clip(0, 1) * _STEPS).astype(np.int64)):
         image[is_covered, index] = _sums(boxes, column, cell, shape)[is_covered] / (areas[is_covered] * _STEPS)
     return Raster(image, cell)
+
+
+def _cells_of(boxes: NDArray[np.int64], cell: int, shape: tuple[int, int]) -> NDArray[np.int64]:
+    """Those with their centres in each box, and one at least. Gaps of a pixel, from rounding, are closed."""
+    starts, ends = boxes[:, :2], boxes[:, 2:]
+    middles = (starts + ends) // (2 * cell)
+    first, last = (2 * (starts - 1) + cell) // (2 * cell), (2 * (ends + 1) + cell) // (2 * cell)
+    return np.hstack([np.minimum(first, middles), np.maximum(last, middles + 1)]).clip(0, shape[::-1] * 2)
 
 
 def _sums(boxes: NDArray[np.int64], weights: NDArray[np.int64], cell: int, shape: tuple[int, int]) -> NDArray[np.int64]:

@@ -1,14 +1,15 @@
-"""Where a job's slide is embedded: in this process, or on a Dask worker."""
+"""Where a job's slide is embedded and classified: in this process, or on a Dask worker."""
 
 import concurrent.futures
 import contextlib
 import threading
 import time
 import uuid
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from pathembed.analysis.errors import AnalysisError
 from pathembed.dicom_io.errors import DicomError
 from pathembed.model.batch_order import Caller
 from pathembed.model.encoder import Encoder, shared_encoder
@@ -23,9 +24,31 @@ from pathembed.pathology.slides.options import SlideOptions
 from pathembed.pathology.slides.output_folder import is_claimed
 from pathembed.pathology.slides.slide_input import Progress, SlideInput
 from pathembed.serving.jobs.archives.interface import Fetched
+from pathembed.serving.jobs.classifiers import Classifiers
+from pathembed.serving.jobs.errors import code_of
+from pathembed.serving.jobs.records import Finding, SlideTask
 
 _POLL_SECONDS = 0.2
 _LOCK_SECONDS = 5
+
+
+@dataclass(frozen=True)
+class SlideResult:
+    embedded: Embedded
+    findings: list[Finding] = field(default_factory=list)  # with files from the features' folder
+    warnings: list[str] = field(default_factory=list)  # about the findings
+    refusal: AnalysisError | None = None  # why there are none. The vectors are good all the same
+
+    def note_in(self, slide: SlideTask, job_folder: Path) -> None:
+        features = self.embedded.features.relative_to(job_folder)
+        slide.annotations = [str(each.relative_to(job_folder)) for each in self.embedded.annotations]
+        slide.features, slide.warnings = str(features), self.embedded.warnings + self.warnings
+        slide.findings = [
+            each.model_copy(update={"files": [str(features.parent / name) for name in each.files]})
+            for each in self.findings
+        ]
+        if self.refusal:
+            slide.failure = code_of(self.refusal), f"It was embedded, but not classified. {self.refusal}"
 
 
 @dataclass(frozen=True)
@@ -39,11 +62,22 @@ class SlideWork:
     options: SlideOptions
     out: Path
     priority: int
+    classifiers: Classifiers
 
-    def run(self, encoder: Encoder, progress: Progress, cancellation: Cancellation) -> Embedded:
+    def run(self, encoder: Encoder, progress: Progress, cancellation: Cancellation) -> SlideResult:
         given = SlideInput(self.name, self.identity, self.fingerprint, lambda: self.source.open(cancellation))
         caller = Caller(background=True, priority=self.priority, has_left=cancellation.is_set)
-        return embed_input(given, [Target(encoder, self.out)], self.options, progress, caller)[0]
+        (embedded,) = embed_input(given, [Target(encoder, self.out)], self.options, progress, caller)
+        if not self.classifiers:
+            return SlideResult(embedded)
+        with given.open() as slide:
+            assert slide.header
+            try:
+                return SlideResult(
+                    embedded, *self.classifiers.apply(embedded.features, slide.header, self.options.uid_salt)
+                )
+            except AnalysisError as error:
+                return SlideResult(embedded, refusal=error)
 
 
 @dataclass(frozen=True)
@@ -54,7 +88,7 @@ class LocalEmbedder:
     def input_size(self) -> int:
         return self.encoder.input_size
 
-    def __call__(self, work: SlideWork, progress: Progress, cancellation: Cancellation) -> Embedded:
+    def __call__(self, work: SlideWork, progress: Progress, cancellation: Cancellation) -> SlideResult:
         return work.run(self.encoder, progress, cancellation)
 
 
@@ -70,7 +104,7 @@ class ClusterEmbedder:
     timeout: float
     input_size: int | None = None  # of the model, once the service has loaded it
 
-    def __call__(self, work: SlideWork, progress: Progress, cancellation: Cancellation) -> Embedded:
+    def __call__(self, work: SlideWork, progress: Progress, cancellation: Cancellation) -> SlideResult:
         work.out.mkdir(exist_ok=True)
         for earlier in work.out.glob("*.lease"):  # of a process that was killed
             earlier.unlink()
@@ -103,11 +137,11 @@ class _Task:
     lease: Path
 
 
-def _result_of(task: Any) -> Embedded | Exception:
+def _result_of(task: Any) -> SlideResult | Exception:
     import distributed
 
     try:
-        result: Embedded | Exception = task.result()
+        result: SlideResult | Exception = task.result()
     except (distributed.KilledWorker, concurrent.futures.CancelledError, OSError) as error:
         raise ClusterError(f"The cluster lost the slide's task ({type(error).__name__}). Check its workers.") from error
     return result
@@ -123,7 +157,7 @@ def _in_a_free_folder(work: SlideWork, cancellation: Cancellation) -> SlideWork:
     return work
 
 
-def _on_worker(task: _Task) -> Embedded | Exception:
+def _on_worker(task: _Task) -> SlideResult | Exception:
     """An error that was foreseen comes back as a value, and so stays out of the cluster's logs."""
     if not task.lease.exists():
         return ClusterError(

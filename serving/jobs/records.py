@@ -68,14 +68,29 @@ class JobRequest(Record):
     own_url: str = ""  # where other Applications reach this service
 
 
+class Finding(Record):
+    """What one classifier says of a slide."""
+
+    classifier: str
+    classifier_sha256: str
+    scores: list[tuple[str, float]]  # by class
+    files: list[str]  # the Segmentation and the report, within the job's folder
+
+
 class SlideTask(BaseModel):
     target: Target  # down to the series at least
     inputs: list[Endpoint]  # where to read it, best first
     subject: str = ""  # the URL of its FHIR Patient, if the job came that way
     annotations: list[str] = []  # files, within the job's folder
     features: str = ""
-    failure: tuple[int, str] | None = None
+    findings: list[Finding] = []
+    failure: tuple[int, str] | None = None  # with features, if only the classifiers failed
     warnings: list[str] = []
+
+    @property
+    def series(self) -> list[list[str]]:
+        """The files of each DICOM series that was made."""
+        return [self.annotations, *([name] for each in self.findings for name in each.files)]
 
 
 class Ledger(BaseModel):

@@ -11,14 +11,14 @@ from collections.abc import Callable, Iterator
 from pathembed.model.errors import EngineFaultError
 from pathembed.net.retries import DownStores
 from pathembed.pathology.digest import digest
-from pathembed.pathology.slides.embed_slide import Embedded
 from pathembed.pathology.slides.options import SlideOptions
 from pathembed.serving.jobs.archives.connections import Connections
 from pathembed.serving.jobs.archives.find_slides import SlideFinder, from_first, merged
 from pathembed.serving.jobs.archives.store_results import ResultSender
+from pathembed.serving.jobs.classifiers import Classifiers
 from pathembed.serving.jobs.concurrency import RunningJob
 from pathembed.serving.jobs.errors import INTERNAL, NotFoundError, code_of, may_pass
-from pathembed.serving.jobs.local_or_dask import Embedder, SlideWork
+from pathembed.serving.jobs.local_or_dask import Embedder, SlideResult, SlideWork
 from pathembed.serving.jobs.queue import JobQueue
 from pathembed.serving.jobs.records import Endpoint, SlideTask
 
@@ -33,18 +33,24 @@ class JobRunner:
         connections: Connections,
         sender: ResultSender,
         embedder: Embedder,
+        classifiers: Classifiers,
         patience: float,
     ) -> None:
         assert run.job.request
         self._run, self._job, self._request, self._ledger = run, run.job, run.job.request, run.job.ledger
         self._queue, self._connections, self._embedder, self._patience = queue, connections, embedder, patience
-        self._sender, self._out_of_patience = sender, False
+        self._sender, self._classifiers, self._out_of_patience = sender, classifiers, False
         self._down = DownStores(failures_in_a_row=2)
         self.waiting_for: Exception | None = None  # set if the job is to be taken up again
 
     def run(self) -> None:
         """A slide or an output that fails does not keep the others from being done."""
         if self._ledger.slides is None:
+            # Again, since the job may have come before the encoder had loaded, or to a process with other classifiers.
+            given = self._request.parameters, self._embedder.input_size
+            self._attempt("parameters", functools.partial(self._classifiers.require_parameters, *given))
+            if "parameters" in self._ledger.failures:
+                return
             self._find()
         slides = self._ledger.slides or []
         left = [(number, slide) for number, slide in enumerate(slides) if not slide.features and not slide.failure]
@@ -59,14 +65,13 @@ class JobRunner:
             self._attempt(f"archive/{number}", functools.partial(self._sender.keep, slide))
         outputs = list(enumerate(self._request.outputs))
         for index, output in (each for each in outputs if each[1].interface != "Application"):
-            for number, slide in embedded.items():
-                place = f"{index}/{number}"
-                if not self._attempt(place, functools.partial(self._sender.store, place, slide, output)):
+            for place, step in self._sender.steps(index, output, embedded):
+                if not self._attempt(place, step):
                     break
         if self.waiting_for or not slides:
             return
         # Last, so that the next Application finds everything in its place. It would take a part of a case for all.
-        is_whole = len(embedded) == len(slides) and not any(
+        is_whole = all(each.features and not each.failure for each in slides) and not any(
             each.startswith(("selector", "archive")) for each in self._ledger.failures
         )
         for index, output in (each for each in outputs if each[1].interface == "Application"):
@@ -156,11 +161,11 @@ class JobRunner:
             if (self._job.failing_since or self._job.starts) and first_count is not None and done > first_count:
                 self._queue.record(self._job)
 
-        def attempt(endpoint: Endpoint) -> Embedded:
+        def attempt(endpoint: Endpoint) -> SlideResult:
             with self._down.unless_down(endpoint):
                 return read_from(endpoint)
 
-        def read_from(endpoint: Endpoint) -> Embedded:
+        def read_from(endpoint: Endpoint) -> SlideResult:
             self._report({"stage": "reading", **position})
             archive = self._connections.archive(endpoint)
             if not (instances := archive.instances(target.study, target.series or "")):
@@ -173,6 +178,7 @@ class JobRunner:
                 options=options,
                 out=self._job.folder / f"slide-{number}",
                 priority=self._request.priority,
+                classifiers=self._classifiers,
             )
             self._report({"stage": "opening", **position})
             return self._embedder(work, progress, self._run.cancellation)
@@ -183,7 +189,6 @@ class JobRunner:
             if not may_pass(error) and not isinstance(error, EngineFaultError) and not self._run.cancellation.is_set():
                 shutil.rmtree(self._connections.spool_folder, ignore_errors=True)
             raise
-        slide.annotations = [str(each.relative_to(self._job.folder)) for each in done.annotations]
-        slide.features, slide.warnings = str(done.features.relative_to(self._job.folder)), done.warnings
+        done.note_in(slide, self._job.folder)
         self._queue.record(self._job)
         shutil.rmtree(self._connections.spool_folder, ignore_errors=True)

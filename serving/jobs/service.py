@@ -7,6 +7,7 @@ import threading
 from dataclasses import dataclass, replace
 from typing import Any
 
+from pathembed.analysis.errors import MismatchError
 from pathembed.dicom_io.dimse.client import SILENCE
 from pathembed.dicom_io.dimse.receiver import StoragePort
 from pathembed.model.encoder import Encoder
@@ -17,8 +18,9 @@ from pathembed.pathology.slides.dask_cluster import portable, require_dask
 from pathembed.serving.jobs.archives.connections import Connections, JobEnvironment
 from pathembed.serving.jobs.archives.store_results import ResultSender
 from pathembed.serving.jobs.callbacks import CallBacks
+from pathembed.serving.jobs.classifiers import Classifiers
 from pathembed.serving.jobs.concurrency import RunningJob, RunningJobs
-from pathembed.serving.jobs.errors import CANCELLED, INTERNAL, asked_pause
+from pathembed.serving.jobs.errors import CANCELLED, INTERNAL, InvalidRequestError, asked_pause
 from pathembed.serving.jobs.local_or_dask import ClusterEmbedder, Embedder, LocalEmbedder
 from pathembed.serving.jobs.pipelines.await_application import Pipelines
 from pathembed.serving.jobs.pipelines.handovers import Handovers
@@ -58,6 +60,7 @@ class JobService:
     def __init__(self, service: Service, directory: DataDirectory, results: ResultsArchive) -> None:
         self._service, self._settings, self._directory, self._results = service, service.settings, directory, results
         self._rules = AllowedHosts.read(service.settings, service.dicom_web.policy)
+        self.classifiers = Classifiers.load(service.settings.classifier or ())
         self._opened: _Opened | None = None
         self._running, self._cluster = RunningJobs(service.settings.concurrent_jobs), _cluster(service.settings)
         self._has_work, self._was_called_back = threading.Event(), threading.Event()
@@ -108,7 +111,13 @@ class JobService:
             log.info("%d unfinished jobs will go on at the next start", parked)
 
     def submit(self, document: Any, own_url: str) -> str:
-        request, secrets = parse_request(document, self._rules, own_url)
+        request, secrets = parse_request(document, self._rules, own_url, self.classifiers.defaults)
+        encoder = self._service.encoder
+        try:
+            self.classifiers.require_parameters(request.parameters, encoder.input_size if encoder else None)
+        except MismatchError as error:
+            remedy = "A job that leaves them out is embedded as the classifier needs."
+            raise InvalidRequestError("parameters", f"{error} {remedy}") from error
         log.info("Job %d is queued", self._state.queue.add(request, secrets))
         self._has_work.set()
         return request.transaction_id
@@ -161,7 +170,8 @@ class JobService:
             sender = ResultSender(
                 job, queue, connections, self._results.opened.stored, handovers, bool(self._service.token)
             )
-            work = JobRunner(run, queue, connections, sender, embedder, self._settings.job_retry_seconds)
+            patience = self._settings.job_retry_seconds
+            work = JobRunner(run, queue, connections, sender, embedder, self.classifiers, patience)
             try:
                 work.run()
             except (CancelledError, EngineFaultError):  # it is ended by whoever cancelled, or left to the next process

@@ -7,6 +7,7 @@ import multiprocessing
 import threading
 import time
 
+from pathembed.analysis.errors import AnalysisError
 from pathembed.model.encoder import Encoder, load_encoder
 from pathembed.model.errors import ModelError
 from pathembed.serving.cloud_platforms import Platform
@@ -75,11 +76,12 @@ class Server:
     def _keep_model(self) -> None:
         try:
             encoder = load_encoder(self._options)
+            self._jobs.classifiers.require_encoder(encoder.info)
             if self.service.settings.queue_seconds:
                 encoder.batcher.measure_rate()
             self.service.readers.start(bool(encoder.gpus))
         except Exception as error:
-            log.error("%s", error, exc_info=not isinstance(error, ModelError))
+            log.error("%s", error, exc_info=not isinstance(error, ModelError | AnalysisError))
             exit_at_once(1)
         gc.collect()
         gc.freeze()  # or each full collection would stop every thread to walk through TensorFlow's objects

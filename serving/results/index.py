@@ -10,8 +10,10 @@ from dataclasses import dataclass
 import orjson
 
 from pathembed.dicom_io.web.json_writer import Document
-from pathembed.serving.results.keys import STANDARD, Key, Level
+from pathembed.serving.results.keys import STANDARD, Key, Level, parse_path
 from pathembed.serving.results.values import InvalidValueError
+
+MODALITIES_IN_STUDY, _MODALITY = parse_path("ModalitiesInStudy"), parse_path("Modality")
 
 
 def packed(header: Document) -> bytes:
@@ -24,6 +26,22 @@ def unpacked(header: bytes) -> Document:
 
 def key_of(tag: sqlite3.Row) -> Key:
     return Key(tag["path"], tag["vr"], Level[tag["level"]], tag["creator"])
+
+
+def modalities_in(sql: sqlite3.Connection, study: int) -> list[str]:
+    query = (
+        "SELECT DISTINCT value FROM tag_values INDEXED BY values_by_owner "
+        "WHERE owner IN (SELECT id FROM series WHERE study = ?) AND path = ?"
+    )
+    return sorted(row[0] for row in sql.execute(query, [study, _MODALITY]))
+
+
+def index_modalities(sql: sqlite3.Connection, study: int) -> None:
+    """After a series has come or gone: each is found by the modalities of all in its study."""
+    stale = "DELETE FROM tag_values INDEXED BY values_by_owner WHERE owner IN (SELECT id FROM series WHERE study = ?)"
+    sql.execute(f"{stale} AND path = ?", [study, MODALITIES_IN_STUDY])
+    rows = [(MODALITIES_IN_STUDY, each, study) for each in modalities_in(sql, study)]
+    sql.executemany("INSERT INTO tag_values SELECT ?, ?, id FROM series WHERE study = ?", rows)
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import re
 
 from pathembed.serving.results import content_negotiation
 from pathembed.serving.results.keys import Level
-from pathembed.serving.results.routes import INSTANCE, SEARCHES, SERIES, STUDY
+from pathembed.serving.results.routes import FRAMES, INSTANCE, SEARCHES, SERIES, STUDY
 from pathembed.serving.results.values import INDEXABLE
 from pathembed.serving.web.openapi_schemas import (
     TEXT,
@@ -103,6 +103,9 @@ _DICOMWEB_ROUTES = {
     path + ending: {"get": _method("Retrieve (WADO-RS)", {200: answer}, 404, 406)}
     for path in (STUDY, SERIES, INSTANCE)
     for ending, answer in _RETRIEVED.items()
+}
+_DICOMWEB_ROUTES[FRAMES] = {
+    "get": _method("Retrieve frames (WADO-RS)", {200: reply("The frames.", {}, "multipart/related")}, 400, 404, 406)
 }
 
 PATHS = {

@@ -1,6 +1,7 @@
 """WADO-RS replies (PS3.18 section 10.4), made one instance at a time."""
 
 import contextlib
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from http import HTTPStatus
@@ -8,7 +9,7 @@ from http import HTTPStatus
 import flask
 import orjson
 import pydicom
-from werkzeug.exceptions import NotFound, RequestedRangeNotSatisfiable
+from werkzeug.exceptions import BadRequest, NotFound, RequestedRangeNotSatisfiable
 
 from pathembed.dicom_io.web.json_writer import binary_values, to_document
 from pathembed.serving.process.slow_clients import PIECE_BYTES
@@ -72,6 +73,19 @@ class Retrieval:
         if is_multipart:
             return content_negotiation.multipart(content_negotiation.OCTETS, [(headers, [value])], status)
         return flask.Response(value, status, headers, content_type=content_negotiation.OCTETS)
+
+    def frames(self, numbers: str) -> flask.Response:
+        """Of a Segmentation, as viewers fetch it: a byte a pixel."""
+        content_negotiation.wants_multipart(content_negotiation.OCTETS, False)
+        if not re.fullmatch(r"[0-9]{1,9}(,[0-9]{1,9})*", numbers):
+            raise BadRequest("Frames are given by their numbers from 1, with commas between.")
+        wanted, url = [int(each) for each in numbers.split(",")], self._url(self.found[0])
+        with self._parsed(self.found[0]) as dataset:
+            if max(wanted) > (count := dataset.get("NumberOfFrames", 0)) or not min(wanted):
+                raise NotFound(f"The instance has {count} frames, which count from 1.")
+            pixels, size = dataset.PixelData, dataset.Rows * dataset.Columns
+        parts = (({"Content-Location": f"{url}/frames/{n}"}, [pixels[(n - 1) * size : n * size]]) for n in wanted)
+        return content_negotiation.multipart(content_negotiation.OCTETS, parts)
 
     @contextlib.contextmanager
     def _parsed(self, held: Held) -> Iterator[pydicom.FileDataset]:

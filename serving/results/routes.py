@@ -20,6 +20,7 @@ from pathembed.serving.web.service import Service
 STUDY = "/studies/<study>"
 SERIES = f"{STUDY}/series/<series>"
 INSTANCE = f"{SERIES}/instances/<instance>"
+FRAMES = f"{INSTANCE}/frames/<numbers>"
 SEARCHES = {
     "/studies": Level.Study,
     "/series": Level.Series,
@@ -67,6 +68,9 @@ def blueprint(service: Service, archive: ResultsArchive) -> flask.Blueprint:
     def bulk_data(place: str = "", **uids: str) -> flask.Response:
         return retrieval(**uids).bulk_value(place) if place else retrieval(**uids).all_bulk_data()
 
+    def frames(numbers: str, **uids: str) -> flask.Response:
+        return retrieval(**uids).frames(numbers)
+
     views = {level: functools.partial(find, level) for level in Level}
     for path, level in SEARCHES.items():
         routes.add_url_rule(path, f"search_{level.table}", views[level], strict_slashes=False)
@@ -74,4 +78,5 @@ def blueprint(service: Service, archive: ResultsArchive) -> flask.Blueprint:
         for ending, view in (("", instances), ("/metadata", metadata), ("/bulkdata", bulk_data)):
             routes.add_url_rule(path + ending, view_func=view)
     routes.add_url_rule(f"{INSTANCE}/bulkdata/<path:place>", view_func=bulk_data)
+    routes.add_url_rule(FRAMES, view_func=frames)
     return routes

@@ -4,7 +4,7 @@ import sqlite3
 from collections.abc import Iterable
 
 from pathembed.dicom_io.web.json_writer import Document
-from pathembed.serving.results.index import unpacked
+from pathembed.serving.results.index import MODALITIES_IN_STUDY, modalities_in, unpacked
 from pathembed.serving.results.keys import STANDARD, UID_PATHS, Key, Level, is_private, parse_path
 from pathembed.serving.results.query import Condition, Query
 from pathembed.serving.results.urls import resource_url
@@ -88,6 +88,7 @@ def _describe(sql: sqlite3.Connection, number: int, query: Query, extended: list
     document = {name: header[name] for name in names if name in header} | {
         parse_path("RetrieveURL"): {"vr": "UR", "Value": [url]},
         parse_path("InstanceAvailability"): {"vr": "CS", "Value": ["ONLINE"]},
+        MODALITIES_IN_STUDY: {"vr": "CS", "Value": modalities_in(sql, row["study"])},
     }
     for keyword, owner, table in (each for each in _COUNTS if each[1] <= level):
         column = owner.name.lower()

@@ -1,6 +1,6 @@
 """The instances that are kept: their files and rows, and for how long.
 
-A series is one slide's vectors, so it is added and removed whole: a part of it would pass for all.
+A series may be one slide's vectors, so it is added and removed whole: a part of it would pass for all.
 """
 
 import hashlib
@@ -15,13 +15,12 @@ from pathlib import Path
 import pydicom
 
 from pathembed.dicom_io.web.json_writer import Document, to_document
-from pathembed.serving.results.index import Entry, key_of, packed
-from pathembed.serving.results.keys import UID_PATHS, Level, parse_path
+from pathembed.serving.results.index import Entry, index_modalities, key_of, packed
+from pathembed.serving.results.keys import UID_PATHS, Level
 from pathembed.serving.storage.database import Database, flush_to_disk
 
 log = logging.getLogger(__name__)
 
-_MODALITY, _MODALITIES_IN_STUDY = parse_path("Modality"), parse_path("ModalitiesInStudy")
 _REMOVED_AT_ONCE = 100
 
 
@@ -94,6 +93,7 @@ class StoredInstances:
             "DELETE FROM studies WHERE id = :study AND id NOT IN (SELECT study FROM series WHERE study = :study)",
             dict(series),
         )
+        index_modalities(sql, series["study"])
 
     def _place(self, file: Path, uid: str) -> None:
         (path := self._path(uid)).parent.mkdir(mode=0o700, exist_ok=True)
@@ -123,16 +123,17 @@ def add_series(sql: sqlite3.Connection, headers: Sequence[Document], size: int, 
     sql.execute("INSERT INTO series VALUES (?, ?, ?, ?, ?, ?)", [first, study, series_uid, job, time.time(), size])
     keys = [key_of(each) for each in sql.execute("SELECT * FROM tags WHERE status != 'Deleting'")]
     for number, header in enumerate(headers, first):
-        header = header | {_MODALITIES_IN_STUDY: header.get(_MODALITY, {"vr": "CS"})}  # all results have one modality
         row = [number, study, first, _uid(header, Level.Instance), packed(header)]
         sql.execute("INSERT INTO instances VALUES (?, ?, ?, ?, ?)", row)
         (entry := Entry(first, number, header)).index_standard(sql)
         entry.index_extended(sql, keys)
+    index_modalities(sql, study)
 
 
 def _header_of(file: Path) -> Document:
     dataset = pydicom.dcmread(file)
-    dataset.pop("AnnotationGroupSequence", None)  # the vectors
+    for bulky in ("AnnotationGroupSequence", "PerFrameFunctionalGroupsSequence", "PixelData", "ContentSequence"):
+        dataset.pop(bulky, None)
     dataset.AvailableTransferSyntaxUID = dataset.file_meta.TransferSyntaxUID
     return to_document(dataset)
 

@@ -1,20 +1,21 @@
-"""A classifier's Segmentation, read back with highdicom and checked by dciodvfy."""
+"""A classifier's Segmentation and report, read back with highdicom and checked by dciodvfy."""
 
 import io
 from dataclasses import replace
 
+import highdicom as hd
 import numpy as np
 import pydicom
 import pytest
 
 from pathembed.analysis.classifier import RESEARCH_ONLY, Classifier, Linear, Prediction
-from pathembed.analysis.dicom_results import segmentation_of
+from pathembed.analysis.dicom_results import report_of, segmentation_of
 from pathembed.analysis.errors import AnalysisError
 from pathembed.analysis.provenance import Provenance
 from pathembed.dicom_io.instance import Instance
 from pathembed.pathology.features.feature_file import FeatureFile
 from tests.support.dicom import dataset, file_bytes, photograph, slide
-from tests.support.segmentations import dciodvfy_errors, heat_at
+from tests.support.segmentations import dciodvfy_errors, heat_at, scores_in
 
 HEAD = Linear(np.eye(2, dtype=np.float32), np.zeros(2, np.float32))
 CLASSIFIER = Classifier("patch", ("stroma", "tumour"), Provenance(2), HEAD, name="colon", sha256="c" * 64)
@@ -73,6 +74,8 @@ def test_overlapping_patches_are_averaged_and_rounding_leaves_no_seams():
     result = segmentation_of(Instance(source), *scored([(0, 0), (224, 0)], heat=[0.2, 0.6]), CLASSIFIER)
     found = heat_at(result, source, [(100, 9), (300, 9), (600, 9), (700, 9)])
     assert found[:, 1] == pytest.approx([0.2, 0.4, 0.6, 0], abs=0.003)
+    result = segmentation_of(Instance(source), *scored(lattice(9, 1, 301, (0, 20))), CLASSIFIER)
+    assert not heat_at(result, source, lattice(50, 1, 56, (9, 490))).any()  # two patches reach no further than one
     result = segmentation_of(Instance(source), *scored(lattice(19, 14, 448.45)), CLASSIFIER)
     assert heat_at(result, source, lattice(400, 300, 20, 1)).sum(axis=1) == pytest.approx(1, abs=0.005)
 
@@ -106,7 +109,9 @@ SOURCES = {
 @pytest.mark.parametrize("name", SOURCES)
 def test_it_is_valid_names_its_slide_and_is_marked_for_research(name):
     source = SOURCES[name]
-    result = segmentation_of(Instance(source), *scored(lattice(3, 2, 224), 224, mpp=0.5), CLASSIFIER)
+    given = Instance(source), *scored(lattice(3, 2, 224), 224, mpp=0.5), CLASSIFIER
+    result = segmentation_of(*given)
+    assert dciodvfy_errors(report_of(result, *given), "ComprehensiveSR") == []
     assert dciodvfy_errors(result, "Segmentation") == []
     read = pydicom.dcmread(io.BytesIO(file_bytes(result)))
     for keyword in ("StudyInstanceUID", "PatientID", "PatientName", "AccessionNumber", "ContainerIdentifier"):
@@ -116,10 +121,30 @@ def test_it_is_valid_names_its_slide_and_is_marked_for_research(name):
     assert Instance(read).spacing == pytest.approx((0.112, 0.112))
 
 
+def test_the_report_has_each_score_with_its_segment():
+    source = SOURCES["half a specimen"]
+    given = Instance(source), *scored([(0, 0), (224, 0)], 224, heat=[0.9, 0.6], mpp=0.5), CLASSIFIER
+    report = report_of(segmentation := segmentation_of(*given), *given)
+    assert scores_in(report) == {"stroma": 0.25, "tumour": 0.75}
+    read = hd.sr.srread(io.BytesIO(file_bytes(report)))
+    for group, segment in zip(
+        read.content.get_volumetric_roi_measurement_groups(), segmentation.SegmentSequence, strict=True
+    ):
+        assert group.referenced_segment.referenced_sop_instance_uid == segmentation.SOPInstanceUID
+        assert group.referenced_segment.referenced_segment_numbers == [segment.SegmentNumber]
+        assert group.tracking_uid == segment.TrackingUID
+    assert [each.TextValue for each in read.ContentSequence[-1].ContentSequence] == [RESEARCH_ONLY, "tumour"]
+    assert {"S-1", "Ä-1"} <= {each.get("TextValue") for each in read.ContentSequence}
+    assert (read.PatientID, read.StudyInstanceUID) == (source.PatientID, source.StudyInstanceUID)
+
+
 def test_class_names_stay_text():
     classes = ("腫瘍" * 700 + "a", "腫瘍" * 700 + "b\\c\nd")
     named = replace(CLASSIFIER, classes=classes, name="мо\\дель" * 20)
-    result = segmentation_of(Instance(level()), *scored(lattice(2, 2, 448)), named)
+    given = Instance(level()), *scored(lattice(2, 2, 448)), named
+    report = report_of(result := segmentation_of(*given), *given)
+    assert dciodvfy_errors(report, "ComprehensiveSR") == []
+    assert tuple(scores_in(report)) == classes
     assert dciodvfy_errors(result, "Segmentation") == []
     segments = pydicom.dcmread(io.BytesIO(file_bytes(result))).SegmentSequence
     assert tuple(each.TrackingID for each in segments) == classes

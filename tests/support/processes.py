@@ -135,9 +135,9 @@ def pathembed(*arguments, cwd=None, **environment):
 class Orthanc:
     url: str
 
-    def results_in(self, instance):
-        """The annotation instances in the instance's study."""
-        query = {"Level": "Instance", "Query": {"StudyInstanceUID": instance.StudyInstanceUID, "Modality": "ANN"}}
+    def results_in(self, instance, modality="ANN"):
+        """The files of that modality in the instance's study."""
+        query = {"Level": "Instance", "Query": {"StudyInstanceUID": instance.StudyInstanceUID, "Modality": modality}}
         ids = requests.post(f"{self.url}/tools/find", json=query, timeout=60).json()
         return [requests.get(f"{self.url}/instances/{each}/file", timeout=60).content for each in ids]
 

@@ -22,6 +22,11 @@ def heat_at(segmentation, level, points):
     return read.get_total_pixel_matrix()[rows, columns]
 
 
+def scores_in(report):
+    groups = hd.sr.srread(io.BytesIO(file_bytes(report))).content.get_volumetric_roi_measurement_groups()
+    return {each.tracking_identifier: each.get_measurements()[0].value for each in groups}
+
+
 def dciodvfy_errors(instance, iod):
     with tempfile.NamedTemporaryFile() as file:
         file.write(file_bytes(instance))

@@ -8,11 +8,13 @@ from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 
+from pydicom.valuerep import format_number_as_ds
+
 from pathembed.dicom_io.dimse.client import Dimse
 from pathembed.dicom_io.dimse.receiver import Spool, StoragePort
 from pathembed.dicom_io.errors import DicomError, RefusedError
 from pathembed.dicom_io.files import FileSeries, read_instance
-from pathembed.dicom_io.instance import MICROSCOPY_CLASSES, Instance, may_be_microscopy
+from pathembed.dicom_io.instance import MICROSCOPY_CLASSES, Instance, first_item, may_be_microscopy
 from pathembed.net.cancellation import Cancellation
 from pathembed.net.errors import StoreError, StoreTimeoutError
 from pathembed.pathology.slides.grid import CLOSE_ENOUGH, is_plausible
@@ -49,7 +51,11 @@ def _under(base: Instance, slide: Slide) -> Slide:
         )
         return dataclasses.replace(slide, warnings=[*slide.warnings, warning])
     header = copy.deepcopy(slide.header.dataset)
-    header.SOPInstanceUID = base.uid
+    header.SOPInstanceUID, header.TotalPixelMatrixColumns, header.TotalPixelMatrixRows = base.uid, width, height
+    if spacing := slide.header.spacing:  # by which a Segmentation is placed
+        across, down = spacing[0] * slide.size[0] / width, spacing[1] * slide.size[1] / height
+        measures = first_item(header, "SharedFunctionalGroupsSequence", "PixelMeasuresSequence")
+        (measures or header).PixelSpacing = [format_number_as_ds(down), format_number_as_ds(across)]
     return slide.under((width, height), Instance(header))
 
 

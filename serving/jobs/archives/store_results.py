@@ -1,13 +1,14 @@
 """A job's results on their way out: to our own archive, to stores, and to the next Application, each once."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
 from pathembed.dicom_io.files import read_instance
 from pathembed.net.errors import StoreError
 from pathembed.pathology.digest import digest
 from pathembed.serving.jobs.archives.connections import Connections
-from pathembed.serving.jobs.fhir.results import store_features
+from pathembed.serving.jobs.fhir.results import store_features, store_finding
 from pathembed.serving.jobs.pipelines.handovers import Handovers
 from pathembed.serving.jobs.pipelines.next_application import onward_request
 from pathembed.serving.jobs.queue import Job, JobQueue
@@ -29,23 +30,38 @@ class ResultSender:
         self._handovers, self._needs_token = handovers, needs_token
 
     def keep(self, slide: SlideTask) -> None:
-        self._stored_instances.keep(self._files(slide), self._job.number)
+        for names in slide.series:
+            self._stored_instances.keep([self._job.folder / each for each in names], self._job.number)
 
-    def store(self, place: str, slide: SlideTask, output: Endpoint) -> None:
-        stored = self._job.ledger.stored
+    def steps(
+        self, index: int, output: Endpoint, slides: Mapping[int, SlideTask]
+    ) -> Iterator[tuple[str, Callable[[], None]]]:
+        """Each with its place in the ledger. They fail alone: many archives take a Segmentation and no annotations."""
+        for number, slide in slides.items():
+            is_fhir = output.interface == "FHIR"
+            for part in range(1 + len(slide.findings) if is_fhir else len(slide.series)):
+                place = f"{index}/{number}" + f".{part}" * bool(part)
+                yield place, functools.partial(self._write if is_fhir else self._store, place, slide, part, output)
 
-        def once(kind: str, make: Callable[[], str]) -> str:
-            if f"{place}/{kind}" not in stored:
-                stored[f"{place}/{kind}"] = [kind, make()]
+    def _write(self, place: str, slide: SlideTask, part: int, output: Endpoint) -> None:
+        stored, server = self._job.ledger.stored, self._connections.fhir(output)
+
+        def once(name: str, kind: str, make: Callable[[], str]) -> str:
+            if f"{place}/{name}" not in stored:
+                stored[f"{place}/{name}"] = [kind, make()]
                 self._queue.record(self._job)
-            return stored[f"{place}/{kind}"][1]
+            return stored[f"{place}/{name}"][1]
 
-        if output.interface == "FHIR":
-            store_features(self._connections.fhir(output), slide, self._job.folder, once)
-            return
-        for index, file in enumerate(self._files(slide)):
+        if part:
+            store_finding(server, slide, slide.findings[part - 1], self._job.folder, once)
+        else:
+            store_features(server, slide, self._job.folder, once)
+
+    def _store(self, place: str, slide: SlideTask, part: int, output: Endpoint) -> None:
+        stored = self._job.ledger.stored
+        for index, name in enumerate(slide.series[part]):
             if f"{place}/{index}" not in stored:
-                self._connections.archive(output, for_output=True).store(file)
+                self._connections.archive(output, for_output=True).store(file := self._job.folder / name)
                 stored[f"{place}/{index}"] = _uids(file)
                 self._queue.record(self._job)
 
@@ -72,7 +88,7 @@ class ResultSender:
         self._handovers.accept(job, index, status_url)
 
     def _files(self, slide: SlideTask) -> list[Path]:
-        return [self._job.folder / name for name in slide.annotations]
+        return [self._job.folder / name for names in slide.series for name in names]
 
 
 def _uids(file: Path) -> list[str]:

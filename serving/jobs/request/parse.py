@@ -31,8 +31,10 @@ _HTTP_INTERFACES: dict[str, Interface] = {"DICOMWEB": "DICOMweb", "FHIR": "FHIR"
 _PARAMETERS = ("mpp", "slideMpp", "defaultMpp", "overlap", "icc", "all", "minTissue", "keepInk", "patchSize", "patchUm")
 
 
-def parse_request(document: Any, rules: AllowedHosts, own_url: str = "") -> tuple[JobRequest, dict[str, str]]:
-    """The request, and apart from it its secrets."""
+def parse_request(
+    document: Any, rules: AllowedHosts, own_url: str = "", defaults: Parameters | None = None
+) -> tuple[JobRequest, dict[str, str]]:
+    """The request, and apart from it its secrets. `defaults` has the scale and colour target, where it names none."""
     body, secrets = Field(document), dict[str, str]()
     transaction_id = body["transactionId"].text()
     selectors = list(dict.fromkeys(_selectors(body["inputMetadata"])))
@@ -57,7 +59,7 @@ def parse_request(document: Any, rules: AllowedHosts, own_url: str = "") -> tupl
         selectors=selectors,
         inputs=inputs,
         outputs=outputs,
-        parameters=_parameters(body["parameters"]),
+        parameters=_parameters(body["parameters"], defaults or Parameters()),
         own_url=own_url,
     )
     return request, secrets
@@ -149,7 +151,7 @@ def _dimse(details: Field, rules: AllowedHosts) -> Endpoint:
     return Endpoint(interface="DIMSE", title=title, host=host, port=port)
 
 
-def _parameters(field: Field) -> Parameters:
+def _parameters(field: Field, defaults: Parameters) -> Parameters:
     mpp, slide_mpp, default_mpp, overlap, icc, everything, min_tissue, keep_ink, patch_size, patch_um = (
         field[name] for name in _PARAMETERS
     )
@@ -157,16 +159,19 @@ def _parameters(field: Field) -> Parameters:
         if folded(key) not in map(folded, _PARAMETERS):  # ignoring it would change the vectors without a word
             raise InvalidRequestError(f"{field.path}.{key}", f"It is not known. Use {', '.join(_PARAMETERS)}.")
     try:
-        target = colour.parse_target(icc.text() if icc else SlideOptions.icc)
+        target = colour.parse_target(icc.text() if icc else defaults.icc)
     except ProfileError as error:
         raise icc.wrong(str(error)) from error
     side = patch_size.whole(SIDES[0], SIDES[-1]) if patch_size else None
     if patch_um and (side or (mpp and mpp.number(0.01, 1000) != SlideOptions.mpp)):
         raise patch_um.wrong("It takes the place of mpp and patchSize. Leave those out.")
+    if patch_um or (defaults.patch_um and (mpp or side)):  # one way of naming a scale excludes the other
+        defaults = Parameters()
+    side = side or defaults.patch_size
     return Parameters(
         patch_size=side,
-        patch_um=patch_um.number(1, 100_000) if patch_um else None,
-        mpp=mpp.number(0.01, 1000) if mpp else SlideOptions.mpp,
+        patch_um=patch_um.number(1, 100_000) if patch_um else defaults.patch_um,
+        mpp=mpp.number(0.01, 1000) if mpp else defaults.mpp,
         slide_mpp=slide_mpp.number(0.01, 1000) if slide_mpp else None,
         overlap=overlap.whole(0, (side or PATCH_SIZE) - 1) if overlap else SlideOptions.overlap,
         icc=target,
