@@ -17,6 +17,12 @@ def announce(name: str, known: KnownModel | None, checkpoint: Checkpoint | None)
             *(name, f"taken for {known.name}" if known else "not a known model"),
             *(recipe.input_size, recipe.heads, recipe.pooling, mean, std),
         )
+        if checkpoint.library_crops:
+            log.warning(
+                "The config of %s keeps only the middle of a picture. pathembed embeds whole patches, so its vectors "
+                "differ from those of code that follows the config",
+                name,
+            )
     if not known:
         return
     verdicts = {True: ", which forbids commercial use", False: "", None: ", so it may forbid commercial use"}

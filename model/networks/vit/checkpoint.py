@@ -46,6 +46,7 @@ class Checkpoint:
     structure: Structure
     recipe: Recipe
     known: KnownModel | None
+    library_crops: bool
 
 
 def read_checkpoint(folder: Path, choices: VitChoices, repository: str | None = None) -> Checkpoint:
@@ -76,7 +77,7 @@ def read_checkpoint(folder: Path, choices: VitChoices, repository: str | None = 
         prefix_positions=_prefix_positions(stated, structure, input_size),
         antialiases=stated.antialiases,
     )
-    return Checkpoint(tensors, structure, recipe, known)
+    return Checkpoint(tensors, structure, recipe, known, stated.crops)
 
 
 def _input_size(stated: Stated, structure: Structure, known: KnownModel | None, is_published: bool) -> int:
@@ -147,7 +148,8 @@ def _prefix_positions(stated: Stated, structure: Structure, input_size: int) -> 
     grids = {count: structure.position_count - count for count in counts}
     square = [count for count, rows in grids.items() if rows > 0 and math.isqrt(rows) ** 2 == rows]
     if len(square) > 1:
-        square = [count for count in square if grids[count] == (input_size // structure.patch_size) ** 2]
+        side = (stated.table_size or input_size) // structure.patch_size
+        square = [count for count in square if grids[count] == side**2]
     if not square:
         raise ModelError(
             f"The {structure.position_count} rows of {structure.positions} are no square grid of positions."

@@ -63,6 +63,8 @@ def stated_by_timm(config: dict[str, Any]) -> Stated:
         gate=activation or "silu",  # the cards that pass SwiGLU by hand pass SiLU with it
         pooling=_pooling(config, arguments),
         input_size=_input_size(data, arguments),
+        table_size=side_of(arguments.get("img_size")),
+        crops=(data.get("crop_pct") or 1) < 1,
         pads=bool(arguments.get("dynamic_img_pad")),
         normalisation=normalisation_of(data.get("mean"), data.get("std")),
         antialiases=True,

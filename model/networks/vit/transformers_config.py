@@ -29,6 +29,7 @@ def stated_by_transformers(config: dict[str, Any], preprocessor: dict[str, Any])
     tower = _vision_tower(config) if kind in ("siglip", "clip") else config
     if (code := (config.get("auto_map") or {}).get("AutoModel")) and not str(code).endswith(_HIBOUS_CLASS):
         log.warning("The model's own code, %s, is not run. Its weights are read as those of a plain %s", code, kind)
+    resized, cropped = _sides(preprocessor, family)
     return Stated(
         layout=layout,
         architecture=kind,
@@ -39,7 +40,8 @@ def stated_by_transformers(config: dict[str, Any], preprocessor: dict[str, Any])
         epsilon=float(tower.get("layer_norm_eps", epsilon)),
         activation=activation_named(tower.get("hidden_act", activation)),
         pooling="attention" if layout.pooling_head else "cls",
-        input_size=_input_size(preprocessor, family),
+        input_size=cropped or resized,
+        crops=bool(cropped and resized and cropped < resized),
         table_size=side_of(tower.get("image_size")),
         normalisation=_normalisation(preprocessor),
         antialiases=kind == "dinov2_with_registers" or bool(tower.get("num_register_tokens")),
@@ -52,11 +54,12 @@ def _vision_tower(config: dict[str, Any]) -> dict[str, Any]:
     return _TOWER_DEFAULTS | dict((config.get("vision_config") or {}) if older is None else older)
 
 
-def _input_size(preprocessor: dict[str, Any], family: str) -> int | None:
+def _sides(preprocessor: dict[str, Any], family: str) -> tuple[int | None, int | None]:
+    """After resizing, and after cropping."""
     kind = preprocessor.get("image_processor_type") or preprocessor.get("feature_extractor_type") or family
     crops = preprocessor.get("do_center_crop", not kind.lower().startswith(("vit", "siglip")))
     resizes = preprocessor.get("do_resize", True)
-    return side_of((crops and preprocessor.get("crop_size")) or (resizes and preprocessor.get("size")))
+    return side_of(resizes and preprocessor.get("size")), side_of(crops and preprocessor.get("crop_size"))
 
 
 def _normalisation(preprocessor: dict[str, Any]) -> Normalisation | None:

@@ -11,7 +11,7 @@ from pathembed.model.errors import ModelError
 from pathembed.model.networks import announcement
 from pathembed.model.networks.vit.known_models import KNOWN_MODELS
 from pathembed.model.networks.weights import open_weights
-from tests.support.checkpoints import write_timm
+from tests.support.checkpoints import editing, write_timm, write_transformers
 
 
 @pytest.fixture
@@ -72,6 +72,20 @@ def test_a_free_licence_is_no_warning(said, tmp_path):
 def test_an_unknown_folder_gets_one_line(said, tmp_path):
     (used,) = said(write_timm(tmp_path, size=96))
     assert "not a known model: input 96 pixels" in used
+
+
+def test_a_crop_that_timm_would_make_is_a_warning(said, tmp_path):
+    with editing(write_timm(tmp_path) / "config.json") as config:
+        config["pretrained_cfg"]["crop_pct"] = 0.9
+    assert "embeds whole patches" in said(tmp_path)[-1]
+
+
+@pytest.mark.parametrize(("resized", "is_cropped"), [(224, False), (256, True)])
+def test_a_crop_that_transformers_would_make_is_a_warning(said, tmp_path, resized, is_cropped):
+    with editing(write_transformers(tmp_path, "dinov2") / "preprocessor_config.json") as config:
+        config |= {"size": {"shortest_edge": resized}, "crop_size": 224}
+    used, *others = said(tmp_path)
+    assert "input 224" in used and any("embeds whole patches" in each for each in others) == is_cropped
 
 
 def test_path_foundation_gets_its_licence(said, tmp_path):

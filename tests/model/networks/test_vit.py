@@ -38,6 +38,12 @@ def assert_faithful(folder, sizes, pooling="cls", choices=None, stored_as=np.flo
         ("vit_huge_patch14_224", None, {"swiglu": True, "registers": 4, "prefix_positions": 5, "grid": 3}, "cls"),
         ("vit_base_patch14_224", None, {"patch": 14}, "cls"),  # which leaves 4 pixels over
         ("vit_base_patch16_224", {"num_heads": 4, "act_layer": "relu"}, {"activation": "relu"}, "cls"),
+        (  # whose 25 rows could also be a grid of 5 x 5
+            "vit_base_patch16_224",
+            {"num_heads": 4, "img_size": 24, "dynamic_img_size": True},
+            {"patch": 6, "grid": 4, "registers": 8, "prefix_positions": 9},
+            "cls",
+        ),
         ("vit_base_patch16_clip_quickgelu_224", None, CLIP, "cls"),
         ("vit_medium_patch16_gap_256", None, {"class_token": False, "prefix_positions": 0}, "mean"),
     ],
