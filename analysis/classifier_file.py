@@ -1,5 +1,6 @@
 """A classifier as a safetensors file, whose metadata is JSON under the one key `pathembed`."""
 
+import contextlib
 import hashlib
 import json
 from pathlib import Path
@@ -41,6 +42,15 @@ def save_classifier(classifier: Classifier, path: Path) -> None:
         scores=classifier.scores,
     ).model_dump()
     write_whole(path, safetensors.numpy.save(tensors, {_KEY: json.dumps(about | {"sha256": _sha256(about, tensors)})}))
+
+
+def require_replaceable(path: Path) -> None:
+    """That there is nothing at the path, or a classifier. An encoder's weights have the same suffix."""
+    if path.is_dir():
+        raise AnalysisError(f"--out {path} is a folder. Name a file, such as {path / 'tumour.safetensors'}.")
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        if (start := file.read(64)) and f'"{_KEY}"'.encode() not in start:
+            raise AnalysisError(f"--out {path} exists and is no classifier, so it is kept. Give another name.")
 
 
 def load_classifier(path: Path) -> Classifier:

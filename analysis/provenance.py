@@ -54,7 +54,7 @@ def require_alike(named: Mapping[str, Provenance], warnings: Warnings) -> Proven
     for field, what in (("model", "encoder"), ("patch_um", "scale")):
         if unknown := [name for name, each in named.items() if not getattr(each, field)]:
             whose = unknown[0] + (f" and {len(unknown) - 1:,} more" if unknown[1:] else "")
-            warnings.add(f"The {what} of {whose} is not known, so it cannot be checked. Another gives wrong answers.")
+            warnings.add(f"The {what} of {whose} is not known, so it cannot be checked against others.")
     if len(precisions := _distinct("precision", named)) > 1:
         (first, one), (second, other), *_ = precisions.items()
         warnings.add(f"The precisions differ, which changes vectors a little: {one} is {first}, and {other} {second}.")

@@ -7,21 +7,34 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from pathembed.api.classifiers import classify, train
     from pathembed.api.encoders import Encoder, load
     from pathembed.api.features import FeatureFile, read_features
     from pathembed.api.slides import SlideFeatures, embed_slide
     from pathembed.pathology.errors import PathologyError
 
-__all__ = ["Encoder", "FeatureFile", "PathologyError", "SlideFeatures", "embed_slide", "load", "read_features"]
+__all__ = [
+    "Encoder",
+    "FeatureFile",
+    "PathologyError",
+    "SlideFeatures",
+    "classify",
+    "embed_slide",
+    "load",
+    "read_features",
+    "train",
+]
 
 _MODULES = {
     "Encoder": "api.encoders",
     "FeatureFile": "api.features",
     "PathologyError": "pathology.errors",
     "SlideFeatures": "api.slides",
+    "classify": "api.classifiers",
     "embed_slide": "api.slides",
     "load": "api.encoders",
     "read_features": "api.features",
+    "train": "api.classifiers",
 }
 
 if not TYPE_CHECKING:  # or a type checker would accept any name

@@ -13,6 +13,16 @@ def replace_whole(scratch: Path, final: Path) -> None:
     scratch.replace(final)
 
 
+def make_folder(folder: Path) -> None:
+    """Before long work, so that it is not lost. Raises PathologyError."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise PathologyError(f"--out {folder} cannot be made a folder: {error.strerror}.") from error
+    if not os.access(folder, os.W_OK):
+        raise PathologyError(f"--out {folder} cannot be written to.")
+
+
 def write_whole(path: Path, data: bytes) -> None:
     """Makes its folder too. Raises PathologyError."""
     scratch = path.with_name(f".{os.getpid()}-{threading.get_ident()}.partial")

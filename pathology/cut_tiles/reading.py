@@ -95,8 +95,6 @@ def read_tile(place: StoragePath) -> Tile:
         if len(slide.levels) > 1 or (max(slide.size) > USUAL_SIDE and TiffFile(place)[0].tile):
             raise _whole_slide(f"a tiled or pyramidal TIFF of {slide.size[0]:,} x {slide.size[1]:,} pixels")
         (pixels,) = slide.levels[0].source.read([Window(0, 0, *slide.size)])
-        if not pixels.any() and TiffFile(place)[0].tags.bitspersample > 8:
-            raise ImageError("It has 16 bits a sample but uses at most 8, so it would read as black. Convert it to 8.")
         return Tile(pixels, [*contents.warnings, *slide.warnings])
 
 

@@ -1,7 +1,9 @@
 """The slide with its tissue outlined and its ink hatched, beside its patches coloured by their embeddings."""
 
+import contextlib
 import itertools
 from collections.abc import Callable, Iterable
+from pathlib import Path
 
 import cv2
 import numpy as np
@@ -9,7 +11,7 @@ from PIL import Image
 
 from pathembed.model.arrays import Vectors
 from pathembed.pathology.slides.grid import Grid
-from pathembed.pathology.slides.output_folder import VectorLog
+from pathembed.pathology.slides.output_folder import VectorLog, is_preview
 from pathembed.pathology.slides.tissue.morphology import Mask, resized
 from pathembed.pathology.slides.tissue.patch_selection import Selection
 from pathembed.pathology.source import Pixels
@@ -66,6 +68,14 @@ def draw_preview(selection: Selection, grid: Grid, vectors: VectorLog) -> Image.
     for (x0, y0), (x1, y1), colour in zip(starts, np.maximum(stops, starts + 1), colours, strict=True):
         right[y0:y1, x0:x1] = colour
     return Image.fromarray(np.hstack([left, np.full((size[1], _GAP, 3), 255, np.uint8), right]))
+
+
+def thumbnail_in_preview(out: Path, name: str) -> Pixels | None:
+    """The left half, which shows all of the slide. None if the folder has no preview of it."""
+    if is_preview(path := out / f"{name}.png"):
+        with contextlib.suppress(OSError, SyntaxError), Image.open(path) as image:  # Pillow's word for a broken PNG
+            return np.asarray(image.convert("RGB"))[:, : (image.width - _GAP) // 2]
+    return None
 
 
 def _outline(picture: Pixels, mask: Mask, colour: tuple[int, int, int], thickness: int) -> None:

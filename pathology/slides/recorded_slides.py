@@ -26,6 +26,17 @@ class RecordedSlides:
         self._fingerprint = functools.cache(opener.fingerprint)
         self._summaries = functools.cache(read_summaries)
 
+    @property
+    def were_named(self) -> bool:
+        return bool(self._moved_to)
+
+    def location(self, out: Path, name: str) -> str:
+        """Where the slide was when it was embedded; empty if that is not known."""
+        if (record := recorded(out, as_file_name(name))) and record.location:
+            return record.location
+        summarised = self._summaries(out).get(name)  # all that folders of the first release have
+        return summarised.location if summarised else ""
+
     @contextlib.contextmanager
     def open(self, out: Path, name: str, size: tuple[float, float] | None = None) -> Iterator[Slide]:
         """`size` is level 0's, if the feature file has it. Raises any of FAILURES."""
@@ -50,8 +61,7 @@ class RecordedSlides:
         raise SlideError(f"Where the slide {name} lies is not known. {_REMEDY}")
 
     def _by_content(self, out: Path, name: str, record: Recorded) -> Reference:
-        summarised = self._summaries(out).get(name)  # all that folders of the first release have
-        location, cause = record.location or (summarised.location if summarised else ""), ""
+        location, cause = self.location(out, name), ""
 
         def candidates() -> Iterator[Reference]:
             yield from (each for each in self._moved if as_text(each.name) == name)

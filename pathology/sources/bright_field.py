@@ -96,9 +96,10 @@ def require_bright(slide: Slide, is_deep: bool, is_split: bool) -> None:
         return
     coarsest = slide.levels[-1].source
     seen = np.stack(list(coarsest.read(spread_over(coarsest.size, _SPOTS_ACROSS))))
-    if is_deep and 0 < seen[(seen < 255).any(axis=-1)].max(initial=0) < 64:
+    scanned = seen[(seen < 255).any(axis=-1)]  # a missing tile reads as white
+    if is_deep and scanned.size and (most := scanned.max()) < 64 and (most or scanned.size > seen.size / 2):
         raise NotBrightFieldError(
-            f"The image has 16 bits a sample but uses at most {12 if seen[seen < 255].max() < 16 else 14}, so it "
+            f"The image has 16 bits a sample but uses at most {14 if most >= 16 else 12 if most else 8}, so it "
             "would read as dark. Convert it to 8 bits."
         )
     if is_split and is_dark(seen):

@@ -81,8 +81,8 @@ _FOREIGN = {  # what it is, and the remedy
     ),
 }
 _TIFF_SUFFIXES = (".svs", ".ndpi", ".scn", ".bif", ".avs", ".btf", ".tf2", ".tf8", ".qptiff", ".ptif", ".ptiff")
-_SUFFIXES = {*_TIFF_SUFFIXES, *IMAGE_SUFFIXES, *ZIP_SUFFIXES, *_FOREIGN}
-_SUFFIXES |= {".czi", ".dcm", ".dicom", ".mrxs", ".vms", ".vmu", ".svslide", ".ome", ".zarr"}
+SLIDE_SUFFIXES = {*_TIFF_SUFFIXES, *IMAGE_SUFFIXES, *ZIP_SUFFIXES, *_FOREIGN}
+SLIDE_SUFFIXES |= {".czi", ".dcm", ".dicom", ".mrxs", ".vms", ".vmu", ".svslide", ".ome", ".zarr"}
 _PICTURES = re.compile(rb"\x89PNG|\xff\xd8\xff|BM|RIFF....WEBP|GIF8|\0\0\0\x0cjP  |\xff\x4f\xff\x51", re.DOTALL)
 _PACKED = re.compile(r"(?i)(.*(\.\w+))\.(gz|bz2|xz|zst)")
 
@@ -113,7 +113,7 @@ def kind_of(place: StoragePath) -> Kind:
 
 
 def has_slide_suffix(place: StoragePath) -> bool:
-    return place.suffix in _SUFFIXES
+    return place.suffix in SLIDE_SUFFIXES
 
 
 def could_be_slide(place: StoragePath, kind: Kind) -> bool:
@@ -159,7 +159,7 @@ def contents_of(place: StoragePath, kind: Kind) -> Contents:
 
 
 def _foreign(place: StoragePath) -> tuple[str, str] | None:
-    if (packed := _PACKED.fullmatch(place.name)) and packed[2].lower() in _SUFFIXES:
+    if (packed := _PACKED.fullmatch(place.name)) and packed[2].lower() in SLIDE_SUFFIXES:
         return "packed", "If it holds slides, unpack it."
     return _FOREIGN.get(place.suffix)
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from pathembed.pathology.errors import SlideError
-from pathembed.pathology.tables.sheet import Sheet, tidy
+from pathembed.pathology.tables.sheet import Sheet, padded_among, tidy
 
 NOT_CALCULATED = "#NOT CALCULATED"  # a formula that a program wrote, and that no spreadsheet has opened since
 _ZIP, _OLE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
@@ -28,7 +28,13 @@ def sheets_of(path: Path, data: bytes) -> list[Sheet]:
     except Exception as error:  # its errors have no common base
         raise SlideError(f"{path} is not a readable workbook ({error}). Save it again, or as CSV.") from error
     return [
-        Sheet(_rows(each, formulas[each.title]), each.title, each is values.active, each.sheet_state != "visible")
+        Sheet(
+            _rows(each, formulas[each.title]),
+            each.title,
+            each is values.active,
+            each.sheet_state != "visible",
+            padded=padded_among(cell for row in each.values for cell in row),
+        )
         for each in values.worksheets
     ]
 

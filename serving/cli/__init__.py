@@ -12,6 +12,7 @@ from pathembed.dicom_io.errors import DicomError
 from pathembed.model.errors import ModelError
 from pathembed.net.errors import NetError
 from pathembed.pathology.errors import PathologyError
+from pathembed.serving.cli.analysis_settings import ClassifySettings, TrainSettings
 from pathembed.serving.cli.flags import variable_of, with_flags
 from pathembed.serving.cloud_platforms import Platform
 from pathembed.serving.process import logs
@@ -28,6 +29,9 @@ from pathembed.serving.settings import (
 )
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+FeaturesArgument = Annotated[list[Path], typer.Argument(help="Feature files, or folders of them.")]
+JsonFlag = Annotated[bool, typer.Option("--json", envvar="PATHEMBED_JSON", help="Print JSON.")]
 
 
 def _print_version(asked: bool) -> None:
@@ -103,10 +107,30 @@ def patches(
 @app.command()
 @stopping_on_signals()
 @with_flags
+def train(settings: TrainSettings, features: FeaturesArgument, as_json: JsonFlag = False) -> None:
+    """Fit a classifier to labelled patches or slides, and score it."""
+    from pathembed.serving.cli.classifiers import run_train
+
+    run_train(settings, features, as_json)
+
+
+@app.command()
+@stopping_on_signals()
+@with_flags
+def classify(settings: ClassifySettings, features: FeaturesArgument) -> None:
+    """Apply a classifier: a table of predictions, and each slide's heatmap."""
+    from pathembed.serving.cli.classifiers import run_classify
+
+    raise typer.Exit(0 if run_classify(settings, features) else 1)
+
+
+@app.command()
+@stopping_on_signals()
+@with_flags
 def check(
     settings: CheckSettings,
     slide: Annotated[str, typer.Argument(help="A slide, a folder or anything else that embed takes.")],
-    as_json: Annotated[bool, typer.Option("--json", envvar="PATHEMBED_JSON", help="Print JSON.")] = False,
+    as_json: JsonFlag = False,
 ) -> None:
     """Show how slides would be read, without a model; and whether a DICOM series suits :predict."""
     from pathembed.serving.cli.check import run_check
@@ -116,7 +140,7 @@ def check(
 
 @app.command()
 def models(
-    as_json: Annotated[bool, typer.Option("--json", envvar="PATHEMBED_JSON", help="Print JSON.")] = False,
+    as_json: JsonFlag = False,
 ) -> None:
     """List the encoders that --model knows by name, with their licences."""
     from pathembed.serving.cli.models import run_models

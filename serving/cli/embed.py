@@ -1,11 +1,9 @@
 """`pathembed embed`."""
 
 import contextlib
-import os
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from pathlib import Path
 
 from pathembed.pathology.cut_tiles.among_slides import with_tiles_noticed
 from pathembed.pathology.slides.cohort import Cohort, folders_for, shard_of
@@ -15,6 +13,7 @@ from pathembed.pathology.slides.inputs.opening import Opener
 from pathembed.pathology.slides.look_ahead import embed_looking_ahead
 from pathembed.pathology.slides.summaries import save_summary
 from pathembed.pathology.storage.temporary_copies import remove_copies_before_exit
+from pathembed.pathology.whole_files import make_folder
 from pathembed.serving.cli.progress import progress_display
 from pathembed.serving.cli.summary import print_summary
 from pathembed.serving.process import malloc_limits
@@ -29,8 +28,9 @@ def run_embed(settings: EmbedSettings, slides: Sequence[str], models: Sequence[s
     malloc_limits.reuse_free_pages()
     shard, options, access = _shard(settings.shard), settings.slide_options(), settings.store_access()
     chosen = [portable(settings.model_copy(update={"model": each}).model_options()) for each in models]
-    out = _made(settings.out.expanduser().absolute())
-    folders = {_made(folder): model for folder, model in folders_for(chosen, out).items()}
+    folders = folders_for(chosen, out := settings.out.expanduser().absolute())
+    for folder in (out, *folders):
+        make_folder(folder)
     with Opener(access) as opener:
         references = with_tiles_noticed(find_slides(slides, opener, out), options)
     if settings.mask or (options.coords and options.coords.is_file()):  # it is for one scene
@@ -70,13 +70,3 @@ def _shard(text: str | None) -> tuple[int, int]:
     if not match or not int(match[2]) or int(match[1]) > int(match[2]):
         raise SettingsError(f"--shard is {text!r}. Write I/N, with I from 0 to N-1 or from 1 to N.")
     return int(match[1]), int(match[2])
-
-
-def _made(folder: Path) -> Path:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise SettingsError(f"--out {folder} cannot be made a folder: {error.strerror}.") from error
-    if not os.access(folder, os.W_OK):
-        raise SettingsError(f"--out {folder} cannot be written to.")
-    return folder

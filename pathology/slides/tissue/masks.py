@@ -1,15 +1,7 @@
-"""A user's own regions: an image, or GeoJSON from QuPath, TRIDENT or another tool.
-
-Where a file has bounds, as MRXS and SCN do, QuPath shows only that scanned area and counts from its corner. Tools
-that call OpenSlide themselves count from the corner of level 0. Neither says so in what it writes.
-"""
+"""A user's own regions: an image, or GeoJSON from QuPath, TRIDENT or another tool."""
 
 import contextlib
-import json
-from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import tifffile
@@ -17,41 +9,18 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from pathembed.pathology.errors import SlideError
+from pathembed.pathology.geojson import SUFFIXES, Ring, origin_of, read_shapes
 from pathembed.pathology.slides.tissue.morphology import Mask
 from pathembed.pathology.slides.tissue.thumbnail import Thumbnail, first_pixel
-from pathembed.pathology.source import Point, Size, Window
+from pathembed.pathology.source import Size, Window
 from pathembed.pathology.sources.slide import Slide
-from pathembed.pathology.text_files import read_text
 
-Ring = NDArray[np.float64]  # [N,2]: x and y
-
-# A feature's kind is `objectType` since QuPath 0.4, `object_type` in 0.3, and its `id` before that.
-_QUPATH_PROPERTIES = {"objectType", "object_type", "classification", "isLocked"}
-_QUPATH_IDS = ("PathAnnotationObject", "PathDetectionObject", "PathTileObject", "PathCellObject")
-_TRIDENT_PROPERTY = "tissue_id"
 _MOST_PIXELS = 170_000_000  # a little under what Pillow opens
-_FARTHEST = 1e12  # pixels
-
-
-@dataclass(frozen=True)
-class _Polygon:
-    rings: list[Ring]  # the outline, then its holes
-    feature: dict[str, Any]  # empty for a bare geometry
-    properties: dict[str, Any]
-
-    @property
-    def is_ignored(self) -> bool:
-        label = self.properties.get("classification")
-        return (label.get("name") if isinstance(label, dict) else label) == "Ignore*"
-
-    @property
-    def is_qupaths(self) -> bool:
-        return bool(_QUPATH_PROPERTIES & self.properties.keys()) or self.feature.get("id") in _QUPATH_IDS
 
 
 def read_mask(path: Path, slide: Slide, thumbnail: Thumbnail) -> tuple[Mask, tuple[str, ...]]:
     """The mask at the thumbnail's size, and a warning if its place on the slide is a guess."""
-    if path.suffix.lower() in (".geojson", ".json"):
+    if path.suffix.lower() in SUFFIXES:
         return _from_geojson(path, slide, thumbnail)
     return _from_image(path, slide, thumbnail)
 
@@ -133,58 +102,15 @@ def _marked(image: Image.Image) -> Mask:
 
 
 def _from_geojson(path: Path, slide: Slide, thumbnail: Thumbnail) -> tuple[Mask, tuple[str, ...]]:
-    try:
-        polygons = list(_polygons(json.loads(read_text(path)), {}))
-    except (ValueError, KeyError, TypeError, IndexError, AttributeError, OverflowError, RecursionError) as error:
-        raise SlideError(f"The mask {path} is not GeoJSON ({error}). Export it from QuPath as GeoJSON.") from error
+    polygons = [each for each in read_shapes(path, "mask") if each.kind == "Polygon"]
     if not polygons:
         raise SlideError(f"The mask {path} has no polygons. Points and lines enclose nothing.")
-    origin, warnings = _origin(path, polygons, slide)
+    size = slide.scanned_size or np.subtract(slide.size, slide.scanned_origin).tolist()
+    origin, warnings = origin_of(polygons, slide.scanned_origin, size, f"the mask {path}")
     kept, ignored = np.zeros((2, *thumbnail.pixels.shape[:2]), bool)
     for each in polygons:
         _fill(ignored if each.is_ignored else kept, [(ring + origin) / thumbnail.downsample for ring in each.rings])
     return np.asarray(kept & ~ignored), warnings
-
-
-def _polygons(node: Any, feature: dict[str, Any]) -> Iterator[_Polygon]:
-    if isinstance(node, list):
-        for each in node:
-            yield from _polygons(each, feature)
-    elif node and node["type"] == "Feature":
-        yield from _polygons(node["geometry"], node)
-    elif node and node["type"] in ("Polygon", "MultiPolygon"):
-        for listed in [node["coordinates"]] if node["type"] == "Polygon" else node["coordinates"]:
-            if rings := [_ring(each) for each in listed if each]:
-                yield _Polygon(rings, feature, dict(feature.get("properties") or {}))
-    elif node:
-        yield from _polygons(node.get("features") or node.get("geometries") or [], feature)
-
-
-def _ring(positions: Any) -> Ring:
-    ring = np.array(positions, float)[:, [0, 1]]
-    if ring.ndim != 2 or not (np.abs(ring) < _FARTHEST).all():
-        raise ValueError("a position is not a pair of pixel coordinates")
-    return ring
-
-
-def _origin(path: Path, polygons: list[_Polygon], slide: Slide) -> tuple[Point, tuple[str, ...]]:
-    """The point of level 0 that the file counts from."""
-    corner = slide.scanned_origin
-    if corner == (0, 0) or any(each.is_qupaths for each in polygons):
-        return corner, ()
-    if any(_TRIDENT_PROPERTY in each.properties for each in polygons):
-        return (0, 0), ()
-
-    # Nobody draws where nothing was scanned. If that does not decide, a file that is not QuPath's is not shifted.
-    points = np.concatenate([each.rings[0] for each in polygons])
-    size = slide.scanned_size or np.subtract(slide.size, corner)
-    shifted, unshifted = (((each >= 0) & (each <= size)).all(axis=1).sum() for each in (points, points - corner))
-    origin, name = (corner, "the scanned area") if shifted > unshifted else ((0, 0), "the whole slide")
-    return origin, (
-        f"The origin of the mask {path} is unknown, and this slide's scanned area starts at {corner}. It was counted "
-        f"from the corner of {name}; check the preview. To settle it, give a feature the property "
-        f'"objectType" for the scanned area, or "{_TRIDENT_PROPERTY}" for the whole slide.',
-    )
 
 
 def _fill(mask: Mask, rings: list[Ring]) -> None:

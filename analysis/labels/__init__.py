@@ -1,0 +1,1 @@
+"""Which vector has which label, from folders, tables or annotations."""

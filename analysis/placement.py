@@ -1,0 +1,84 @@
+"""Where a file's patches lie on their slide. What the file leaves out comes from the slide, if that is at hand."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pathembed.analysis.errors import Warnings
+from pathembed.analysis.feature_sets import Entry
+from pathembed.pathology.features.feature_file import FeatureFile
+from pathembed.pathology.slides.inputs.list_files import FAILURES
+from pathembed.pathology.slides.recorded_slides import RecordedSlides
+from pathembed.pathology.source import Point
+from pathembed.pathology.sources.slide import Slide
+
+_WITH_BOUNDS = (".mrxs", ".scn")  # where QuPath does not count from the corner of level 0
+
+
+@dataclass(frozen=True)
+class Placement:
+    corners: NDArray[np.float64]  # [N,2]: x and y
+    side: float
+    size: tuple[float, float]  # of the slide, or as much of it as has patches
+    mpp: float | None
+    qupath_origin: Point | None  # None if the unit is the micron, and not the level-0 pixel
+
+
+def may_be_shifted(entry: Entry, slides: RecordedSlides) -> bool:
+    """Whether only the slide can tell where QuPath counts from."""
+    if entry.scanned_origin is not None:
+        return False
+    location = slides.location(entry.folder, entry.name).lower()
+    return not location or any(each in location for each in _WITH_BOUNDS)
+
+
+@contextlib.contextmanager
+def slide_at_hand(entry: Entry, slides: RecordedSlides, warnings: Warnings) -> Iterator[Slide | None]:
+    with contextlib.ExitStack() as stack:
+        slide = None
+        try:
+            if slides.were_named or slides.location(entry.folder, entry.name):
+                slide = stack.enter_context(slides.open(entry.folder, entry.name, entry.slide_size))
+        except FAILURES as error:
+            warnings.add(str(error))
+        yield slide
+
+
+def place(
+    entry: Entry, file: FeatureFile, slides: RecordedSlides, slide: Slide | None, warnings: Warnings
+) -> Placement | None:
+    """None if the file does not say."""
+    mpp = entry.slide_mpp or (slide.mpp[0] if slide and slide.mpp else None)
+    origin: Point | None = slide.scanned_origin if slide else entry.scanned_origin or (0, 0)
+    if file.coords is not None:
+        corners = file.coords.astype(np.float64)
+        side = entry.side or _step(corners, warnings)
+        mpp = mpp or (microns / side if side and (microns := entry.provenance.patch_um) else None)
+    elif file.coords_um is not None and file.patch_um:
+        corners, side = file.coords_um / (mpp or 1), file.patch_um / (mpp or 1)
+        origin, mpp = origin if mpp else None, mpp or 1
+    else:
+        return None
+    if not side:
+        return None
+    if origin and not slide and may_be_shifted(entry, slides):
+        warnings.add(
+            "Some files do not say where QuPath counts from, so the corner of the whole image was taken. That is "
+            "wrong for MRXS and SCN slides: for those, say where the slides are with --slides."
+        )
+    right, bottom = (corners.max(axis=0) + side).tolist()
+    return Placement(corners, side, (slide.size if slide else entry.slide_size) or (right, bottom), mpp, origin)
+
+
+def _step(corners: NDArray[np.float64], warnings: Warnings) -> float | None:
+    """CLAM's own feature files have coordinates, and no size."""
+    moves = np.abs(np.diff(corners, axis=0))
+    steps = moves.max(axis=1, initial=0)[(moves == 0).sum(axis=1) == 1]
+    if not len(steps):
+        return None
+    warnings.add("Some files do not state their patches' size, so the usual step between patches was taken for it.")
+    values, counts = np.unique(steps, return_counts=True)
+    return float(values[counts.argmax()])

@@ -1,0 +1,1 @@
+"""Fits classifiers, and scores them out of fold."""
