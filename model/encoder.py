@@ -11,6 +11,7 @@ from pathembed.model.arrays import Chunk, Vectors
 from pathembed.model.batch_order import Caller
 from pathembed.model.batcher import Batcher
 from pathembed.model.engines.agreement import Checked, bound_for
+from pathembed.model.networks.locations import remember_location
 from pathembed.model.networks.weights import open_weights
 from pathembed.model.options import DEFAULT_MODEL, ModelOptions
 
@@ -89,4 +90,5 @@ def shared_encoder(options: ModelOptions) -> Encoder:
         threads.choose(options.threads)
         if key not in _shared:
             _shared[key] = load_encoder(options)
+            remember_location(_shared[key].info.model_sha256, options)
         return _shared[key]

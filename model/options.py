@@ -1,6 +1,7 @@
 """The choices that decide which model runs, and how."""
 
 import hashlib
+import os
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -101,6 +102,11 @@ class ModelOptions:
     @property
     def gpu_number(self) -> int | None:
         return int(self.device.partition(":")[2]) if ":" in self.device else None
+
+    @property
+    def cache_folder(self) -> Path:
+        caches = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111  (never raises)
+        return self.cache_dir or Path(caches, "pathembed")
 
     @property
     def calibration_sha256(self) -> str:

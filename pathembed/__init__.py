@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from pathembed.api.classifiers import classify, train
     from pathembed.api.encoders import Encoder, load
     from pathembed.api.features import FeatureFile, read_features
+    from pathembed.api.search import search
     from pathembed.api.slides import SlideFeatures, embed_slide
     from pathembed.pathology.errors import PathologyError
 
@@ -22,6 +23,7 @@ __all__ = [
     "embed_slide",
     "load",
     "read_features",
+    "search",
     "train",
 ]
 
@@ -34,6 +36,7 @@ _MODULES = {
     "embed_slide": "api.slides",
     "load": "api.encoders",
     "read_features": "api.features",
+    "search": "api.search",
     "train": "api.classifiers",
 }
 

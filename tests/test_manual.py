@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from pathembed.serving.cli.flags import flag_of
+from pathembed.serving.cli.search_settings import SearchSettings
 from pathembed.serving.predict.error_codes import CODES
 from pathembed.serving.settings import EmbedSettings, HostedSettings, ServeSettings
 from tests.support.dicom import TISSUE
@@ -15,7 +16,11 @@ ROOT = Path(__file__).parents[1]
 
 
 def test_every_flag_and_error_code_is_listed():
-    flags = {flag_of(name) for kind in (ServeSettings, EmbedSettings, HostedSettings) for name in kind.model_fields}
+    flags = {
+        flag_of(name)
+        for kind in (ServeSettings, EmbedSettings, HostedSettings, SearchSettings)
+        for name in kind.model_fields
+    }
     assert flags <= set(re.findall(r"--[a-z-]+", (ROOT / "docs/settings.md").read_text()))
     assert set(CODES.values()) <= set(re.findall(r"[A-Z_]+_ERROR", (ROOT / "docs/predict.md").read_text()))
 

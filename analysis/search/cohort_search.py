@@ -1,47 +1,136 @@
 """Nearest neighbours among the feature files of some folders, as slides come and go."""
 
-from collections.abc import Iterable
+import contextlib
+import logging
+import threading
+from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pathembed.analysis.errors import AnalysisError, MismatchError, Warnings
+from pathembed.analysis.feature_sets import output_folder_of
 from pathembed.analysis.search.listing import Lister, Listing
 from pathembed.analysis.search.patches import Hit, Patches
+from pathembed.model import threads
 from pathembed.model.arrays import Vectors
-from pathembed.pathology.errors import FeatureFileError
+from pathembed.pathology.errors import FeatureFileError, PathologyError
+
+if TYPE_CHECKING:
+    from pathembed.analysis.search.indexing import Indexer
+
+log = logging.getLogger(__name__)
+
+MOST_EXACT = 50_000_000  # values: 130,000 vectors of 384
+_LEAST_CANDIDATES, _CANDIDATES_FOR_A_HIT = 100, 5
+_IDLE_SECONDS = 5
 
 
 class CohortSearch:
-    """It may live long, and threads may share it. It reads nothing until it is asked. Methods raise PathologyError."""
+    """It may live long, and threads may share it. It reads nothing until it is asked. Methods raise PathologyError.
 
-    def __init__(self, places: Iterable[Path]) -> None:
+    A slide that the index does not hold is searched exactly, so no answer is stale.
+    """
+
+    def __init__(self, places: Iterable[Path], most_exact: int = MOST_EXACT) -> None:
         self.places, self.warnings = [each.expanduser() for each in places], Warnings()
-        self._lister = Lister(self.places, self.warnings)
+        self._lister, self._most_exact = Lister(self.places, self.warnings), most_exact
+        self._indexer: Indexer | None = None
+        self._indexed: Listing | None = None
+        self._indexing, self._wake, self._has_thread = threading.Lock(), threading.Event(), False
 
     def current(self) -> Listing:
         return self._lister.current()
 
-    def nearest(self, vector: ArrayLike, top: int, without: str | None = None) -> list[Hit]:
-        """Best first. `without` names a slide to leave out."""
-        listing = self.current()
-        query = _unit(vector, listing.provenance.dimensions)
-        hits: list[Hit] = []
-        for patches in (each for name, each in listing.slides.items() if name != without):
-            try:
-                hits += _best(patches, query, top)
-            except FeatureFileError as error:
-                self._lister.leave_out(patches, error)
-        return sorted(hits, key=lambda each: (-each.similarity, each.patches.entry.name, each.row))[:top]
+    def nearest(
+        self, vector: ArrayLike, top: int, without: str | None = None, between: Callable[[], object] = lambda: None
+    ) -> list[Hit]:
+        """Best first. `without` names a slide to leave out. `between` is called between slides, and may raise."""
+        hits, is_whole = self._attempt(vector, top, without, between)
+        return hits if is_whole else self._attempt(vector, top, without, between)[0]
 
     def keep_indexed(self) -> None:
         """For a server, once: from now on a thread indexes a large cohort's slides as they come."""
 
+        def loop() -> None:
+            while True:
+                self._wake.clear()
+                try:
+                    with contextlib.suppress(PathologyError):  # each search reports it
+                        self._update_index(self.current())
+                except Exception:
+                    log.exception("Indexing failed, and will be tried again. Searches are exact meanwhile")
+                self._wake.wait(_IDLE_SECONDS)
 
-def _best(patches: Patches, query: Vectors, top: int) -> list[Hit]:
-    cosines = patches.similarities(query)
-    return [Hit(patches, int(row), round(float(cosines[row]), 6)) for row in np.argsort(-cosines, kind="stable")[:top]]
+        self._has_thread = True
+        threading.Thread(target=loop, name="search index", daemon=True).start()
+
+    def _attempt(
+        self, vector: ArrayLike, top: int, without: str | None, between: Callable[[], object]
+    ) -> tuple[list[Hit], bool]:
+        """And whether every file was as listed."""
+        listing, is_whole = self.current(), True
+        query = _unit(vector, listing.provenance.dimensions)
+        left_out = listing.slides.get(without or "")
+        candidates = self._candidates(listing, query, top, left_out)
+        hits: list[Hit] = []
+        for patches in listing.slides.values():
+            if patches is left_out or (rows := candidates.get(patches)) == []:
+                continue
+            try:
+                if rows is None:
+                    between()
+                hits += _best(patches, query, top, rows)
+            except FeatureFileError as error:
+                self._lister.leave_out(patches, error)
+                is_whole = False
+            hits = _first(hits, top) if len(hits) > 4 * top else hits
+        return _first(hits, top), is_whole
+
+    def _candidates(
+        self, listing: Listing, query: Vectors, top: int, without: Patches | None
+    ) -> dict[Patches, list[int]]:
+        if not self._has_thread:
+            self._update_index(listing)
+        elif listing is not self._indexed:
+            self._wake.set()
+        count = max(_LEAST_CANDIDATES, _CANDIDATES_FOR_A_HIT * top)
+        index = self._indexer and self._indexer.index
+        if not index or not self._is_large(listing) or count >= listing.rows:
+            return {}
+        index.keep_only(self.current().slides.values())
+        return index.candidates(query, count, without) if len(query) == len(index.quantiser.rotation) else {}
+
+    def _is_large(self, listing: Listing) -> bool:
+        return listing.rows * listing.provenance.dimensions > self._most_exact
+
+    def _update_index(self, listing: Listing) -> None:
+        with self._indexing:
+            if listing is not self._indexed and self._is_large(listing):
+                from pathembed.analysis.search.indexing import Indexer  # small cohorts need not wait for faiss
+
+                first = self.places[0]
+                out = output_folder_of(first / "any.h5" if first.is_dir() else first)
+                self._indexer = self._indexer or Indexer(out, self.warnings, self._lister.leave_out)
+                self._indexer.update(listing, 1 if self._has_thread else threads.count(), self._has_thread)
+            self._indexed = listing
+
+
+def _best(patches: Patches, query: Vectors, top: int, among: list[int] | None) -> list[Hit]:
+    if among:
+        found = zip(among, np.vecdot(patches.vectors(np.array(among)), query).tolist(), strict=True)
+    else:
+        cosines = patches.similarities(query)
+        rows = np.flatnonzero(cosines >= np.partition(cosines, at := max(0, len(cosines) - top))[at])
+        rows = rows[np.argsort(-cosines[rows], kind="stable")[:top]]
+        found = zip(rows.tolist(), cosines[rows].tolist(), strict=True)
+    return [Hit(patches, row, round(max(-1.0, min(cosine, 1.0)), 6)) for row, cosine in found]
+
+
+def _first(hits: list[Hit], top: int) -> list[Hit]:
+    return sorted(hits, key=lambda each: (-each.similarity, each.patches.entry.name, each.row))[:top]
 
 
 def _unit(vector: ArrayLike, dimensions: int) -> Vectors:

@@ -32,6 +32,10 @@ class Listing:
         return [each.entry for each in self.slides.values()]
 
     @functools.cached_property
+    def rows(self) -> int:
+        return sum(each.rows for each in self.entries)
+
+    @functools.cached_property
     def provenance(self) -> Provenance:
         """Raises MismatchError if the files differ in it, and NotFoundError if there are none."""
         if not self.slides:

@@ -16,6 +16,9 @@ from pathembed.pathology.errors import FeatureFileError
 from pathembed.pathology.features.readers import read_outline
 from pathembed.pathology.features.rows import Stamp, VectorRows
 
+_VALUES_TO_SCAN = 250_000  # at once, which stay in the processor's cache
+_VALUES_TO_CODE = 4_000_000
+
 
 @dataclass(frozen=True)
 class Hit:
@@ -57,6 +60,12 @@ class Patches:
             return unplaced | dict(zip(("x_um", "y_um"), self.coords_um[row].round(3).tolist(), strict=True))
         return unplaced | {"row": row}
 
+    def place_as_text(self, row: int) -> str:
+        """What follows the colon in --like."""
+        place = self.place(row)
+        forms = {"name": "{name}", "x_um": "{x_um:.10g},{y_um:.10g}um", "row": "#{row}", "x": "{x},{y}"}
+        return next(form for key, form in forms.items() if key in place).format(**place)
+
     def row_at(self, x: float, y: float, *, in_microns: bool = False) -> int:
         """Of the patches that hold the point, the one whose centre is nearest. Raises NotFoundError."""
         corners, side = (self.coords_um, self.entry.provenance.patch_um) if in_microns else (self.coords, self.side)
@@ -78,13 +87,7 @@ class Patches:
     @property
     def naming(self) -> str:
         """How a user names one of these patches."""
-        place = self.place(0)
-        example = (
-            place.get("name")
-            or ("row" in place and "#0")
-            or ("{x_um:.10g},{y_um:.10g}um" if "x_um" in place else "{x},{y}").format(**place)
-        )
-        return f"Name one of its patches as in {self.entry.name}:{example}"
+        return f"Name one of its patches as in {self.entry.name}:{self.place_as_text(0)}"
 
     def vector(self, row: int) -> Vectors:
         """[D], of length 1."""
@@ -97,11 +100,11 @@ class Patches:
 
     def blocks(self) -> Iterator[Vectors]:
         """All the vectors, each of length 1."""
-        return map(self._units, self._rows.blocks())
+        return map(self._units, self._rows.blocks(_VALUES_TO_CODE))
 
     def similarities(self, vector: Vectors) -> Vectors:
         """[N]: the cosine of each patch with a vector of length 1."""
-        measured = ((block, self._lengths(block)) for block in self._rows.blocks())
+        measured = ((block, self._lengths(block)) for block in self._rows.blocks(_VALUES_TO_SCAN))
         return np.concatenate([np.vecdot(block, vector) / lengths for block, lengths in measured])
 
     @functools.cached_property

@@ -51,7 +51,7 @@ class ModelCache:
         for source in sorted(Path(__file__).parents[1].rglob("*.py")):  # the translator has no other version
             key.update(source.read_bytes())
         self._key, self._is_named = key.hexdigest(), options.precision != "auto"
-        self._path = (options.cache_dir or _default_directory()) / f"{self._key}.model"
+        self._path = options.cache_folder / f"{self._key}.model"
 
     def load(self, patches: Patches) -> Checked | None:
         try:
@@ -113,10 +113,6 @@ def _read_model(file: IO[bytes], entry: zipfile.ZipFile) -> MappedModel:
 def _pieces(file: IO[bytes], size: int = sys.maxsize) -> Iterator[bytes]:
     while piece := file.read(min(_PIECE_BYTES, size - file.tell())):
         yield piece
-
-
-def _default_directory() -> Path:
-    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "pathembed")  # noqa: PTH111  (never raises)
 
 
 def _version(library: str) -> str:

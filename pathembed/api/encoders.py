@@ -87,9 +87,7 @@ class Encoder:
             if isinstance(patch, str | os.PathLike):
                 text = os.fsdecode(patch)
                 return opener().place(text) if "://" in text else DiskPath.named(text)
-            pixels = pillow_pixels(patch) if isinstance(patch, Image.Image) else _array_pixels(patch)
-            if not pixels.size:
-                raise ImageError(f"It has no pixels. {_WANTED}")
+            pixels = patch_pixels(patch)
         except (PathologyError, NetError) as error:
             raise ImageError(f"Patch {index}: {error}") from error
         resized = resize_whole(pixels, self.input_size)
@@ -133,6 +131,13 @@ def _each_patch(given: Any) -> Iterator[object]:
             yield from (item[index] for index in range(item.shape[0]))
         else:
             yield item
+
+
+def patch_pixels(patch: object) -> Pixels:
+    pixels = pillow_pixels(patch) if isinstance(patch, Image.Image) else _array_pixels(patch)
+    if not pixels.size:
+        raise ImageError(f"It has no pixels. {_WANTED}")
+    return pixels
 
 
 def _array_pixels(patch: object) -> Pixels:

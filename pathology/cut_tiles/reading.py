@@ -23,6 +23,7 @@ _HELD_BYTES = 16 << 20
 class Tile(NamedTuple):
     pixels: Pixels
     warnings: list[str]
+    profile: bytes | None = None
 
 
 class Header(NamedTuple):
@@ -75,7 +76,7 @@ def require_file(place: StoragePath) -> None:
     raise ImageError("It is a folder, and not a tile. For a folder of tiles, use `pathembed patches`.")
 
 
-def read_tile(place: StoragePath) -> Tile:
+def read_tile(place: StoragePath, with_profile: bool = False) -> Tile:
     """Errors do not always name the file."""
     require_file(place)
     if place.size <= _HELD_BYTES:
@@ -83,19 +84,21 @@ def read_tile(place: StoragePath) -> Tile:
     kind = kind_of(place)
     if kind is Kind.PICTURE:
         if header := picture_header(place):
-            _require_tile_size(header[0])
-        return Tile(read_picture(place).pixels, [])
+            require_tile_size(header[0])
+        picture = read_picture(place)
+        return Tile(picture.pixels, [], picture.profile() if with_profile else None)
     if kind not in (Kind.TIFF, Kind.UNKNOWN, Kind.FOREIGN, Kind.ZIP):
         raise _whole_slide(f"a {kind.name.replace('_', ' ')} file")
     if kind is Kind.TIFF and place.suffix not in ("", *TILE_SUFFIXES):
         raise _whole_slide(f"a {place.suffix} file")
     contents = contents_of(place, kind)  # Pillow would take the first of several channels for the whole image
     with _only_scene(contents) as slide:
-        _require_tile_size(slide.size)
+        require_tile_size(slide.size)
         if len(slide.levels) > 1 or (max(slide.size) > USUAL_SIDE and TiffFile(place)[0].tile):
             raise _whole_slide(f"a tiled or pyramidal TIFF of {slide.size[0]:,} x {slide.size[1]:,} pixels")
         (pixels,) = slide.levels[0].source.read([Window(0, 0, *slide.size)])
-        return Tile(pixels, [*contents.warnings, *slide.warnings])
+        profile = slide.levels[0].source.profile() if with_profile else None
+        return Tile(pixels, [*contents.warnings, *slide.warnings], profile)
 
 
 def usual_tile_header(place: StoragePath) -> Header | None:
@@ -121,7 +124,7 @@ def _only_scene(contents: Contents) -> contextlib.AbstractContextManager[Slide]:
     return contents.scenes[0].open(0)
 
 
-def _require_tile_size(size: Size) -> None:
+def require_tile_size(size: Size) -> None:
     if max(size) > _LONGEST_SIDE:
         raise _whole_slide(f"{size[0]:,} x {size[1]:,} pixels, where a tile has at most {_LONGEST_SIDE:,} a side")
 

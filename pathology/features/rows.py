@@ -14,7 +14,6 @@ from pathembed.net.cache import Cache
 from pathembed.pathology.errors import FeatureFileError
 from pathembed.pathology.features.readers import explaining, read_feature_file, stored_vectors
 
-_BLOCK_VALUES = 250_000  # a block stays in the processor's cache
 _whole_files = Cache(500_000_000, 3600, lambda vectors: vectors.nbytes)
 
 
@@ -69,9 +68,9 @@ class VectorRows:
             self._require_unchanged()
             return vectors.reshape(len(rows), self._shape[1]).astype(np.float32, copy=False)
 
-    def blocks(self) -> Iterator[Vectors]:
+    def blocks(self, values: int) -> Iterator[Vectors]:
         count, width = self._shape
-        starts = range(0, count, step := max(1, _BLOCK_VALUES // width))
+        starts = range(0, count, step := max(1, values // width))
         with explaining(self._path):
             if self._offset is not None:
                 with self._path.open("rb", buffering=0) as file:

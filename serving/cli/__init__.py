@@ -14,6 +14,7 @@ from pathembed.net.errors import NetError
 from pathembed.pathology.errors import PathologyError
 from pathembed.serving.cli.analysis_settings import ClassifySettings, TrainSettings
 from pathembed.serving.cli.flags import variable_of, with_flags
+from pathembed.serving.cli.search_settings import SearchSettings
 from pathembed.serving.cloud_platforms import Platform
 from pathembed.serving.process import logs
 from pathembed.serving.process.signals import stopping_on_signals
@@ -122,6 +123,16 @@ def classify(settings: ClassifySettings, features: FeaturesArgument) -> None:
     from pathembed.serving.cli.classifiers import run_classify
 
     raise typer.Exit(0 if run_classify(settings, features) else 1)
+
+
+@app.command()
+@stopping_on_signals()
+@with_flags
+def search(settings: SearchSettings, features: FeaturesArgument, as_json: JsonFlag = False) -> None:
+    """Find the patches that are most like an image, or like another patch."""
+    from pathembed.serving.cli.search import run_search
+
+    run_search(settings, features, as_json)
 
 
 @app.command()

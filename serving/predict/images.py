@@ -14,7 +14,7 @@ from pathembed.pathology.sources.picture.source import Picture
 from pathembed.pathology.storage.gcs_for_predict import ObjectPath
 from pathembed.serving.predict.error_codes import ClientStateError
 from pathembed.serving.predict.instance_task import InstanceTask
-from pathembed.serving.predict.request_schema import decode_base64
+from pathembed.serving.web.base64_text import decode_base64
 
 
 def embed_image(task: InstanceTask) -> None:

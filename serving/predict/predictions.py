@@ -15,9 +15,10 @@ from pathembed.serving.predict.error_codes import INTERNAL, TooManyPatchesError,
 from pathembed.serving.predict.images import embed_image
 from pathembed.serving.predict.instance_task import InstanceTask
 from pathembed.serving.predict.request_schema import count_patches, parse_instance
-from pathembed.serving.predict.request_state import ClientLeft, PredictState
+from pathembed.serving.predict.request_state import PredictState
 from pathembed.serving.web.json_bodies import printable
 from pathembed.serving.web.request_context import RequestContext
+from pathembed.serving.web.request_work import ClientLeft
 
 log = logging.getLogger(__name__)
 

@@ -1,11 +1,8 @@
 """One instance of a request, checked."""
 
-import base64
 import contextlib
 import functools
-import io
 import itertools
-import re
 from collections.abc import Iterator
 from typing import Annotated, Any
 
@@ -21,13 +18,11 @@ from pydantic import (
 )
 
 from pathembed.model.options import PATCH_SIZE
-from pathembed.pathology.errors import ImageError, ProfileError, ResizeError
+from pathembed.pathology.errors import ProfileError, ResizeError
 from pathembed.pathology.source import Point, Size
 from pathembed.serving.predict.error_codes import ClientStateError, PatchSizeError, RequestError
 
 _SOURCES = ("raw_image_bytes", "image_file_uri", "dicom_path")
-_BASE64_STEP = 1 << 20
-_FROM_URL_SAFE = str.maketrans("-_", "+/", " \t\r\n")
 _EXTENSION_ERRORS: dict[object, type[Exception]] = {
     "image_dimensions": ResizeError,
     "transform_imaging_to_icc_profile": ProfileError,
@@ -169,33 +164,6 @@ def count_patches(document: Any) -> int:
     flag = field(field(document, "extensions"), "multiple_levels")
     several = isinstance(flag, str | int | float) and bool(flag) and str(flag).lower() not in ("false", "0")
     return (len(patches) if isinstance(patches, list) else 0) * (len(uids) if several and isinstance(uids, list) else 1)
-
-
-def decode_base64(text: str, field: str) -> bytes:
-    """Standard or URL-safe, padded or not, in lines or as a data URI. Any other character is an error."""
-    try:
-        return _from_base64(text)
-    except ValueError:
-        text = re.sub(r"^\s*data:[^,]{0,200},", "", text).translate(_FROM_URL_SAFE).rstrip("=")
-    try:
-        return _from_base64(text + "=" * (-len(text) % 4))
-    except ValueError as error:
-        hint = (
-            "It looks like Python's b'...'; call .decode() on it."
-            if text.startswith("b'")
-            else "Encode the whole file."
-        )
-        raise ImageError(f"{field} is not valid base64. {hint}") from error
-
-
-def _from_base64(text: str) -> bytes:
-    """In steps, since no other thread runs during one."""
-    if text.find("=", 0, max(0, len(text) - 2)) >= 0:
-        raise ValueError("padding before the end")
-    data = io.BytesIO()
-    for start in range(0, len(text), _BASE64_STEP):
-        data.write(base64.b64decode(text[start : start + _BASE64_STEP], validate=True))
-    return data.getvalue()
 
 
 def _explain(error: ValidationError) -> Exception:

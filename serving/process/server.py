@@ -66,6 +66,8 @@ class Server:
         self.service.clients.watch()
         self._directory.open(self._results.open, self._jobs.open)
         self._jobs.keep_health_informed()
+        if self.service.features:
+            self.service.features.keep_indexed()
         threading.Thread(target=self._keep_model, name="model", daemon=True).start()
 
     def _had_loaded(self) -> bool:

@@ -12,6 +12,7 @@ from pathembed.serving.results import routes as results
 from pathembed.serving.results import tag_routes
 from pathembed.serving.results.archive import ResultsArchive
 from pathembed.serving.results.urls import ROOTS
+from pathembed.serving.search import routes as search
 from pathembed.serving.web import health, metrics, openapi
 from pathembed.serving.web.authentication import offered_token
 from pathembed.serving.web.cors import Browsers
@@ -42,12 +43,16 @@ def create_app(service: Service, jobs: JobService, archive: ResultsArchive) -> f
     for routes in (results.blueprint(service, archive), tag_routes.blueprint(service, archive)):
         for root in ROOTS:
             app.register_blueprint(routes, url_prefix=root, name=routes.name + root.removeprefix(ROOTS[0]))
+    with_problems: tuple[str, ...] = "/inference", "/results"
+    if service.features:
+        app.register_blueprint(search.blueprint(service, service.features))
+        with_problems += ("/search",)
     service.requests.follow(app)
     Browsers(service.settings, service.platform.address(service.settings)[0]).guard(app)
 
     @app.errorhandler(HTTPException)
     def render_error(error: HTTPException) -> flask.Response:
-        if flask.request.blueprint != "predict" and flask.request.path.startswith(("/inference", "/results")):
+        if flask.request.blueprint != "predict" and flask.request.path.startswith(with_problems):
             return with_headers_of(error, problem_response(error.code or 500, error.description or error.name))
         return predict.render_http_error(error, service.metrics)
 

@@ -11,6 +11,7 @@ from pathembed.serving.jobs import openapi as inference
 from pathembed.serving.predict.reply_schema import PredictReply, Refusal
 from pathembed.serving.predict.request_schema import PredictInstance
 from pathembed.serving.results import openapi as results
+from pathembed.serving.search import openapi as search
 from pathembed.serving.web.health import JobRefusal
 from pathembed.serving.web.json_bodies import json_response
 from pathembed.serving.web.openapi_schemas import (
@@ -54,12 +55,14 @@ _PROBLEM = record({"type": TEXT, "title": TEXT, "status": WHOLE, "detail": TEXT,
 
 def blueprint(service: Service) -> flask.Blueprint:
     routes = flask.Blueprint("openapi", __name__)
-    routes.add_url_rule("/openapi.json", "read", lambda: json_response(_document(bool(service.token))))
+    routes.add_url_rule(
+        "/openapi.json", "read", lambda: json_response(_document(bool(service.token), bool(service.features)))
+    )
     return routes
 
 
 @functools.cache
-def _document(has_token: bool) -> Schema:
+def _document(has_token: bool, has_features: bool) -> Schema:
     def get(summary: str, schema: Schema, media_type: str) -> Schema:
         return {"get": {"summary": summary, "responses": {"200": reply(summary, schema, media_type)} | refusals()}}
 
@@ -73,6 +76,7 @@ def _document(has_token: bool) -> Schema:
             "/predict": {"post": _PREDICT},
             **inference.PATHS,
             **results.PATHS,
+            **(search.PATHS if has_features else {}),
             "/health": {"get": _READY},
             "/health/ready": {"get": _READY},
             "/health/live": {"get": _LIVE},

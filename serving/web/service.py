@@ -1,8 +1,11 @@
 """The state that routes share: the encoder, once it has loaded, the means of reaching stores, and the load."""
 
+from pathlib import Path
+
 import flask
 from werkzeug.exceptions import ServiceUnavailable
 
+from pathembed.analysis.search.cohort_search import CohortSearch
 from pathembed.dicom_io.web.client import DicomWeb
 from pathembed.model.encoder import Encoder
 from pathembed.net.address import Address
@@ -43,6 +46,7 @@ class Service:
         self.readers = reader_processes(settings.readers, settings.log_format)
         self.admission, self.clients, self.metrics = Admission(settings), SlowClients(), Metrics()
         self.requests = RequestTracker(settings, self.clients, self.metrics)
+        self.features = _features(settings.features) if settings.features else None
         self.encoder: Encoder | None = None
         self.job_refusal: JobRefusal | None = None
         self.has_given_up = False  # on the requests that were unfinished when time to stop ran out
@@ -82,6 +86,13 @@ class Service:
             "How much of --memory-bytes is claimed.",
             lambda: admission.bodies.used + admission.downloads.used + admission.pixels.used,
         )
+
+
+def _features(places: list[Path]) -> CohortSearch:
+    for place in (search := CohortSearch(each.expanduser().absolute() for each in places)).places:
+        if not place.exists():
+            raise SettingsError(f"--features {place} does not exist. Name an output folder, even an empty one.")
+    return search
 
 
 def _store(entry: str) -> Address:

@@ -18,7 +18,8 @@ from pathembed.serving.jobs.request.allowed_hosts import AllowedHosts
 from pathembed.serving.jobs.request.parse import parse_request
 from pathembed.serving.predict.error_codes import CODES
 from pathembed.serving.predict.instance_task import InstanceTask
-from pathembed.serving.predict.request_schema import count_patches, decode_base64, parse_instance
+from pathembed.serving.predict.request_schema import count_patches, parse_instance
+from pathembed.serving.web.base64_text import decode_base64
 from tests.fuzz.mutations import LOOSE_JSON, mutated_json, mutated_text
 from tests.fuzz.rounds import fuzz
 from tests.support.jobs import by_accession, dimse, job, web

@@ -1,0 +1,69 @@
+"""An image as a query: by the model that made the features, and in their colours."""
+
+import re
+from dataclasses import replace
+
+from pathembed.analysis.errors import AnalysisError, MismatchError, Warnings
+from pathembed.analysis.provenance import Provenance, require_alike
+from pathembed.model.arrays import Vectors
+from pathembed.model.batch_order import Caller
+from pathembed.model.encoder import Encoder, ModelInfo
+from pathembed.model.networks.locations import remembered_location
+from pathembed.model.networks.vit.known_models import known_as
+from pathembed.model.options import DEFAULT_MODEL, ModelOptions, VitChoices
+from pathembed.pathology import colour
+from pathembed.pathology.cut_tiles.reading import USUAL_SIDE
+from pathembed.pathology.patches import embed_pixels
+from pathembed.pathology.resampling import resize_whole
+from pathembed.pathology.source import Pixels
+
+
+def model_of(features: Provenance, given: ModelOptions) -> ModelOptions:
+    """The given options, with the model that the files name."""
+    if remembered := remembered_location(features.model_sha256 or "", given):
+        return remembered if given.vit == VitChoices() else replace(remembered, vit=given.vit)
+    name = known.repository if (known := known_as(features.model)) else features.model or ""
+    if name == DEFAULT_MODEL:
+        return replace(given, model=name)
+    if re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", name):
+        return replace(given, model=f"hf://{name}")
+    raise AnalysisError(
+        f"The features are of {features.encoder}, and where that lies is not known. "
+        "Give it as --model, with any --pooling, --heads, --mean and --std that they were made with."
+    )
+
+
+def require_same_encoder(info: ModelInfo, features: Provenance, warnings: Warnings) -> None:
+    """Raises MismatchError."""
+    known = known_as(features.model)
+    name = features.model if known and known is known_as(info.model) else info.model  # other tools store short names
+    cohort = replace(features, patch_um=features.patch_um or 1)  # an image's scale has a warning of its own
+    query = replace(
+        cohort, dimensions=info.dimensions, model=name, model_sha256=info.model_sha256, precision=info.precision
+    )
+    require_alike({"the cohort": cohort, "the query": query}, warnings)
+
+
+def in_colours_of(features: Provenance, pixels: Pixels, profile: bytes | None) -> Pixels:
+    """Raises MismatchError and ProfileError."""
+    if (target := colour.parse_target(features.icc)) == colour.NO_TARGET:
+        return pixels
+    if not profile:
+        raise MismatchError(
+            f"The colour targets differ: the cohort has {target}, and the image has {colour.NO_TARGET}, since it has "
+            "no colour profile to convert from. Save it with its scanner's profile, or search by a patch of a slide."
+        )
+    return colour.conversion(profile, target)(pixels)
+
+
+def embed_query(pixels: Pixels, encoder: Encoder, features: Provenance, warnings: Warnings, caller: Caller) -> Vectors:
+    """[D]. The whole image is one patch."""
+    (height, width), side = pixels.shape[:2], encoder.input_size
+    extent = f"about {features.patch_um:.0f} microns across" if features.patch_um else "as much tissue"
+    warnings.add(
+        f"The image's scale is not known, so it cannot be checked. It should show {extent}, as the patches do."
+    )
+    if abs(width / height - 1) > 0.1 or max(width, height) > USUAL_SIDE:
+        warnings.add(f"The image has {width} x {height} pixels, and is resized whole to {side} x {side}.")
+    vector: Vectors = embed_pixels(encoder, [resize_whole(pixels, side)], caller)[0]
+    return vector

@@ -1,0 +1,129 @@
+"""Search in a large cohort of mixed real vectors: recall against exact search, time and memory."""
+
+import json
+import shutil
+import statistics
+import subprocess
+import time
+from pathlib import Path
+
+import h5py
+import numpy as np
+import psutil
+import requests
+
+from benchmarks.rig import PATHEMBED, Rig, Server, added_megabytes, resident_megabytes
+from pathembed.model.arrays import Vectors
+from pathembed.model.synthetic_tissue import draw_patches
+
+_PATCHES, _ACROSS, _SIDE = 10_000, 100, 448  # of a slide
+_KINDS = 200  # real vectors that a slide draws on, so that its patches resemble each other, as real ones do
+_MIXED = 4
+_QUERIES, _TOP = 200, 10
+
+
+def report(rig: Rig, tiles: str | None, vectors: int, dimensions: int) -> None:
+    real = _real_vectors(rig, tiles)
+    print(f"search      mixing {len(real):,} vectors of {tiles or 'drawn tissue'}, in {dimensions} dimensions")
+    if dimensions < real.shape[1]:
+        real = real @ np.linalg.qr(np.random.default_rng(0).normal(size=(real.shape[1], dimensions))).Q.astype("f4")
+    small, large = (_measure(rig, real, max(2, count // _PATCHES)) for count in (vectors // 10, vectors))
+    print(f"  ten times the vectors take {large / small:.1f} times as long")
+
+
+def _real_vectors(rig: Rig, tiles: str | None) -> Vectors:
+    import pathembed
+
+    if not tiles:
+        return pathembed.load().embed(draw_patches(1000))
+    out = rig.folder / "real.h5"
+    subprocess.run([*PATHEMBED, "patches", tiles, "--out", out], env=rig.environment, check=True, capture_output=True)
+    return pathembed.read_features(out).features
+
+
+def _slide(real: Vectors, number: int) -> Vectors:
+    random = np.random.default_rng(number)
+    kinds = real[random.choice(len(real), min(_KINDS, len(real)), replace=False)]
+    weights = np.zeros((_PATCHES, len(kinds)), np.float32)
+    parts = random.integers(len(kinds), size=(_PATCHES, _MIXED))
+    np.add.at(weights, (np.arange(_PATCHES)[:, None], parts), random.dirichlet(np.ones(_MIXED), _PATCHES))
+    return weights @ kinds
+
+
+def _write_cohort(folder: Path, real: Vectors, slides: int, queries: list[tuple[int, int]]) -> dict[bool, Vectors]:
+    """The exact tenth-best cosine of each query, by whether its own slide is left out. Its own patch never counts."""
+    folder.mkdir()
+    coords = np.stack(np.divmod(np.arange(_PATCHES), _ACROSS)[::-1], axis=1) * _SIDE
+    asked = np.stack([_slide(real, number)[row] for number, row in queries])
+    asked /= np.linalg.norm(asked, axis=1, keepdims=True)
+    best = np.empty((len(queries), slides, _TOP), np.float32)
+    for number in range(slides):
+        vectors = _slide(real, number)
+        with h5py.File(folder / f"{number}.h5", "w") as file:
+            file.attrs.update(model="mixed", mpp=0.5, slide_mpp=0.25)
+            file["features"] = vectors
+            file.create_dataset("coords", data=coords).attrs.update(patch_size=224, patch_size_level0=_SIDE)
+        cosines = asked @ vectors.T / np.linalg.norm(vectors, axis=1)
+        for index, (slide, row) in enumerate(queries):
+            if slide == number:
+                cosines[index, row] = -1
+        best[:, number] = np.partition(cosines, -_TOP)[:, -_TOP:]
+    everywhere = np.sort(best.reshape(len(queries), -1))[:, -_TOP]
+    best[np.arange(len(queries)), [slide for slide, _ in queries]] = -1
+    return {False: everywhere, True: np.sort(best.reshape(len(queries), -1))[:, -_TOP]}
+
+
+def _command(rig: Rig, folder: Path) -> str:
+    command, began = [*PATHEMBED, "search", str(folder), "--like", "0:0,0", "--json"], time.perf_counter()
+    with psutil.Popen(command, env=rig.environment, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as run:
+        peak = 0
+        while run.poll() is None:
+            peak = max(peak, run.memory_info().rss)
+            time.sleep(0.02)
+        if len(json.load(run.stdout)) != _TOP:
+            raise RuntimeError("pathembed search failed")
+    return f"{time.perf_counter() - began:.1f} s in {peak / 1e6:.0f} MB"
+
+
+def _ask(
+    server: Server, queries: list[tuple[int, int]], least: Vectors, other_slides: bool
+) -> tuple[list[float], float]:
+    """Each query's milliseconds, and the share of its true neighbours that were found."""
+    times, found = [], 0
+    with requests.Session() as session:
+        for (slide, row), tenth in zip(queries, least, strict=True):
+            own = {"slide": str(slide), "x": row % _ACROSS * _SIDE, "y": row // _ACROSS * _SIDE}
+            body = {"like": own, "top": _TOP + (not other_slides), "otherSlides": other_slides}
+            began = time.perf_counter()
+            (reply := session.post(f"{server.url}/search", json=body, timeout=600)).raise_for_status()
+            times.append(1000 * (time.perf_counter() - began))
+            others = [each for each in reply.json() if not each.items() >= own.items()][:_TOP]
+            found += sum(each["similarity"] >= tenth - 1e-6 for each in others)  # similarities have six decimals
+    return times, found / (_TOP * len(queries))
+
+
+def _measure(rig: Rig, real: Vectors, slides: int) -> float:
+    """The median milliseconds of a query."""
+    random, folder = np.random.default_rng(0), rig.folder / f"cohort-{slides}"
+    queries = [(int(random.integers(slides)), int(random.integers(_PATCHES))) for _ in range(_QUERIES)]
+    least, medians = _write_cohort(folder, real, slides, queries), []
+    first, second = _command(rig, folder), _command(rig, folder)
+    disk = sum(each.stat().st_size for each in folder.glob(".pathembed/.search/*")) / 1e6
+    print(f"  {slides * _PATCHES:,} vectors: the first command {first}, the second {second}; index of {disk:.0f} MB")
+    with rig.ours("free", "--features", str(folder)) as server:
+        while disk and "The search index holds" not in server.log.read_text():
+            time.sleep(0.1)
+
+        def ask() -> None:
+            for other_slides in (False, True):
+                times, recall = _ask(server, queries, least[other_slides], other_slides)
+                medians.append(statistics.median(times))
+                print(
+                    f"    POST /search{', other slides' * other_slides}: recall@{_TOP} {recall:.3f}, "
+                    f"median {medians[-1]:.1f} ms, 95% within {np.percentile(times, 95):.1f} ms"
+                )
+
+        before = resident_megabytes(server.process)
+        print(f"    the server, all its processes: {before + added_megabytes(server.process, ask):.0f} MB")
+    shutil.rmtree(folder)
+    return medians[0]

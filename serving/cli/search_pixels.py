@@ -1,0 +1,64 @@
+"""The pixels of a search's hits, from their slides or tiles."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from pathembed.analysis.search.patches import Hit, Patches
+from pathembed.pathology.cut_tiles.listing import list_tiles
+from pathembed.pathology.cut_tiles.reading import read_tile
+from pathembed.pathology.errors import SlideError
+from pathembed.pathology.file_names import showable
+from pathembed.pathology.patches import View
+from pathembed.pathology.slides.grid import exact_level
+from pathembed.pathology.slides.inputs.list_files import FAILURES
+from pathembed.pathology.slides.inputs.opening import Opener
+from pathembed.pathology.slides.recorded_slides import RecordedSlides
+from pathembed.pathology.source import Pixels
+from pathembed.pathology.sources.slide import Slide
+
+log = logging.getLogger(__name__)
+
+
+def pixels_of(hits: Sequence[Hit], opener: Opener, places: Sequence[str], side: int) -> list[Pixels | None]:
+    """None, with a warning, for those that are out of reach. Each slide is opened once."""
+    rows, slides = defaultdict[Patches, list[int]](list), RecordedSlides(opener, places)
+    for hit in hits:
+        rows[hit.patches].append(hit.row)
+    found: dict[tuple[Patches, int], Pixels] = {}
+    for patches, wanted in rows.items():
+        entry = patches.entry
+        try:
+            if patches.names is not None:
+                read = _tiles([patches.names[each] for each in wanted], opener, places)
+            else:
+                with slides.open(entry.folder, entry.name, entry.slide_size) as slide:
+                    read = _patches(slide, patches, wanted, side)
+            found |= {(patches, row): pixels for row, pixels in zip(wanted, read, strict=True)}
+        except FAILURES as error:
+            log.warning("%s", showable(f"The sheet has no pixels of {entry.name}. {error}"))
+    return [found.get((each.patches, each.row)) for each in hits]
+
+
+def _patches(slide: Slide, patches: Patches, rows: list[int], side: int) -> list[Pixels]:
+    microns = patches.entry.provenance.patch_um
+    if patches.coords is not None and patches.side:
+        corners, extent = patches.coords[rows].astype(float), np.full(2, float(patches.side))
+    elif patches.coords_um is not None and microns and slide.mpp:
+        corners, extent = patches.coords_um[rows] / slide.mpp, np.divide(microns, slide.mpp)
+    else:
+        raise SlideError("Its features do not say where their patches lie, or how large they are.")
+    level, size = exact_level(list(slide.levels), extent, side)
+    origins = corners / level.downsample * size / level.source.size
+    return list(View(level.source, size, side, side).patches([(x, y) for x, y in origins.tolist()]))
+
+
+def _tiles(names: list[str], opener: Opener, places: Sequence[str]) -> list[Pixels]:
+    listed = (list_tiles(opener.place(each)) for each in places)
+    for tiles in listed:
+        numbers = {tiles.name(each): each for each in range(len(tiles))}
+        if numbers.keys() >= set(names):
+            return [read_tile(tiles.place(numbers[each])).pixels for each in names]
+    raise SlideError("Name the folder or zip of its tiles with --slides.")

@@ -1,0 +1,1 @@
+"""POST /search, in the folders of `serve --features`."""
