@@ -92,6 +92,8 @@ def check(engine: Engine, patches: Patches, reference: Vectors) -> Agreement:
         starts = range(0, len(patches), engine.batch_size)
         return np.concatenate([engine.encode(patches[start : start + engine.batch_size]) for start in starts])
 
+    # First, since OpenVINO's bindings set themselves up on first use, and deadlock if two threads get there together.
+    results = [engine.encode(patches[:1], alone=True)]
     with ThreadPoolExecutor(engine.lanes) as pool:
-        results = [*pool.map(in_batches, range(engine.lanes)), engine.encode(patches[:1], alone=True)]
+        results += pool.map(in_batches, range(engine.lanes))
     return compare(np.concatenate(results), np.concatenate([reference[: len(each)] for each in results]))

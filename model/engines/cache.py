@@ -29,14 +29,14 @@ from pathembed.model.engines import cpu
 from pathembed.model.engines.agreement import Agreement, Checked, bound_for, check, worst
 from pathembed.model.engines.cache_folder import clear_partial_folders, make_room, partial_folder
 from pathembed.model.engines.openvino_engine import OpenVinoEngine
-from pathembed.model.graph.openvino_model import MappedModel
+from pathembed.model.graph.openvino_model import MappedModel, weight_bytes
 from pathembed.model.options import ModelOptions
 from pathembed.model.scratch_arrays import Scratch
 
 log = logging.getLogger(__name__)
 
 _PIECE_BYTES = 1 << 20
-_RECHECKED_PATCHES = 2  # all were checked when the entry was made
+_RECHECKED_PATCHES = 2  # if a call takes several. All were checked when the entry was made
 
 
 class ModelCache:
@@ -62,7 +62,8 @@ class ModelCache:
                 model = _read_model(file, entry)
                 precision, *figures = json.loads(entry.read("check.json"))
                 engine, reference = OpenVinoEngine(model, precision), np.load(io.BytesIO(entry.read("reference.npy")))
-            agreement = worst([check(engine, patches[:_RECHECKED_PATCHES], reference), Agreement(*figures)])
+            few = patches[: min(_RECHECKED_PATCHES, engine.batch_size)]
+            agreement = worst([check(engine, few, reference), Agreement(*figures)])
             if not agreement.meets(bound_for(precision, self._is_named)):
                 raise ValueError(f"it no longer agrees with TensorFlow: {agreement}")
         except (FileNotFoundError, NotADirectoryError):
@@ -75,28 +76,49 @@ class ModelCache:
             os.utime(self._path)
         return Checked(engine, agreement)
 
-    def store(self, model: ov.Model, checked: Checked, reference: Vectors) -> None:
-        constants = (each for each in model.get_ops() if isinstance(each, ov.op.Constant))
+    def new_entry(self) -> "NewEntry":
+        return NewEntry(self._path, self._key)
+
+
+class NewEntry(contextlib.ExitStack):
+    """A model is written before it is compiled: OpenVINO keeps all that it writes in memory until it is done."""
+
+    def __init__(self, path: Path, key: str) -> None:
+        super().__init__()
+        self._path, self._key = path, key
+        self._written: Path | Exception = RuntimeError("no model was written")
+
+    def write(self, model: ov.Model) -> None:
+        """In place of the one before."""
+        self.close()
         try:
             (folder := self._path.parent).mkdir(mode=0o700, parents=True, exist_ok=True)
-            make_room(folder, sum(each.get_byte_size() for each in constants))
-            with partial_folder(folder) as scratch:
-                ov.save_model(model, scratch / "model.xml", compress_to_fp16=False)
-                np.save(scratch / "reference.npy", reference)
-                with (scratch / "model.bin").open("r+b") as file:
-                    checksum = functools.reduce(lambda crc, piece: zlib.crc32(piece, crc), _pieces(file), 0)
-                    weights = {"bytes": file.tell(), "crc32": checksum}
-                    with zipfile.ZipFile(file, "w", strict_timestamps=False) as entry:
-                        entry.comment = self._key.encode()
-                        entry.writestr("weights.json", json.dumps(weights))
-                        figures = checked.engine.precision, *astuple(checked.agreement)
-                        entry.writestr("check.json", json.dumps(figures))
-                        for member in ("model.xml", "reference.npy"):
-                            entry.write(scratch / member, member)
-                (scratch / "model.bin").replace(self._path)
-            make_room(folder, 0)  # others may have stored meanwhile
+            make_room(folder, weight_bytes(model))
+            self._written = self.enter_context(partial_folder(folder))
+            ov.save_model(model, self._written / "model.xml", compress_to_fp16=False)
         except (OSError, RuntimeError) as error:
-            log.warning("The model could not be cached, so the next start will be as slow. See --cache-dir: %s", error)
+            self._written = error.with_traceback(None)
+            self.close()
+
+    def keep(self, checked: Checked, reference: Vectors) -> None:
+        """`checked` is of the model that was written last."""
+        try:
+            if isinstance(scratch := self._written, Exception):
+                raise scratch
+            np.save(scratch / "reference.npy", reference)
+            with (scratch / "model.bin").open("r+b") as file:
+                checksum = functools.reduce(lambda crc, piece: zlib.crc32(piece, crc), _pieces(file), 0)
+                weights = {"bytes": file.tell(), "crc32": checksum}
+                with zipfile.ZipFile(file, "w", strict_timestamps=False) as entry:
+                    entry.comment = self._key.encode()
+                    entry.writestr("weights.json", json.dumps(weights))
+                    entry.writestr("check.json", json.dumps([checked.engine.precision, *astuple(checked.agreement)]))
+                    for member in ("model.xml", "reference.npy"):
+                        entry.write(scratch / member, member)
+            (scratch / "model.bin").replace(self._path)
+            make_room(self._path.parent, 0)  # others may have stored meanwhile
+        except (OSError, RuntimeError) as error:
+            log.warning("The model could not be cached, so the next start will be as slow. Set --cache-dir: %s", error)
 
 
 def _read_model(file: IO[bytes], entry: zipfile.ZipFile) -> MappedModel:

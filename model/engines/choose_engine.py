@@ -51,8 +51,9 @@ def choose_engine(weights: Weights, options: ModelOptions) -> Checked:
         return cached
     if not options.needs_tensorflow:
         try:
-            checked, model = compile_for_openvino(network, options, patches, reference)
-            cache.store(model, checked, reference)
+            with cache.new_entry() as entry:
+                checked, _ = compile_for_openvino(network, options, patches, reference, entry.write)
+                entry.keep(checked, reference)
             return checked
         except NotCompilableError as error:
             problem = f"OpenVINO cannot serve the model {weights.name}: {error}."

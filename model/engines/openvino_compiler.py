@@ -1,7 +1,7 @@
 """Builds an OpenVINO engine for a network, in the best precision that agrees with TensorFlow."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import openvino as ov
 
@@ -27,12 +27,17 @@ _COMFORTABLE_COSINE = 0.995
 
 
 def compile_for_openvino(
-    network: Network, options: ModelOptions, patches: Patches, reference: Vectors
+    network: Network,
+    options: ModelOptions,
+    patches: Patches,
+    reference: Vectors,
+    before_compiling: Callable[[ov.Model], None] = lambda model: None,
 ) -> tuple[Checked, ov.Model]:
     if options.precision == "bfloat16" and not cpu.has_bfloat16():
         raise ModelError("This CPU has no bfloat16 instructions. Use --precision auto, float32 or int8.")
     try:
         for model, precision in _candidates(translate(network), options):
+            before_compiling(model)
             checked = _checked(model, precision, patches, reference)
             agreement = checked.agreement
             suffices = agreement.meets(bound_for(precision, options.precision != "auto"))

@@ -12,9 +12,11 @@ import openvino as ov
 from pathembed.model import threads
 from pathembed.model.arrays import Chunk, Vectors
 from pathembed.model.engines import cpu
+from pathembed.model.graph.openvino_model import weight_bytes
 
 _WORTHWHILE_SECONDS = 0.004  # waking a thread takes a tenth of a millisecond, several times for each call
 _MOST_IN_A_CALL = 16
+_MOST_BYTES_PACKED_TWICE = 10**9  # each compiled model has a copy of the weights
 
 
 def float_type(precision: str) -> str:
@@ -23,7 +25,10 @@ def float_type(precision: str) -> str:
 
 
 class OpenVinoEngine:
-    """Under load each core runs a patch of its own, with no waiting on the others. A lone patch gets all cores."""
+    """Under load each core runs a patch of its own, with no waiting on the others.
+
+    A lone patch gets all cores, unless the model is too large to be compiled a second time for that.
+    """
 
     name = "openvino"
 
@@ -36,19 +41,19 @@ class OpenVinoEngine:
         if limit := threads.limit():
             settings["INFERENCE_NUM_THREADS"] = limit
         shared = core.compile_model(model, "CPU", settings | {"PERFORMANCE_HINT": "THROUGHPUT"})
-        if "TBB_PARTITIONER" in core.get_property("CPU", "SUPPORTED_PROPERTIES"):
-            settings["TBB_PARTITIONER"] = "AUTO"  # a thread that is ahead takes work from one that is behind
-        self._lone = _Lane(core.compile_model(model, "CPU", settings | {"PERFORMANCE_HINT": "LATENCY"}), 1)
-        self._lone_lock = threading.Lock()
-        # OpenVINO's bindings set themselves up on first use, and deadlock if two threads get there together.
-        self.batch_size = max(1, min(_MOST_IN_A_CALL, int(_WORTHWHILE_SECONDS / self._lone.seconds_a_patch())))
+        self._lone, self._lone_lock, self.batch_size = None, threading.Lock(), 1
+        if weight_bytes(model) <= _MOST_BYTES_PACKED_TWICE:
+            if "TBB_PARTITIONER" in core.get_property("CPU", "SUPPORTED_PROPERTIES"):
+                settings["TBB_PARTITIONER"] = "AUTO"  # a thread that is ahead takes work from one that is behind
+            self._lone = _Lane(core.compile_model(model, "CPU", settings | {"PERFORMANCE_HINT": "LATENCY"}), 1)
+            self.batch_size = max(1, min(_MOST_IN_A_CALL, int(_WORTHWHILE_SECONDS / self._lone.seconds_a_patch())))
         self.lanes: int = shared.get_property("OPTIMAL_NUMBER_OF_INFER_REQUESTS")
         self._idle: queue.SimpleQueue[_Lane] = queue.SimpleQueue()
         for _ in range(self.lanes):
             self._idle.put(_Lane(shared, self.batch_size))
 
     def encode(self, patches: Chunk, alone: bool = False) -> Vectors:
-        if alone and len(patches) == 1:
+        if self._lone and alone and len(patches) == 1:
             with self._lone_lock:
                 return self._lone.run(patches)
         lane = self._idle.get()

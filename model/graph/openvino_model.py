@@ -41,6 +41,10 @@ class Constants(Scratch):
         return ov.op.Constant(ov.Tensor(self.shared[-1], ov.Shape(value.shape), kind), shared_memory=True)
 
 
+def weight_bytes(model: ov.Model) -> int:
+    return sum(each.get_byte_size() for each in model.get_ops() if isinstance(each, ov.op.Constant))
+
+
 def typed(x: Any, wanted: ov.Type) -> Any:
     if x.get_element_type() == wanted:
         return x

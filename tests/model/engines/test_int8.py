@@ -58,7 +58,8 @@ def test_int8_is_refused_when_it_is_too_far(tmp_path):
         return tf.reduce_mean(tf.sin(300 * (tokens(images) @ weight(WIDTH, WIDTH))), 1)
 
     with pytest.raises(ModelError, match=r"in int8 its vectors are too far .*--calibration"):
-        embed(ModelOptions(str(networks.save(touchy, tmp_path)), precision="int8"))
+        embed(ModelOptions(str(networks.save(touchy, tmp_path)), precision="int8", cache_dir=tmp_path / "cache"))
+    assert not list((tmp_path / "cache").iterdir())
 
 
 def test_without_nncf_the_extra_is_named(small_vit, tmp_path, monkeypatch):

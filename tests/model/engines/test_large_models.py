@@ -1,4 +1,4 @@
-"""Tiny checkpoint folders, taken the way that large ones go: weights in files, and a patch at a time."""
+"""Tiny checkpoint folders, taken the way that large ones go: weights in files, compiled once, and a patch at a time."""
 
 import gc
 import os
@@ -25,6 +25,7 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.setattr("pathembed.model.scratch_arrays.LARGE_BYTES", 1024)
     monkeypatch.setattr("pathembed.model.graph.openvino_model.LARGE_BYTES", 1024)
     monkeypatch.setattr("pathembed.model.networks.network._MULTIPLY_ADDS_AT_ONCE", 1)
+    monkeypatch.setattr("pathembed.model.engines.openvino_engine._MOST_BYTES_PACKED_TWICE", 1024)
     return write_timm(tmp_path / "model", **SIZES)
 
 
