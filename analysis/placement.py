@@ -55,7 +55,11 @@ def place(
     origin: Point | None = slide.scanned_origin if slide else entry.scanned_origin or (0, 0)
     if file.coords is not None:
         corners = file.coords.astype(np.float64)
-        side = entry.side or _step(corners, warnings)
+        side = entry.side or usual_step(corners)
+        if side and not entry.side:
+            warnings.add(
+                "Some files do not state their patches' size, so the usual step between patches was taken for it."
+            )
         mpp = mpp or (microns / side if side and (microns := entry.provenance.patch_um) else None)
     elif file.coords_um is not None and file.patch_um:
         corners, side = file.coords_um / (mpp or 1), file.patch_um / (mpp or 1)
@@ -73,12 +77,11 @@ def place(
     return Placement(corners, side, (slide.size if slide else entry.slide_size) or (right, bottom), mpp, origin)
 
 
-def _step(corners: NDArray[np.float64], warnings: Warnings) -> float | None:
+def usual_step(corners: NDArray[np.float64] | NDArray[np.int64]) -> float | None:
     """CLAM's own feature files have coordinates, and no size."""
     moves = np.abs(np.diff(corners, axis=0))
     steps = moves.max(axis=1, initial=0)[(moves == 0).sum(axis=1) == 1]
     if not len(steps):
         return None
-    warnings.add("Some files do not state their patches' size, so the usual step between patches was taken for it.")
     values, counts = np.unique(steps, return_counts=True)
     return float(values[counts.argmax()])

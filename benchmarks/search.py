@@ -5,13 +5,16 @@ import shutil
 import statistics
 import subprocess
 import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import h5py
 import numpy as np
 import psutil
 import requests
 
+import pathembed
 from benchmarks.rig import PATHEMBED, Rig, Server, added_megabytes, resident_megabytes
 from pathembed.model.arrays import Vectors
 from pathembed.model.synthetic_tissue import draw_patches
@@ -19,7 +22,7 @@ from pathembed.model.synthetic_tissue import draw_patches
 _PATCHES, _ACROSS, _SIDE = 10_000, 100, 448  # of a slide
 _KINDS = 200  # real vectors that a slide draws on, so that its patches resemble each other, as real ones do
 _MIXED = 4
-_QUERIES, _TOP = 200, 10
+_QUERIES, _TOP = 100, 10
 
 
 def report(rig: Rig, tiles: str | None, vectors: int, dimensions: int) -> None:
@@ -32,8 +35,6 @@ def report(rig: Rig, tiles: str | None, vectors: int, dimensions: int) -> None:
 
 
 def _real_vectors(rig: Rig, tiles: str | None) -> Vectors:
-    import pathembed
-
     if not tiles:
         return pathembed.load().embed(draw_patches(1000))
     out = rig.folder / "real.h5"
@@ -50,27 +51,31 @@ def _slide(real: Vectors, number: int) -> Vectors:
     return weights @ kinds
 
 
-def _write_cohort(folder: Path, real: Vectors, slides: int, queries: list[tuple[int, int]]) -> dict[bool, Vectors]:
-    """The exact tenth-best cosine of each query, by whether its own slide is left out. Its own patch never counts."""
+class _Query(NamedTuple):
+    slide: int
+    row: int
+    other_slides: bool
+
+
+def _write_cohort(folder: Path, slide: Callable[[int], Vectors], slides: int, queries: list[_Query]) -> Vectors:
+    """The exact tenth-best cosine of each query. Its own patch never counts."""
     folder.mkdir()
     coords = np.stack(np.divmod(np.arange(_PATCHES), _ACROSS)[::-1], axis=1) * _SIDE
-    asked = np.stack([_slide(real, number)[row] for number, row in queries])
+    asked = np.stack([slide(each.slide)[each.row].copy() for each in queries])
     asked /= np.linalg.norm(asked, axis=1, keepdims=True)
     best = np.empty((len(queries), slides, _TOP), np.float32)
     for number in range(slides):
-        vectors = _slide(real, number)
         with h5py.File(folder / f"{number}.h5", "w") as file:
             file.attrs.update(model="mixed", mpp=0.5, slide_mpp=0.25)
-            file["features"] = vectors
-            file.create_dataset("coords", data=coords).attrs.update(patch_size=224, patch_size_level0=_SIDE)
+            file["features"] = vectors = slide(number)
+            file["coords"] = coords[: len(vectors)]
+            file["coords"].attrs.update(patch_size=224, patch_size_level0=_SIDE)
         cosines = asked @ vectors.T / np.linalg.norm(vectors, axis=1)
-        for index, (slide, row) in enumerate(queries):
-            if slide == number:
-                cosines[index, row] = -1
+        for index, query in enumerate(queries):
+            if query.slide == number:
+                cosines[index, slice(None) if query.other_slides else query.row] = -1
         best[:, number] = np.partition(cosines, -_TOP)[:, -_TOP:]
-    everywhere = np.sort(best.reshape(len(queries), -1))[:, -_TOP]
-    best[np.arange(len(queries)), [slide for slide, _ in queries]] = -1
-    return {False: everywhere, True: np.sort(best.reshape(len(queries), -1))[:, -_TOP]}
+    return np.sort(best.reshape(len(queries), -1))[:, -_TOP]
 
 
 def _command(rig: Rig, folder: Path) -> str:
@@ -85,13 +90,11 @@ def _command(rig: Rig, folder: Path) -> str:
     return f"{time.perf_counter() - began:.1f} s in {peak / 1e6:.0f} MB"
 
 
-def _ask(
-    server: Server, queries: list[tuple[int, int]], least: Vectors, other_slides: bool
-) -> tuple[list[float], float]:
+def _ask(server: Server, queries: list[_Query], least: Vectors) -> tuple[list[float], float]:
     """Each query's milliseconds, and the share of its true neighbours that were found."""
     times, found = [], 0
     with requests.Session() as session:
-        for (slide, row), tenth in zip(queries, least, strict=True):
+        for (slide, row, other_slides), tenth in zip(queries, least, strict=True):
             own = {"slide": str(slide), "x": row % _ACROSS * _SIDE, "y": row // _ACROSS * _SIDE}
             body = {"like": own, "top": _TOP + (not other_slides), "otherSlides": other_slides}
             began = time.perf_counter()
@@ -105,8 +108,15 @@ def _ask(
 def _measure(rig: Rig, real: Vectors, slides: int) -> float:
     """The median milliseconds of a query."""
     random, folder = np.random.default_rng(0), rig.folder / f"cohort-{slides}"
-    queries = [(int(random.integers(slides)), int(random.integers(_PATCHES))) for _ in range(_QUERIES)]
-    least, medians = _write_cohort(folder, real, slides, queries), []
+    unmixed, pool = np.split(random.permutation(real), [min(_QUERIES, len(real) // 4)])
+    patches = random.integers([slides, _PATCHES], size=(_QUERIES, 2)).tolist()
+    kinds = {
+        "a patch": [_Query(*each, False) for each in patches],
+        "a patch, in other slides": [_Query(*each, True) for each in patches],
+        "a real vector that is in no mixture": [_Query(slides, row, True) for row in range(len(unmixed))],
+    }
+    every, medians = [each for queries in kinds.values() for each in queries], []
+    least = _write_cohort(folder, lambda at: _slide(pool, at) if at < slides else unmixed, slides + 1, every)
     first, second = _command(rig, folder), _command(rig, folder)
     disk = sum(each.stat().st_size for each in folder.glob(".pathembed/.search/*")) / 1e6
     print(f"  {slides * _PATCHES:,} vectors: the first command {first}, the second {second}; index of {disk:.0f} MB")
@@ -115,11 +125,11 @@ def _measure(rig: Rig, real: Vectors, slides: int) -> float:
             time.sleep(0.1)
 
         def ask() -> None:
-            for other_slides in (False, True):
-                times, recall = _ask(server, queries, least[other_slides], other_slides)
+            for index, (kind, queries) in enumerate(kinds.items()):
+                times, recall = _ask(server, queries, least[index * _QUERIES :][: len(queries)])
                 medians.append(statistics.median(times))
                 print(
-                    f"    POST /search{', other slides' * other_slides}: recall@{_TOP} {recall:.3f}, "
+                    f"    {kind}: recall@{_TOP} {recall:.3f}, "
                     f"median {medians[-1]:.1f} ms, 95% within {np.percentile(times, 95):.1f} ms"
                 )
 

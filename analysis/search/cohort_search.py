@@ -13,18 +13,19 @@ from numpy.typing import ArrayLike
 from pathembed.analysis.errors import AnalysisError, MismatchError, Warnings
 from pathembed.analysis.feature_sets import output_folder_of
 from pathembed.analysis.search.listing import Lister, Listing
-from pathembed.analysis.search.patches import Hit, Patches
+from pathembed.analysis.search.patches import Hit
+from pathembed.analysis.search.ranking import Ranking
 from pathembed.model import threads
 from pathembed.model.arrays import Vectors
-from pathembed.pathology.errors import FeatureFileError, PathologyError
+from pathembed.pathology.errors import PathologyError
 
 if TYPE_CHECKING:
+    from pathembed.analysis.search.index import Index
     from pathembed.analysis.search.indexing import Indexer
 
 log = logging.getLogger(__name__)
 
 MOST_EXACT = 50_000_000  # values: 130,000 vectors of 384
-_LEAST_CANDIDATES, _CANDIDATES_FOR_A_HIT = 100, 5
 _IDLE_SECONDS = 5
 
 
@@ -71,37 +72,32 @@ class CohortSearch:
         self, vector: ArrayLike, top: int, without: str | None, between: Callable[[], object]
     ) -> tuple[list[Hit], bool]:
         """And whether every file was as listed."""
-        listing, is_whole = self.current(), True
-        query = _unit(vector, listing.provenance.dimensions)
+        listing = self.current()
+        ranking = Ranking(_unit(vector, listing.provenance.dimensions), top)
         left_out = listing.slides.get(without or "")
-        candidates = self._candidates(listing, query, top, left_out)
-        hits: list[Hit] = []
-        for patches in listing.slides.values():
-            if patches is left_out or (rows := candidates.get(patches)) == []:
-                continue
-            try:
-                if rows is None:
-                    between()
-                hits += _best(patches, query, top, rows)
-            except FeatureFileError as error:
-                self._lister.leave_out(patches, error)
-                is_whole = False
-            hits = _first(hits, top) if len(hits) > 4 * top else hits
-        return _first(hits, top), is_whole
+        slides = [each for each in listing.slides.values() if each is not left_out]
+        if (index := self._index_for(listing)) and ranking.most_candidates < listing.rows:
+            found = index.candidates(ranking.query, ranking.most_candidates, left_out)
+            ranking.add_candidates(
+                [each for each in zip(found.slides, found.rows, strict=True) if listing.has(each[0])]
+            )
+            slides = [each for each in slides if each not in found.among]
+        for patches in slides:
+            between()
+            ranking.add_slide(patches)
+        for patches, error in ranking.failures.items():
+            self._lister.leave_out(patches, error)
+        return ranking.hits, not ranking.failures
 
-    def _candidates(
-        self, listing: Listing, query: Vectors, top: int, without: Patches | None
-    ) -> dict[Patches, list[int]]:
+    def _index_for(self, listing: Listing) -> "Index | None":
         if not self._has_thread:
             self._update_index(listing)
         elif listing is not self._indexed:
             self._wake.set()
-        count = max(_LEAST_CANDIDATES, _CANDIDATES_FOR_A_HIT * top)
-        index = self._indexer and self._indexer.index
-        if not index or not self._is_large(listing) or count >= listing.rows:
-            return {}
+        if not self._indexer or not (index := self._indexer.index) or not self._is_large(listing):
+            return None
         index.keep_only(self.current().slides.values())
-        return index.candidates(query, count, without) if len(query) == len(index.quantiser.rotation) else {}
+        return index if any(each in index for each in listing.slides.values()) else None
 
     def _is_large(self, listing: Listing) -> bool:
         return listing.rows * listing.provenance.dimensions > self._most_exact
@@ -116,21 +112,6 @@ class CohortSearch:
                 self._indexer = self._indexer or Indexer(out, self.warnings, self._lister.leave_out)
                 self._indexer.update(listing, 1 if self._has_thread else threads.count(), self._has_thread)
             self._indexed = listing
-
-
-def _best(patches: Patches, query: Vectors, top: int, among: list[int] | None) -> list[Hit]:
-    if among:
-        found = zip(among, np.vecdot(patches.vectors(np.array(among)), query).tolist(), strict=True)
-    else:
-        cosines = patches.similarities(query)
-        rows = np.flatnonzero(cosines >= np.partition(cosines, at := max(0, len(cosines) - top))[at])
-        rows = rows[np.argsort(-cosines[rows], kind="stable")[:top]]
-        found = zip(rows.tolist(), cosines[rows].tolist(), strict=True)
-    return [Hit(patches, row, round(max(-1.0, min(cosine, 1.0)), 6)) for row, cosine in found]
-
-
-def _first(hits: list[Hit], top: int) -> list[Hit]:
-    return sorted(hits, key=lambda each: (-each.similarity, each.patches.entry.name, each.row))[:top]
 
 
 def _unit(vector: ArrayLike, dimensions: int) -> Vectors:

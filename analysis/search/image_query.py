@@ -59,10 +59,10 @@ def in_colours_of(features: Provenance, pixels: Pixels, profile: bytes | None) -
 def embed_query(pixels: Pixels, encoder: Encoder, features: Provenance, warnings: Warnings, caller: Caller) -> Vectors:
     """[D]. The whole image is one patch."""
     (height, width), side = pixels.shape[:2], encoder.input_size
-    extent = f"about {features.patch_um:.0f} microns across" if features.patch_um else "as much tissue"
-    warnings.add(
-        f"The image's scale is not known, so it cannot be checked. It should show {extent}, as the patches do."
+    hint = (
+        f" It should show about {features.patch_um:.0f} microns across, as the patches do." if features.patch_um else ""
     )
+    warnings.add(f"The image's scale is not known, so it cannot be checked.{hint}")
     if abs(width / height - 1) > 0.1 or max(width, height) > USUAL_SIDE:
         warnings.add(f"The image has {width} x {height} pixels, and is resized whole to {side} x {side}.")
     vector: Vectors = embed_pixels(encoder, [resize_whole(pixels, side)], caller)[0]

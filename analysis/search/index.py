@@ -16,8 +16,14 @@ from pathembed.model.arrays import Vectors
 
 _ROW_BITS = 32  # of a vector's ID; the rest is its slide's number
 _LEAST_LISTS = 32
-_SCANNED = 64  # codes that a query is compared with, times the root of their number
-_SCANNED_FOR_A_CANDIDATE = 50
+_SCANNED = 96  # codes that a query is compared with, times the root of their number
+_SCANNED_FOR_A_CANDIDATE = 5
+
+
+class Candidates(NamedTuple):
+    among: set[Patches]  # the slides that are indexed
+    slides: list[Patches]  # of each candidate, the likeliest first
+    rows: list[int]
 
 
 class _Member(NamedTuple):
@@ -53,8 +59,7 @@ class Index:
                 self._index.remove_ids(member.selector())
                 self._list_sizes -= member.list_sizes
 
-    def candidates(self, query: Vectors, count: int, without: Patches | None) -> dict[Patches, list[int]]:
-        """Rows in ascending order, for each slide that is indexed; most have none."""
+    def candidates(self, query: Vectors, count: int, without: Patches | None) -> Candidates:
         rotated = np.einsum("i,ij", query, self.quantiser.rotation)[None]  # BLAS would wake all its threads
         with self._lock, faiss_threads(1):
             sizes, parameters = self._list_sizes, faiss.SearchParametersIVF()
@@ -67,7 +72,5 @@ class Index:
             parameters.nprobe = max(_LEAST_LISTS, int(np.searchsorted(sizes[lists].cumsum(), wanted)) + 1)
             _, (ids,) = self._index.search(rotated, count, params=parameters)
             slides = {member.number: patches for patches, member in self._members.items()}
-        rows: dict[Patches, list[int]] = {each: [] for each in slides.values()}
-        for number, row in (divmod(each, 1 << _ROW_BITS) for each in sorted(ids.tolist()) if each >= 0):
-            rows[slides[number]].append(row)
-        return rows
+        numbers, rows = np.divmod(ids[ids >= 0], 1 << _ROW_BITS)
+        return Candidates(set(slides.values()), [slides[each] for each in numbers.tolist()], rows.tolist())

@@ -45,6 +45,9 @@ class Listing:
             )
         return FeatureSet(self.entries, {}).provenance(Warnings())
 
+    def has(self, patches: Patches) -> bool:
+        return self.slides.get(patches.entry.name) is patches
+
     def find(self, name: str) -> Patches | None:
         """macOS spells an accent in a file's name otherwise than a keyboard does."""
         spellings = name, *(unicodedata.normalize(form, name) for form in ("NFC", "NFD"))
@@ -87,7 +90,7 @@ class Lister:
         with self._lock:
             if Stamp.of(entry.path) != patches.stamp:
                 self._check_at, self._stamps = 0, None
-            elif self._listing.slides.get(entry.name) is patches:
+            elif self._listing.has(patches):
                 others = {name: each for name, each in self._listing.slides.items() if each is not patches}
                 self._adopt(Listing(others, self._listing.problems | {entry.path: str(problem)}))
 

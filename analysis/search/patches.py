@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from pathembed.analysis.errors import NotFoundError
 from pathembed.analysis.feature_sets import describe
+from pathembed.analysis.placement import usual_step
 from pathembed.model.arrays import Vectors
 from pathembed.pathology.errors import FeatureFileError
 from pathembed.pathology.features.readers import read_outline
@@ -44,11 +45,7 @@ class Patches:
         """In level-0 pixels. Where the file does not say, as CLAM's do not, the usual step between patches."""
         if self.entry.side or self.coords is None:
             return self.entry.side
-        gaps = np.concatenate(
-            [np.diff(each[np.lexsort(each.T)], axis=0) for each in (self.coords, self.coords[:, ::-1])]
-        )
-        steps, counts = np.unique(gaps[(gaps[:, 1] == 0) & (gaps[:, 0] > 0), 0], return_counts=True)
-        return int(steps[counts.argmax()]) if len(steps) else None
+        return round(usual_step(self.coords) or 0) or None
 
     def place(self, row: int) -> dict[str, Any]:
         if self.coords is not None:

@@ -4,10 +4,11 @@ from pathlib import Path
 
 from pydantic import Field
 
-from pathembed.serving.settings import ModelSettings, StoreSettings
+from pathembed.serving.cli.analysis_settings import SlidesSettings
+from pathembed.serving.settings import ModelSettings
 
 
-class SearchSettings(StoreSettings, ModelSettings):
+class SearchSettings(SlidesSettings, ModelSettings):
     model: str | None = Field(None, description="The encoder for --image. Default: the one that made the features.")
     image: str | None = Field(None, description="Find patches like this image, which is taken as one patch.")
     like: str | None = Field(
@@ -16,6 +17,3 @@ class SearchSettings(StoreSettings, ModelSettings):
     top: int = Field(10, ge=1, description="How many to give.")
     other_slides: bool = Field(False, description="Leave out the slide of --like.")
     sheet: Path | None = Field(None, description="Save the query and its hits as this PNG.")
-    slides: list[str] | None = Field(
-        None, description="For --sheet: where the slides or tiles are now, if they have moved. Repeatable."
-    )
