@@ -7,6 +7,7 @@ machine has a GPU, and neither training nor classifying waits for TensorFlow.
 from collections.abc import Callable
 
 import numpy as np
+from sklearn.metrics import roc_auc_score
 from sklearn.utils.extmath import randomized_svd
 
 from pathembed.analysis.classifier import Attention, Floats, Linear, softmax
@@ -17,7 +18,7 @@ from pathembed.model.arrays import Vectors
 _FREE_UNITS, _UNITS_FOR_A_CLASS = 24, 4
 _SAMPLED_PATCHES, _USUAL_AXES, _MOST_UNUSUAL = 6000, 32, 16
 _LEAST_SLIDES_SEEN, _LEAST_EPOCHS, _SLIDES_IN_A_STEP = 1200, 5, 4
-_RATE, _DROPOUT = 0.002, 0.5
+_RATE, _DROPOUT = 0.002, 0.25
 _DECAY = 1500  # over all steps, so that a larger cohort is held back less
 
 Bags = Callable[[int], Vectors]  # a slide's vectors, by its index
@@ -29,9 +30,8 @@ def fit_attention(bag: Bags, classes: Numbers, seed: int) -> tuple[Linear, Atten
     random, count = np.random.default_rng(seed), int(classes.max()) + 1
     samples = np.stack([random.choice(bag(each), -(-_SAMPLED_PATCHES // len(classes))) for each in range(len(classes))])
     centre, scale = samples.mean(axis=(0, 1)), scale_of(samples.var(axis=(0, 1)))
-    parameters = _start(
-        _detectors(lambda each: (bag(each) - centre) / scale, (samples - centre) / scale, classes), random
-    )
+    detectors, trust = _detectors(lambda each: (bag(each) - centre) / scale, (samples - centre) / scale, classes)
+    parameters = _start(detectors, trust, random)
     steps = max(_LEAST_SLIDES_SEEN, _LEAST_EPOCHS * len(classes)) // _SLIDES_IN_A_STEP
     optimiser, chances = _Adam(parameters, _DECAY / steps), 1 / np.bincount(classes)[classes] / count
     for step in range(steps):
@@ -43,35 +43,41 @@ def fit_attention(bag: Bags, classes: Numbers, seed: int) -> tuple[Linear, Atten
     return network(parameters, centre, scale)
 
 
-def _detectors(bag: Bags, samples: Floats, classes: Numbers) -> Linear:
+def _detectors(bag: Bags, samples: Floats, classes: Numbers) -> tuple[Linear, Floats]:
     """For each class, an output near 1 for the patches that other classes' slides explain least, and -1 for theirs.
 
-    From a random start, a few dozen slides are learnt by heart before attention has found a small lesion.
+    Also how far to trust each, up to 1: normal slides hold nothing that others lack. From a random start, a few dozen
+    slides are learnt by heart before attention has found a small lesion.
     """
-    usual = []
+    usual, axes = [], min(_USUAL_AXES, -(-samples.shape[-1] // 8))
     for each in range(classes.max() + 1):
         others = np.concatenate(samples[classes != each])
-        usual.append((centre := others.mean(axis=0), randomized_svd(others - centre, _USUAL_AXES, random_state=0)[2]))
-
-    def most_unusual(vectors: Vectors, centre: Floats, axes: Floats) -> Floats:
-        offsets = vectors - centre
-        unexplained = np.einsum("ij,ij->i", offsets, offsets) - np.square(offsets @ axes.T).sum(axis=1)
-        return np.asarray(vectors[np.argsort(-unexplained)[: np.clip(len(vectors) // 100, 1, _MOST_UNUSUAL)]].mean(0))
-
-    found = np.array([[most_unusual(vectors, *each) for each in usual] for vectors in map(bag, range(len(classes)))])
-    own = np.array([found[classes == each, each].mean(axis=0) for each in range(len(usual))])
-    other = np.array([found[classes != each, each].mean(axis=0) for each in range(len(usual))])
+        usual.append((centre := others.mean(axis=0), randomized_svd(others - centre, axes, random_state=0)[2]))
+    found = np.array([[_unusual(vectors, *each) for each in usual] for vectors in map(bag, range(len(classes)))])
+    own = np.array([found[classes == each, each, 1:].mean(axis=0) for each in range(len(usual))])
+    other = np.array([found[classes != each, each, 1:].mean(axis=0) for each in range(len(usual))])
     weights = 2 * (own - other) / (np.square(own - other).sum(axis=1, keepdims=True) + 1e-6)
-    return Linear(weights.T, -(weights * (own + other) / 2).sum(axis=1))
+    trust = np.array([roc_auc_score(classes == each, found[:, each, 0]) - 0.5 for each in range(len(usual))]).clip(1e-3)
+    return Linear(weights.T, -(weights * (own + other) / 2).sum(axis=1)), trust / trust.max()
 
 
-def _start(detectors: Linear, random: np.random.Generator) -> Parameters:
+def _unusual(vectors: Vectors, centre: Floats, axes: Floats) -> Floats:
+    """Of the patches that the axes explain least: how little, followed by their mean vector."""
+    offsets = vectors - centre
+    unexplained = np.einsum("ij,ij->i", offsets, offsets) - np.square(offsets @ axes.T).sum(axis=1)
+    rows = np.argsort(-unexplained)[: np.clip(len(vectors) // 100, 1, _MOST_UNUSUAL)]
+    return np.append(unexplained[rows].mean(), vectors[rows].mean(axis=0))
+
+
+def _start(detectors: Linear, trust: Floats, random: np.random.Generator) -> Parameters:
     dimensions, count = detectors.weights.shape
     units = _FREE_UNITS + (led := _UNITS_FOR_A_CLASS * count)
     weights, bias = random.normal(0, dimensions**-0.5, (dimensions, 2 * units)), np.zeros(2 * units)
     score = random.normal(0, units**-0.5, units)
-    weights[:, :led], bias[:led] = (np.repeat(each, _UNITS_FOR_A_CLASS, axis=-1) for each in detectors)
-    weights[:, units : units + led], score[:led] = 0, 2  # their gates are half open
+    weights[:, :led], bias[:led], score[:led] = (
+        np.repeat(each, _UNITS_FOR_A_CLASS, -1) for each in (*detectors, 2 * trust)
+    )
+    weights[:, units : units + led] = 0  # their gates are half open
     return [each.astype(np.float32) for each in (weights, bias, score, np.zeros((dimensions, count)), np.zeros(count))]
 
 

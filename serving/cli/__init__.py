@@ -82,7 +82,9 @@ def embed(
     model: Annotated[
         list[str] | None,
         typer.Option(
-            "--model", help=f"{ModelSettings.model_fields['model'].description} Repeatable, for a folder each."
+            "--model",
+            help=f"{ModelSettings.model_fields['model'].description} Repeatable, for a folder each."
+            "  [env var: PATHEMBED_MODEL, for one]",
         ),
     ] = None,
 ) -> None:

@@ -53,7 +53,7 @@ def test_a_mask_too_large_to_open_is_read_from_its_pyramid(embed, tiff, tmp_path
 def test_geojson_starts_where_the_scanned_area_does(tmp_path):
     (tmp_path / "m.geojson").write_text(json.dumps(feature("Polygon", [square(0, 0, 100, 50)])))
     thumbnail = Thumbnail(np.zeros((100, 100, 3), np.uint8), (10, 10))
-    mask, _ = read_mask(tmp_path / "m.geojson", Slide([], None, scanned_origin=(500, 200)), thumbnail)
+    mask, _ = read_mask(tmp_path / "m.geojson", bounded((500, 200), None), thumbnail)
     assert mask[21:24, 51:59].all()
     assert not mask[:18].any()
 
