@@ -90,7 +90,7 @@ def test_a_slides_classifier_gives_attention(tmp_path):
     labels = table(
         tmp_path / "l.csv",
         "slide,label",
-        [[n, label.replace("normal", "name")] for n, label in cohorts.slides(tmp_path / "f", 4)],
+        [[n, label.replace("normal", "name")] for n, label in cohorts.slides(tmp_path / "f")],
     )
     pathembed.train(tmp_path / "f", tmp_path / "c", labels=labels, aggregate="attention", folds=2)
     slide_file(tmp_path / "new.h5", cohorts.vectors(7, 1, 50))
@@ -114,7 +114,8 @@ def test_from_slides_to_heatmaps_and_a_segmentation_after_the_slides_have_moved(
     shutil.move(slides, moved := tmp_path / "moved")
     (moved / "d.dcm").rename(moved / "renamed.dcm")
     caplog.clear()
-    assert len(pathembed.classify(tmp_path / "f", classifier, out := tmp_path / "out")) == 2
+    out = tmp_path / "out"
+    assert len(pathembed.classify(tmp_path / "f", classifier, out)) == 2
     with Image.open(out / f"{name}.png") as heatmap:
         assert "WARNING" not in caplog.text and heatmap.width > 2 * 900
     with pytest.raises(pathembed.PathologyError, match="--slides"):
