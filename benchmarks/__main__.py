@@ -4,7 +4,19 @@ import argparse
 import functools
 import sys
 
-from benchmarks import gil, overload, results, search, serving_speed, slide_files, slide_runs, soak, stages, tiles
+from benchmarks import (
+    classifiers,
+    gil,
+    overload,
+    results,
+    search,
+    serving_speed,
+    slide_files,
+    slide_runs,
+    soak,
+    stages,
+    tiles,
+)
 from benchmarks.rig import Rig
 from pathembed.model.engines import cpu
 from pathembed.pathology.parallel import CORES
@@ -20,6 +32,8 @@ OTHERS = {
     "file-memory": slide_files.memory,
     "tiles": tiles.report,
     "results": results.report,
+    "classifiers": lambda rig: classifiers.scores(rig, arguments.tiles),
+    "training": lambda rig: classifiers.memory(rig, arguments.dimensions),
     "search": lambda rig: search.report(rig, arguments.tiles, arguments.vectors, arguments.dimensions),
     "overload": overload.report,
     "soak": lambda rig: soak.run(rig, arguments.minutes),
@@ -31,7 +45,7 @@ parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join
 parser.add_argument("--model", help="a SavedModel directory, gs:// or hf://, in place of the seeded ViT-S/16")
 parser.add_argument("--turns", type=int, default=5, help="how often each server is measured")
 parser.add_argument("--minutes", type=float, default=10, help="how long the soak lasts")
-parser.add_argument("--tiles", help="a folder or zip of real tiles, whose vectors search mixes")
+parser.add_argument("--tiles", help="a folder or zip of real tiles, for classifiers, and for search to mix")
 parser.add_argument("--vectors", type=int, default=5_000_000, help="how many are searched")
 parser.add_argument("--dimensions", type=int, default=384, help="of those vectors, up to 1280")
 arguments = parser.parse_args()

@@ -70,7 +70,10 @@ class Rig(contextlib.ExitStack):
 
     def measured(self, *words: str) -> tuple[int, float, float]:
         """A command with the model that costs nothing: its exit status, seconds and most resident megabytes."""
-        command = [*PATHEMBED, *words, "--model", self.model("free")]
+        return self.measured_command(*words, "--model", self.model("free"))
+
+    def measured_command(self, *words: str) -> tuple[int, float, float]:
+        command = [*PATHEMBED, *words]
         began, peak = time.perf_counter(), 0
         with psutil.Popen(command, env=self.environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as run:
             while run.poll() is None:

@@ -9,6 +9,7 @@ from pathembed.serving.cli.flags import flag_of
 from pathembed.serving.cli.search_settings import SearchSettings
 from pathembed.serving.predict.error_codes import CODES
 from pathembed.serving.settings import EmbedSettings, HostedSettings, ServeSettings
+from tests.support import processes
 from tests.support.dicom import TISSUE
 from tests.support.slides import write_tiff
 
@@ -42,11 +43,19 @@ def test_every_source_file_that_a_page_names_exists():
     assert len(named) > 30 and [each for each in named if not (ROOT / each).exists()] == []
 
 
-def test_the_path_from_slides_to_a_linear_probe_runs(sampler, tmp_path, monkeypatch, recwarn):
+def test_the_path_from_slides_and_a_spreadsheet_to_a_heatmap_runs(sampler, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for index in range(10):
-        write_tiff(tmp_path / f"{index}.tif", np.roll(TISSUE, index, axis=0) // (1 + index % 2))
-    Path("labels.csv").write_text("slide,label\n" + "".join(f"{index}.tif,{index % 2}\n" for index in range(10)))
-    code, names = (ROOT / "docs/slides.md").read_text().split("```python\n")[1].partition("```")[0], {}
-    exec(code.replace("hf://google/path-foundation", str(sampler)), names)
-    assert names["probe"].predict(names["means"]).tolist() == ["0", "1"] * 5
+    for index in range(4):
+        write_tiff(tmp_path / f"slides/{index}.tif", np.roll(TISSUE, index, axis=0) // (1 + index % 2))
+    page = (ROOT / "docs/classifiers.md").read_text()
+    table, commands, code = (page.split(f"```{each}\n")[1].partition("```")[0] for each in ("csv", "sh", "python"))
+    rows = (f"{index}.tif,{'ab'[index % 2]},P{index}" for index in range(4))
+    Path("labels.csv").write_text("\n".join([table.splitlines()[0], *rows]))
+    for line in commands.splitlines():
+        run = processes.pathembed(
+            *line.split()[1:], cwd=tmp_path, PATHEMBED_MODEL=sampler, PATHEMBED_PRECISION="float32"
+        )
+        assert run.returncode == 0, run.stderr
+    assert all(Path(each).exists() for each in ("heatmaps/0.png", "tumour.html", "tumour.out-of-fold.csv"))
+    exec(code, names := {})
+    assert [each["label"] for each in names["rows"]] == list("abab") and names["scores"]["classes"] == ["a", "b"]
