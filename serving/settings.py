@@ -233,7 +233,8 @@ class ServeSettings(ReaderSettings, Limits, ModelSettings):
     data_dir: Path | None = Field(
         None, description="Where the service keeps its state. Default: ~/.local/share/pathembed."
     )
-    features: list[Path] | None = Field(None, description="An output folder to answer POST /search from. Repeatable.")
+    features: list[Path] | None = Field(None, description="An output folder for /view and POST /search. Repeatable.")
+    slides: list[str] | None = Field(None, description="Where its slides are, if they have moved. Repeatable.")
     strict_dicom: bool = Field(False, description="Refuse DICOM that misses any requirement, instead of warning.")
     token_file: Path | None = Field(
         None, description="A file with the bearer token that callers must send. Or set PATHEMBED_TOKEN."

@@ -37,7 +37,7 @@ def from_annotations(
     examples, count = [], 0
     for entry, paths in files.items():
         placement = _placement(entry, slides, warnings)
-        rows_of = _rows_by_label(paths, placement, warnings)
+        rows_of = rows_by_label(paths, placement, warnings)
         labelled = sum(map(len, rows_of.values()))
         count += labelled
         for label, rows in rows_of.items():
@@ -87,7 +87,7 @@ def _placement(entry: Entry, slides: RecordedSlides, warnings: Warnings) -> Plac
     return placement
 
 
-def _rows_by_label(paths: Sequence[Path], placement: Placement, warnings: Warnings) -> dict[str, NDArray[np.intp]]:
+def rows_by_label(paths: Sequence[Path], placement: Placement, warnings: Warnings) -> dict[str, NDArray[np.intp]]:
     """A patch has the class that covers at least half of it. Where shapes nest, the smaller counts."""
     shapes = [each for path in paths for each in _shapes(path, placement, warnings)]
     labels = sorted({each.label for each, _ in shapes})

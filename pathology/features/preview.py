@@ -29,12 +29,22 @@ def principal_colours(blocks: Callable[[], Iterable[Vectors]], count: int) -> Pi
     """[N,3]: the first three principal components as red, green and blue. Similar patches get similar colours."""
     stride = -(-count // _FITTED_PATCHES)
     sample = np.concatenate([block[::stride].copy() for block in blocks()])
-    centre = sample.mean(axis=0)
-    axes = np.zeros((3, len(centre)), np.float32)
-    found = _main_axes(sample - centre)[:3]
+    axes = colour_axes(sample)
+    scores = np.concatenate([block @ axes for block in blocks()])
+    return as_colours(scores, scores)
+
+
+def colour_axes(sample: Vectors) -> Vectors:
+    """[D,3]: the first three principal components."""
+    axes = np.zeros((3, sample.shape[1]), np.float32)
+    found = _main_axes(sample - sample.mean(axis=0))[:3]
     axes[: len(found)] = found * np.sign(found.sum(axis=1, keepdims=True))
-    scores = np.concatenate([(block - centre) @ axes.T for block in blocks()])
-    low, high = np.percentile(scores, [2, 98], axis=0)
+    return axes.T
+
+
+def as_colours(scores: Vectors, usual: Vectors) -> Pixels:
+    """[N,3], of scores along those axes. The `usual` scores span each channel."""
+    low, high = np.percentile(usual, [2, 98], axis=0)
     return np.asarray(30 + 200 * ((scores - low) / np.maximum(high - low, 1e-6)).clip(0, 1), np.uint8)
 
 

@@ -75,6 +75,7 @@ class EncodingPass:
         dark = ["The slide is dark, as fluorescence is. The encoder knows only bright-field slides."]
         warnings = self._warnings + dark * is_dark(selection.thumbnail.pixels[::4, ::4])
         for run, log in zip(self._runs, self._logs, strict=True):
+            run.workspace.keep_overview(selection)
             run.workspace.note(self.total, [*slide.warnings, *warnings, *selection.warnings])
             yield (
                 run,

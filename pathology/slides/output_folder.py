@@ -3,6 +3,7 @@
 DIR/.pathembed/NAME/ holds
 
     record.json    whose name this is, where that slide was, and the key and size of each finished file
+    overview       its thumbnail, tissue and ink, for the viewer
     KEY.npz        the chosen patches of an unfinished run
     KEY.vectors    its vectors so far, each followed by a CRC-32
 """
@@ -21,6 +22,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pathembed.model.arrays import Vectors
+from pathembed.pathology.slides.overview import Overview, packed_overview, read_overview
 from pathembed.pathology.slides.tissue.patch_selection import Selection
 from pathembed.pathology.slides.tissue.thumbnail import Thumbnail
 from pathembed.pathology.whole_files import replace_whole
@@ -42,6 +44,10 @@ def recorded(out: Path, name: str) -> Recorded | None:
     if "fingerprint" not in (record := _read_record(out / STATE_FOLDER / name)):
         return None
     return Recorded(record["fingerprint"], record.get("location", ""), record.get("plane", 0), record["warnings"])
+
+
+def overview_of(out: Path, name: str) -> Overview | None:
+    return read_overview(out / STATE_FOLDER / name / "overview")
 
 
 def is_preview(path: Path) -> bool:
@@ -151,6 +157,10 @@ class SlideFolder:
     def note_source(self, location: str, plane: int) -> None:
         self._record |= {"location": location, "plane": plane}
         self._save()
+
+    def keep_overview(self, selection: Selection) -> None:
+        self.scratch(0).write_bytes(packed_overview(selection))
+        self.scratch(0).replace(self._folder / "overview")
 
     def clear(self, but_key: str | None = None) -> None:
         for path in self._folder.iterdir():

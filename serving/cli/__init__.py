@@ -12,7 +12,7 @@ from pathembed.dicom_io.errors import DicomError
 from pathembed.model.errors import ModelError
 from pathembed.net.errors import NetError
 from pathembed.pathology.errors import PathologyError
-from pathembed.serving.cli.analysis_settings import ClassifySettings, TrainSettings
+from pathembed.serving.cli.analysis_settings import ClassifySettings, TrainSettings, ViewSettings
 from pathembed.serving.cli.flags import variable_of, with_flags
 from pathembed.serving.cli.search_settings import SearchSettings
 from pathembed.serving.cloud_platforms import Platform
@@ -135,6 +135,16 @@ def search(settings: SearchSettings, features: FeaturesArgument, as_json: JsonFl
     from pathembed.serving.cli.search import run_search
 
     run_search(settings, features, as_json)
+
+
+@app.command()
+@stopping_on_signals()
+@with_flags
+def view(settings: ViewSettings, features: Annotated[Path, typer.Argument(help="An output folder of embed.")]) -> None:
+    """Look at the slides in a browser: click a patch to find its like, or teach a classifier by pointing."""
+    from pathembed.serving.cli.view import run_view
+
+    run_view(settings, features)
 
 
 @app.command()

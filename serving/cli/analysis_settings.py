@@ -32,3 +32,13 @@ class ClassifySettings(SlidesSettings):
     classifier: Path = Field(description="A file from `pathembed train`.")
     out: Path = Field(description="The folder for predictions.csv and heatmaps.")
     format: Literal["dicom"] | None = Field(None, description="Also write a DICOM Segmentation of each DICOM slide.")
+
+
+class ViewSettings(SlidesSettings):
+    port: int | None = Field(None, ge=0, le=65535, description="On 127.0.0.1. Default: 8090, or any that is free.")
+    no_browser: bool = Field(False, description="Only print the address.")
+    classifier: list[Path] | None = Field(
+        None, description="A file from `pathembed train`, whose heatmap and scores to show. Repeatable."
+    )
+    model: str | None = Field(None, description="The encoder for dropped images. Default: that of the features.")
+    store_retry_seconds: float = Field(0, ge=0, description="How long to wait for a store that is down.")

@@ -39,6 +39,10 @@ class Token:
         ours, theirs = (hashlib.sha256(each.encode()).digest() for each in (self._secret, offered))
         return hmac.compare_digest(ours, theirs)
 
+    def sign(self, text: str) -> str:
+        """The same in every process that has this token."""
+        return hmac.new(self._secret.encode(), text.encode(), "sha256").hexdigest()
+
 
 def offered_token(request: Request) -> str:
     scheme, _, token = request.headers.get("Authorization", "").strip().partition(" ")

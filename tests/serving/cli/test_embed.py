@@ -127,7 +127,7 @@ def test_after_kill_9_a_run_carries_on_and_ends_the_same(flags, archive, tmp_pat
     assert pathembed(*command, "--out", tmp_path / "whole").returncode == 0
     for name in (f"{level.SeriesInstanceUID}.{suffix}" for suffix in ("h5", "png")):
         assert (out / name).read_bytes() == (tmp_path / "whole" / name).read_bytes()
-    assert {each.name for each in out.glob(".pathembed/*/*")} == {"lock", "record.json"}
+    assert {each.name for each in out.glob(".pathembed/*/*")} == {"lock", "overview", "record.json"}
 
 
 def test_a_cluster_finishes_although_a_worker_is_killed(flags, archive, tmp_path):

@@ -1,0 +1,98 @@
+"""What the marks say of a cohort: which patches have which class, and a classifier that is fitted at once."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pathembed.analysis.classifier import Linear, Prediction, softmax
+from pathembed.analysis.errors import Warnings
+from pathembed.analysis.labels.examples import folded
+from pathembed.analysis.labels.from_annotations import rows_by_label
+from pathembed.analysis.marks.mark_files import MarkFiles
+from pathembed.analysis.placement import Placement
+from pathembed.analysis.provenance import require_alike
+from pathembed.analysis.search.listing import Listing
+from pathembed.analysis.search.patches import Patches
+from pathembed.analysis.training.logistic import fit_logistic
+from pathembed.net.cache import Cache
+from pathembed.pathology.errors import PathologyError
+from pathembed.pathology.features.rows import VectorRows
+from pathembed.pathology.geojson import read_shapes
+
+_MOST_OF_A_CLASS = 500  # for the quick fit
+_VALUES_AT_ONCE = 250_000
+
+Rows = NDArray[np.intp]
+
+
+@dataclass(frozen=True)
+class Marks:
+    classes: dict[str, dict[Patches, Rows]]  # in the order of their colours; some may have no marks
+    problems: list[str]
+
+
+class Teaching:
+    def __init__(self, files: MarkFiles, placement_of: Callable[[Patches], Placement]) -> None:
+        self.files, self._placement_of = files, placement_of
+        self._rows = Cache(10_000, math.inf, lambda _: 1)
+
+    def marks(self, listing: Listing) -> Marks:
+        """As `train` would read them. A file that cannot be read is left out, and named."""
+        classes: dict[str, dict[Patches, Rows]] = defaultdict(dict, {each: {} for each in self.files.classes()})
+        problems = []
+        for patches in listing.slides.values():
+            try:
+                for label, rows in self._marked(patches).items():
+                    known = classes[next((each for each in classes if folded(each) == folded(label)), label)]
+                    known[patches] = np.union1d(known.get(patches, rows), rows)
+            except PathologyError as error:
+                problems.append(str(error))
+        return Marks(dict(classes), problems)
+
+    def _marked(self, patches: Patches) -> dict[str, Rows]:
+        try:
+            status = (path := self.files.path(patches.entry.name)).stat()
+        except OSError:
+            return {}
+
+        def read() -> dict[str, Rows]:
+            placement, is_near = self._placement_of(patches), np.zeros(patches.entry.rows, bool)
+            xs, ys = np.ascontiguousarray((placement.corners - (placement.qupath_origin or (0, 0))).T)
+            for shape in read_shapes(path, "file of marks"):  # a slide has many patches, and few of them are marked
+                (left, top), (right, bottom) = shape.rings[0].min(axis=0) - placement.side, shape.rings[0].max(axis=0)
+                is_near |= (xs > left) & (xs <= right) & (ys > top) & (ys <= bottom)
+            if not len(near := np.flatnonzero(is_near)):
+                return {}
+            found = rows_by_label([path], replace(placement, corners=placement.corners[near]), Warnings())
+            return {label: near[rows] for label, rows in found.items()}
+
+        return self._rows.get((patches, status.st_ino, status.st_size, status.st_mtime_ns), read)
+
+
+def quick_prediction(marks: Marks, patches: Patches) -> tuple[list[str], Prediction] | None:
+    """By `train`'s regression, untuned. None until two classes have marks. Raises MismatchError."""
+    taught = {name: slides for name, slides in marks.classes.items() if slides}
+    if len(taught) < 2:
+        return None
+    involved = [patches, *(each for slides in taught.values() for each in slides)]
+    require_alike({each.entry.name: each.entry.provenance for each in involved}, Warnings())
+    head = _fit(list(taught.values()))
+    probabilities = np.concatenate([softmax(head(block)) for block in _stored(patches).blocks(_VALUES_AT_ONCE)])
+    return list(taught), Prediction(probabilities.mean(axis=0), probabilities)
+
+
+def _fit(classes: list[dict[Patches, Rows]]) -> Linear:
+    examples = []
+    for slides in classes:
+        stride = -(-sum(map(len, slides.values())) // _MOST_OF_A_CLASS)
+        examples.append(np.concatenate([_stored(each).take(rows[::stride]) for each, rows in slides.items()]))
+    numbers = np.repeat(np.arange(len(examples)), [len(each) for each in examples])
+    return fit_logistic(np.concatenate(examples), numbers, np.zeros_like(numbers), 0)  # one group cannot be tuned on
+
+
+def _stored(patches: Patches) -> VectorRows:
+    return VectorRows(patches.entry.path, patches.stamp, (patches.entry.rows, patches.entry.provenance.dimensions))

@@ -1,0 +1,1 @@
+"""The slide viewer at /view, for `pathembed view` and `serve --features`."""

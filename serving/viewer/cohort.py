@@ -1,0 +1,92 @@
+"""The state that the viewer's routes share. A URL only ever chooses among the slides that the folder names."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
+
+from pathembed.analysis.classifier import Classifier, Prediction
+from pathembed.analysis.errors import AnalysisError, Warnings
+from pathembed.analysis.feature_sets import output_folder_of
+from pathembed.analysis.layers.cohort_sample import CohortSample
+from pathembed.analysis.marks.mark_files import MarkFiles
+from pathembed.analysis.placement import Placement, may_be_shifted, place
+from pathembed.analysis.provenance import require_alike
+from pathembed.analysis.search.cohort_search import CohortSearch
+from pathembed.analysis.search.patches import Patches
+from pathembed.net.cache import Cache
+from pathembed.pathology.features.readers import read_outline
+from pathembed.pathology.slides.inputs.list_files import FAILURES
+from pathembed.pathology.slides.open_slides import OpenSlides
+from pathembed.pathology.sources.slide import Slide
+from pathembed.serving.web.json_bodies import printable
+
+if TYPE_CHECKING:
+    from pathembed.analysis.marks.teaching import Teaching
+
+
+class Cohort:
+    """Methods raise any of FAILURES."""
+
+    def __init__(self, search: CohortSearch, slides: OpenSlides, classifiers: Sequence[Classifier]) -> None:
+        self.search, self.slides, self.classifiers = search, slides, classifiers
+        first = search.places[0]
+        self.out = output_folder_of(first / "any.h5" if first.is_dir() else first)
+        self._samples = Cache(1, math.inf, lambda _: 1)
+        self._placements = Cache(32_000_000, math.inf, lambda each: each[0].corners.nbytes if each[0] else 1000)
+        self._predictions = Cache(32_000_000, math.inf, lambda each: each.patches.nbytes)
+
+    def find(self, name: str) -> Patches:
+        """Also by the spelling that a page has of a name that is no text."""
+        listing = self.search.current()
+        escaped = (each for key, each in listing.slides.items() if printable(key) == name)
+        return listing.find(name) or next(escaped, None) or listing.slide(name)
+
+    def sample(self) -> CohortSample:
+        listing = self.search.current()
+        return self._samples.get(listing, lambda: CohortSample(listing))
+
+    @contextlib.contextmanager
+    def slide(self, patches: Patches) -> Iterator[Slide]:
+        entry = patches.entry
+        held = self.slides.hold(entry.folder, entry.name, entry.slide_size, patches.stamp)
+        try:
+            yield held.slide
+        except FAILURES:
+            self.slides.forget(entry.folder, entry.name, patches.stamp)
+            raise
+
+    def placement(self, patches: Patches) -> Placement:
+        return self.placement_and_doubts(patches)[0]
+
+    def placement_and_doubts(self, patches: Patches) -> tuple[Placement, Warnings]:
+        """Our own files say all of it, so their slides are not opened."""
+        entry, recorded, slide = patches.entry, self.slides.recorded, None
+        if entry.is_tiles:
+            raise AnalysisError(f"{entry.name} holds cut tiles, so there is no slide to show.")
+
+        def read() -> tuple[Placement | None, Warnings]:
+            return place(entry, read_outline(entry.path).file, recorded, slide, doubts := Warnings()), doubts
+
+        with contextlib.ExitStack() as stack:
+            if not (entry.side and entry.slide_size) or may_be_shifted(entry, recorded):
+                with contextlib.suppress(*FAILURES):
+                    slide = stack.enter_context(self.slide(patches))
+            placement, doubts = self._placements.get((patches, slide is None), read)
+        if not placement:
+            raise AnalysisError(f"The features of {entry.name} do not say where their patches lie. Embed it again.")
+        return placement, doubts
+
+    def prediction(self, patches: Patches, classifier: Classifier) -> Prediction:
+        entry = patches.entry
+        require_alike(
+            {f"the classifier {classifier.name}": classifier.provenance, entry.name: entry.provenance}, Warnings()
+        )
+        return self._predictions.get((patches, classifier.sha256), lambda: classifier.predict(entry.read().features))
+
+    @functools.cached_property
+    def teaching(self) -> "Teaching":
+        from pathembed.analysis.marks.teaching import Teaching  # the first picture need not wait for scikit-learn
+
+        return Teaching(MarkFiles(self.out), self.placement)
