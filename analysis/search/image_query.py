@@ -9,7 +9,7 @@ from pathembed.model.arrays import Vectors
 from pathembed.model.batch_order import Caller
 from pathembed.model.encoder import Encoder, ModelInfo
 from pathembed.model.networks.locations import remembered_location
-from pathembed.model.networks.vit.known_models import known_as
+from pathembed.model.networks.vit.known_models import KNOWN_MODELS, KnownModel, known_as
 from pathembed.model.options import DEFAULT_MODEL, ModelOptions, VitChoices
 from pathembed.pathology import colour
 from pathembed.pathology.cut_tiles.reading import USUAL_SIDE
@@ -17,12 +17,21 @@ from pathembed.pathology.patches import embed_pixels
 from pathembed.pathology.resampling import resize_whole
 from pathembed.pathology.source import Pixels
 
+_ELSEWHERE = {"univ1": "uni", "univ2": "uni2h", "uni2": "uni2h"}  # TRIDENT's and STAMP's names
+
+
+def _known(name: str | None) -> KnownModel | None:
+    """Other tools spell the short names in their own ways, such as phikon_v2."""
+    plain = re.sub("[-_]", "", (name or "").casefold())
+    matches = (each for each in KNOWN_MODELS if each.name.replace("-", "") == _ELSEWHERE.get(plain, plain))
+    return known_as(name) or next(matches, None)
+
 
 def model_of(features: Provenance, given: ModelOptions) -> ModelOptions:
     """The given options, with the model that the files name."""
     if remembered := remembered_location(features.model_sha256 or "", given):
         return remembered if given.vit == VitChoices() else replace(remembered, vit=given.vit)
-    name = known.repository if (known := known_as(features.model)) else features.model or ""
+    name = known.repository if (known := _known(features.model)) else features.model or ""
     if name == DEFAULT_MODEL:
         return replace(given, model=name)
     if re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", name):
@@ -35,13 +44,17 @@ def model_of(features: Provenance, given: ModelOptions) -> ModelOptions:
 
 def require_same_encoder(info: ModelInfo, features: Provenance, warnings: Warnings) -> None:
     """Raises MismatchError."""
-    known = known_as(features.model)
-    name = features.model if known and known is known_as(info.model) else info.model  # other tools store short names
+    known = _known(features.model)
+    name = features.model if known and known is known_as(info.model) else info.model
     cohort = replace(features, patch_um=features.patch_um or 1)  # an image's scale has a warning of its own
     query = replace(
         cohort, dimensions=info.dimensions, model=name, model_sha256=info.model_sha256, precision=info.precision
     )
     require_alike({"the cohort": cohort, "the query": query}, warnings)
+    if features.model and not features.model_sha256:
+        warnings.add(
+            "The features have no hash of their encoder, so only its name was compared. Its pooling may differ."
+        )
 
 
 def in_colours_of(features: Provenance, pixels: Pixels, profile: bytes | None) -> Pixels:

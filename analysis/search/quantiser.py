@@ -42,14 +42,19 @@ class Quantiser:
         self.rotation, self.centroids = rotation, centroids  # [D,D], which spreads variance evenly; [C,D], rotated
         self.id = hashlib.sha256(rotation.tobytes() + centroids.tobytes()).hexdigest()
         self._coder = self.empty_index()
+        self._rotate = faiss.LinearTransform(*rotation.shape, False)  # NumPy's threads would spin against faiss's
+        faiss.copy_array_to_vector(rotation.T.ravel(), self._rotate.A)
+        self._rotate.is_trained = True
 
     @classmethod
     def train(cls, sample: Vectors) -> Self:
         count, dimensions = max(1, len(sample) // _SAMPLES_FOR_A_CENTROID), sample.shape[1]
         means = faiss.Kmeans(dimensions, count, niter=8, seed=0, min_points_per_centroid=1)
         means.train(sample)
-        rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(dimensions, dimensions))).Q.astype(np.float32)
-        return cls(rotation, means.centroids @ rotation)
+        with faiss_threads(1):  # its many small steps would each wait for every thread
+            (random := faiss.RandomRotationMatrix(dimensions, dimensions)).init(0)
+        rotation = faiss.vector_to_array(random.A).reshape(dimensions, dimensions).T.copy()
+        return cls(rotation, random.apply(means.centroids))
 
     def empty_index(self) -> Any:
         count, dimensions = self.centroids.shape
@@ -59,7 +64,7 @@ class Quantiser:
         return index
 
     def encode(self, blocks: Iterable[Vectors]) -> Codes:
-        return np.concatenate([self._coder.sa_encode(block @ self.rotation) for block in blocks])
+        return np.concatenate([self._coder.sa_encode(self._rotate.apply(block)) for block in blocks])
 
     def list_sizes(self, codes: Codes) -> NDArray[np.int32]:
         """How many belong to each centroid, whose number a code starts with."""

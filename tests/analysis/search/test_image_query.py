@@ -1,0 +1,37 @@
+import pytest
+
+from pathembed.analysis.errors import MismatchError, Warnings
+from pathembed.analysis.provenance import Provenance
+from pathembed.analysis.search.image_query import model_of, require_same_encoder
+from pathembed.model.encoder import ModelInfo
+from pathembed.model.networks.locations import remember_location
+from pathembed.model.options import ModelOptions, VitChoices
+
+
+@pytest.mark.parametrize(
+    ("named", "location"),
+    [
+        ("efficientnet-lite0", "efficientnet-lite0"),
+        ("path-foundation", "hf://google/path-foundation"),
+        ("lab/tuned", "hf://lab/tuned"),
+        ("phikon_v2", "hf://owkin/phikon-v2"),
+        ("uni_v1", "hf://MahmoodLab/UNI"),
+    ],
+)
+def test_the_files_name_their_model(named, location):
+    assert model_of(Provenance(8, named), ModelOptions()).model == location
+
+
+def test_a_folder_is_found_again_with_its_vit_choices(tmp_path):
+    vit = VitChoices("mean", 4, (0.5, 0.5, 0.5), (0.2, 0.2, 0.2))
+    remember_location("c" * 64, ModelOptions(str(tmp_path), cache_dir=tmp_path, vit=vit))
+    found = model_of(Provenance(8, tmp_path.name, "c" * 64), ModelOptions(cache_dir=tmp_path, precision="int8"))
+    assert (found.model, found.vit, found.precision) == (str(tmp_path), vit, "int8")
+
+
+def test_another_tools_encoder_is_compared_by_name():
+    info = ModelInfo("MahmoodLab/UNI", "a" * 64, 1024, "openvino", "float32")
+    require_same_encoder(info, Provenance(1024, "uni_v1"), warnings := Warnings())
+    assert len(warnings) == 1 and "only its name" in warnings[0]
+    with pytest.raises(MismatchError, match=r"phikon_v2.*MahmoodLab/UNI"):
+        require_same_encoder(info, Provenance(1024, "phikon_v2"), warnings)
