@@ -7,6 +7,7 @@ import sys
 from benchmarks import (
     classifiers,
     gil,
+    large_models,
     overload,
     results,
     search,
@@ -25,6 +26,8 @@ OTHERS = {
     "memory": serving_speed.memory,
     "start": serving_speed.start,
     "stages": stages.report,
+    "vit-l": lambda rig: large_models.vit_l(rig, arguments.turns, arguments.timm_python),
+    "vit-g": large_models.vit_g,
     "gil": gil.report,
     "slide": slide_runs.speed,
     "slide-memory": slide_runs.memory,
@@ -44,6 +47,7 @@ parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc_
 parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}; all by default")
 parser.add_argument("--model", help="a SavedModel directory, gs:// or hf://, in place of the seeded ViT-S/16")
 parser.add_argument("--turns", type=int, default=5, help="how often each server is measured")
+parser.add_argument("--timm-python", metavar="PATH", help="the Python of a venv with torch and timm, for vit-l")
 parser.add_argument("--minutes", type=float, default=10, help="how long the soak lasts")
 parser.add_argument("--tiles", help="a folder or zip of real tiles, for classifiers, and for search to mix")
 parser.add_argument("--vectors", type=int, default=5_000_000, help="how many are searched")

@@ -57,7 +57,10 @@ class Rig(contextlib.ExitStack):
         return self._models[name]
 
     def ours(self, model: str, *flags: str) -> contextlib.AbstractContextManager[Server]:
-        return self._start([*PATHEMBED, "serve", "--model", self.model(model), "--port", "{port}", *flags])
+        return self.serving(self.model(model), *flags)
+
+    def serving(self, folder: str | Path, *flags: str) -> contextlib.AbstractContextManager[Server]:
+        return self._start([*PATHEMBED, "serve", "--model", str(folder), "--port", "{port}", *flags])
 
     def embed(self, slide: object, *flags: str) -> Run:
         """`pathembed embed` with the model that costs nothing, from the start of its process to the end."""

@@ -66,7 +66,7 @@ def _front_end(rig: Rig) -> dict[str, float]:
         return {name: _typical(work) / len(windows) for name, work in stages.items()}
 
 
-def _multiplier(precision: str) -> tuple[Engine, int]:
+def bare_multiplier(precision: str) -> tuple[Engine, int]:
     """An engine that does nothing but large matrix multiplies, and its multiply-adds for one call."""
     random, patch = np.random.default_rng(0), ops.parameter([1, 224, 224, 3], np.uint8)
     floats = ov.Type.bf16 if precision == "bfloat16" else ov.Type.f32
@@ -80,7 +80,7 @@ def _multiplier(precision: str) -> tuple[Engine, int]:
     return OpenVinoEngine(model, precision), 16 * 392 * 384 * 1536
 
 
-def _calls_a_second(engine: Engine, pool: ThreadPoolExecutor) -> float:
+def calls_a_second(engine: Engine, pool: ThreadPoolExecutor) -> float:
     patches = [check_patches()[:1]] * (3 * engine.lanes)
     return len(patches) * 1000 / _milliseconds(lambda: list(pool.map(engine.encode, patches)))
 
@@ -120,12 +120,12 @@ def report(rig: Rig) -> None:
 
 
 def _compare_with_bare_multiplies(engine: Engine, work: int) -> None:
-    multiplier, its_work = _multiplier(engine.precision)
+    multiplier, its_work = bare_multiplier(engine.precision)
     patch, rates = check_patches()[:1], []
     with ThreadPoolExecutor(engine.lanes) as pool:
         for _ in range(_ROUNDS):
             both = [(engine, work), (multiplier, its_work)]
-            loaded = [_calls_a_second(each, pool) * size for each, size in both]
+            loaded = [calls_a_second(each, pool) * size for each, size in both]
             alone = [1000 / _typical(functools.partial(each.encode, patch, alone=True)) * size for each, size in both]
             rates.append(loaded + alone)
     ours, peak, lone, lone_peak = np.median(rates, axis=0) * 2 / 1e9
