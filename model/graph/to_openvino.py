@@ -46,8 +46,8 @@ def _operations(output: Node, dialect: Dialect, narrow: Layers, constants: Const
         if node in narrow or (node.op in _KEEPING_TYPE and node.inputs[0] in halved):
             halved.add(node)
         inputs = [operand(each, node in halved) for each in node.inputs]
-        if dialect.gelu_apart and node.op == "activation" and node.attrs["kind"] == "gelu-tanh" and node not in halved:
-            made[node] = _gelu_by_exponential(*inputs)
+        if dialect.gelu_apart and node.op == "activation" and node.attrs["kind"] in _APART and node not in halved:
+            made[node] = _APART[node.attrs["kind"]](*inputs)
         elif dialect.linear_as_convolution and node.op == "linear":
             made[node] = _pointwise_convolution(node, inputs[0])
         else:
@@ -114,9 +114,17 @@ def _gelu_by_exponential(x: Any) -> Any:
     return ops.divide(x, ops.add(ops.exp(ops.multiply(x, slope)), np.float32(1)))
 
 
+def _gelu_by_erf(x: Any) -> Any:
+    """In a form that OpenVINO does not recognise, or it would fuse it again."""
+    half = ops.multiply(x, np.float32(0.5))
+    return ops.add(half, ops.multiply(half, ops.erf(ops.multiply(x, np.float32(math.sqrt(0.5))))))
+
+
 def _attention(node: Node, query: Any, key: Any, value: Any) -> Any:
     return ops.matmul(ops.softmax(ops.matmul(query, key, False, True), node.rank - 1), value, False, False)
 
+
+_APART = {"gelu": _gelu_by_erf, "gelu-tanh": _gelu_by_exponential}
 
 _PLAIN: dict[str, Callable[..., Any]] = {
     "abs": ops.absolute,

@@ -78,6 +78,20 @@ def test_a_folder_is_written_for_openvino_in_bfloat16(folder, sizes):
     assert 1e-4 < relative_error(OpenVinoEngine(model, "float32").encode(PATCHES[:1]), expected) < 0.06
 
 
+def test_openvino_does_not_fuse_the_exact_gelu_into_a_multiply(folder):
+    """That would take the multiply off its fastest kernel."""
+    from pathembed.model.graph.to_openvino import Dialect, ov, to_openvino
+
+    sizes = SIZES | {"swiglu": False}
+    model = to_openvino(graph_of(write_timm(folder, **sizes)), Dialect(gelu_apart=True))
+    compiled = ov.Core().compile_model(model, "CPU", {"INFERENCE_PRECISION_HINT": "f32"})
+    assert relative_error(compiled([PATCHES[:1]])[0], vectors_of(Tiny(**sizes), PATCHES[:1])) < 1e-4
+    steps = [each.rt_info for each in compiled.get_runtime_model().get_ops()]
+    with_erf = [each["layerType"].astype(str) for each in steps if "Erf" in each["originalLayersNames"].astype(str)]
+    assert with_erf
+    assert "FullyConnected" not in with_erf
+
+
 def test_no_tensorflow_graph_holds_the_weights(tmp_path):
     """protobuf ends at 2 GB."""
     from pathembed.model.graph.multiplies import multiplies_of
