@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import io
+import logging
 import math
 import textwrap
 import warnings
@@ -135,4 +136,5 @@ def _short(text: str, most: int) -> str:
 
 @functools.cache
 def _fonts() -> list[str]:
+    logging.getLogger("matplotlib.font_manager").setLevel(logging.ERROR)  # some of these have no bold
     return ["DejaVu Sans", *(each for each in _OTHER_SCRIPTS if each in fontManager.get_font_names())]
