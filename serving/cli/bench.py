@@ -14,6 +14,7 @@ from pathembed.pathology.errors import SlideError
 from pathembed.pathology.file_names import showable
 from pathembed.pathology.slides.inputs.find_slides import find_slides
 from pathembed.pathology.slides.inputs.opening import Opener
+from pathembed.pathology.slides.inputs.reference import Reference
 from pathembed.pathology.slides.reading_rate import Reading, measure_reading
 from pathembed.serving.process import malloc_limits
 from pathembed.serving.settings import BenchSettings
@@ -25,9 +26,12 @@ def run_bench(settings: BenchSettings, slide: str | None) -> None:
     options = settings.model_options()
     malloc_limits.limit_arenas(settings.threads)
     threads.choose(settings.threads)
-    with open_weights(options.model, options.vit) as weights:
-        reading = _read(settings, slide, weights.input_size) if slide else None
-        speeds = measure_precisions(weights, options, reading.samples if reading else draw_patches(4))
+    cutting = settings.slide_options()
+    with Opener(settings.store_access()) as opener:
+        reference = _first_usable(slide, opener) if slide else None  # before a model is downloaded for nothing
+        with open_weights(options.model, options.vit) as weights:
+            reading = measure_reading(reference, opener, cutting, weights.input_size) if reference else None
+            speeds = measure_precisions(weights, options, reading.samples if reading else draw_patches(4))
     used = next(each for each in speeds.values() if isinstance(each, Speed))
     library = importlib.import_module(used.info.engine)
     versions = f"pathembed {importlib.metadata.version('pathembed')} and {library.__name__} {library.__version__}"
@@ -42,13 +46,12 @@ def run_bench(settings: BenchSettings, slide: str | None) -> None:
     print("\n".join(map(showable, lines)))
 
 
-def _read(settings: BenchSettings, slide: str, input_size: int) -> Reading:
-    with Opener(settings.store_access()) as opener:
-        references = find_slides([slide], opener)
-        reference = next((each for each in references if not each.problem), references[0])
-        if reference.problem:
-            raise SlideError(reference.problem)
-        return measure_reading(reference, opener, settings.slide_options(), input_size)
+def _first_usable(slide: str, opener: Opener) -> Reference:
+    references = find_slides([slide], opener)
+    reference = next((each for each in references if not each.problem), references[0])
+    if reference.problem:
+        raise SlideError(reference.problem)
+    return reference
 
 
 def _table(speeds: Mapping[str, Speed | ModelError], used: Speed, has_slide: bool) -> Iterator[str]:

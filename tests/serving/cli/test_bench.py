@@ -75,5 +75,8 @@ def test_a_slide_that_cannot_be_timed(run, slide):
     slide.write_bytes(saved(np.full_like(TISSUE, 245)))
     with pytest.raises(SlideError, match="--all"):
         run(slide)
-    with pytest.raises(SlideError, match="absent"):
-        run(slide.with_name("absent.svs"))
+
+
+def test_a_wrong_slide_path_is_noticed_before_the_model_is_looked_for(run, tmp_path):
+    with pytest.raises(SlideError, match=r"absent\.svs"):
+        run(tmp_path / "absent.svs", tmp_path / "no-model")
