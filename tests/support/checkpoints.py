@@ -26,7 +26,10 @@ class Tiny:
     antialiases: bool = True
     layer_scale: bool = False
     swiglu: bool = False
+    unpacked: bool = False  # SwiGLU's first layer, in timm's folder
     qkv_bias: bool = True
+    qk_norm: bool = False
+    fc_norm: bool = False  # the final norm comes after the pooling
     first_norm: bool = False  # and then the patches have no bias
     attention_pooling: bool = False
     projection: int = 0
@@ -48,15 +51,15 @@ class Tiny:
             if bias:
                 draw(f"{name}.bias", outputs, spread=0.2)
 
-        def norm(name):
+        def norm(name, width=width):
             draw(f"{name}.weight", width, centre=1, spread=0.2)
             draw(f"{name}.bias", width, spread=0.2)
 
-        def attention_and_mlp(at):
+        def attention_and_mlp(at, swiglu):
             dense(f"{at}.attn.qkv", 3 * width, width, bias=self.qkv_bias)
             dense(f"{at}.attn.proj", width, width)
             norm(f"{at}.norm2")
-            dense(f"{at}.mlp.fc1", width * (4 if self.swiglu else 2), width)
+            dense(f"{at}.mlp.fc1", width * (4 if swiglu else 2), width)
             dense(f"{at}.mlp.fc2", width, 2 * width)
 
         dense("patch_embed.proj", width, 3, self.patch, self.patch, bias=not self.first_norm)
@@ -66,14 +69,16 @@ class Tiny:
                 draw(name, 1, count, width)
         for at in (f"blocks.{number}" for number in range(self.depth)):
             norm(f"{at}.norm1")
-            attention_and_mlp(at)
+            attention_and_mlp(at, self.swiglu)
+            for name in ("q_norm", "k_norm") * self.qk_norm:
+                norm(f"{at}.attn.{name}", width // self.heads)
             for name in ("ls1", "ls2") * self.layer_scale:
                 draw(f"{at}.{name}.gamma", width, centre=0.8, spread=0.3)
-        for name in ("norm", *["norm_pre"] * self.first_norm):
+        for name in ("fc_norm" if self.fc_norm else "norm", *["norm_pre"] * self.first_norm):
             norm(name)
         if self.attention_pooling:
             draw("pool.probe", 1, 1, width)
-            attention_and_mlp("pool")
+            attention_and_mlp("pool", swiglu=False)
         if self.projection:
             dense("projection", self.projection, width, bias=False)
         return found
@@ -87,7 +92,23 @@ def write_timm(folder, architecture="vit_small_patch16_224", *, model_args=None,
         "model_args": {"num_heads": tiny.heads} if model_args is None else model_args,
         "pretrained_cfg": {"tag": tag, "input_size": [3, tiny.size, tiny.size], "mean": tiny.mean, "std": tiny.std},
     }
-    return _write(folder, tiny.tensors(), config=config)
+    return _write(folder, dict(_as_timm_stores(tiny)), config=config)
+
+
+def _as_timm_stores(tiny):
+    for name, values in tiny.tensors().items():
+        if name.startswith("pool.attn.qkv"):
+            yield name.replace("pool.attn.qkv", "attn_pool.q"), values[: tiny.width]
+            yield name.replace("pool.attn.qkv", "attn_pool.kv"), values[tiny.width :]
+        elif name.startswith("pool"):
+            yield (
+                re.sub(r"^pool(\.attn)?", "attn_pool", name).replace("probe", "latent").replace("norm2", "norm"),
+                values,
+            )
+        elif tiny.unpacked and "fc1" in name:
+            yield from zip((name.replace("fc1", each) for each in ("fc1_g", "fc1_x")), np.split(values, 2), strict=True)
+        else:
+            yield name, values
 
 
 _DINOV2 = {

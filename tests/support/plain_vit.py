@@ -1,7 +1,8 @@
 """The vectors of a `Tiny`, in NumPy, one image and one head at a time. It shares no code with the product.
 
 From the definitions: ViT (Dosovitskiy 2021, equations 1 to 4), LayerScale (Touvron 2021), SwiGLU (Shazeer 2020),
-registers (Darcet 2024), attention pooling (Zhai 2022) and cubic convolution (Keys 1981).
+registers (Darcet 2024), attention pooling (Zhai 2022), norms of queries and keys (Dehghani 2023) and cubic convolution
+(Keys 1981).
 """
 
 import math
@@ -48,14 +49,18 @@ class _Network:
             normed = self.norm(f"{at}.norm1", z)
             z = z + weights.get(f"{at}.ls1.gamma", 1) * self.attention(at, normed, normed)
             z = z + weights.get(f"{at}.ls2.gamma", 1) * self.mlp(at, z)
-        return self.norm("norm", z)
+        return z if tiny.fc_norm else self.norm("norm", z)
 
     def pooled(self, z, pooling):
+        patches = z[self.tiny.class_token + self.tiny.registers :]
         if pooling == "attention":
-            h = self.attention("pool", self.weights["pool.probe"][0], z)
-            return (h + self.mlp("pool", h))[0]
-        first, mean = z[0], z[self.tiny.class_token + self.tiny.registers :].mean(axis=0)
-        parts = np.array({"cls": [first], "mean": [mean], "cls+mean": [first, mean]}[pooling])
+            h = self.attention("pool", self.weights["pool.probe"][0], patches)
+            parts = h + self.mlp("pool", h)
+        else:
+            first, mean = z[0], patches.mean(axis=0)
+            parts = np.array({"cls": [first], "mean": [mean], "cls+mean": [first, mean]}[pooling])
+        if self.tiny.fc_norm:
+            parts = self.norm("fc_norm", parts)
         return (self.linear("projection", parts) if self.tiny.projection else parts).ravel()
 
     def attention(self, at, askers, z):
@@ -63,13 +68,16 @@ class _Network:
         _, k, v = np.hsplit(self.linear(f"{at}.attn.qkv", z), 3)
         heads = []
         for own in np.split(np.arange(self.tiny.width), self.tiny.heads):
-            scores = np.exp(q[:, own] @ k[:, own].T / math.sqrt(len(own)))
+            queries, keys = q[:, own], k[:, own]
+            if self.tiny.qk_norm and at != "pool":
+                queries, keys = self.norm(f"{at}.attn.q_norm", queries), self.norm(f"{at}.attn.k_norm", keys)
+            scores = np.exp(queries @ keys.T / math.sqrt(len(own)))
             heads.append(scores / scores.sum(axis=1, keepdims=True) @ v[:, own])
         return self.linear(f"{at}.attn.proj", np.hstack(heads))
 
     def mlp(self, at, z):
         hidden = self.linear(f"{at}.mlp.fc1", self.norm(f"{at}.norm2", z))
-        if self.tiny.swiglu:
+        if self.tiny.swiglu and at != "pool":
             gate, value = np.hsplit(hidden, 2)
             return self.linear(f"{at}.mlp.fc2", ACTIVATIONS["silu"](gate) * value)
         return self.linear(f"{at}.mlp.fc2", ACTIVATIONS[self.tiny.activation](hidden))

@@ -10,8 +10,9 @@ import numpy as np
 from pathembed.model.errors import ModelError
 from pathembed.model.networks.vit.configs import CONFIG, PREPROCESSOR, read_config
 from pathembed.model.networks.vit.known_models import KnownModel, Normalisation, known_as, known_by_folder
+from pathembed.model.networks.vit.read_structure import read_structure
 from pathembed.model.networks.vit.stated import Activation, Stated
-from pathembed.model.networks.vit.structure import Structure, read_structure
+from pathembed.model.networks.vit.structure import Structure
 from pathembed.model.networks.vit.tensors import Tensors
 from pathembed.model.options import Colour, Pooling, VitChoices
 
@@ -64,9 +65,10 @@ def read_checkpoint(folder: Path, choices: VitChoices, repository: str | None = 
     input_size = _input_size(stated, structure, known, is_published=bool(published))
     if not 0 <= stated.epsilon < 1:
         raise ModelError(f"Its layer_norm_eps is {stated.epsilon}, which cannot be right. Mend its {CONFIG}.")
+    _require_activation(stated, structure)
     mean, std = _normalisation(stated, known, choices)
     recipe = Recipe(
-        heads=_heads(stated, structure, known, choices),
+        heads=_heads(stated, structure, known, choices, _heads_shown(tensors, structure)),
         epsilon=stated.epsilon,
         activation=stated.activation,
         gate=stated.gate,
@@ -98,14 +100,36 @@ def _input_size(stated: Stated, structure: Structure, known: KnownModel | None, 
     return size
 
 
-def _heads(stated: Stated, structure: Structure, known: KnownModel | None, choices: VitChoices) -> int:
+def _require_activation(stated: Stated, structure: Structure) -> None:
+    """Only for packed SwiGLU, in a network without a pooling head, do the published cards show which is meant."""
+    mlp = structure.blocks[0].mlp
+    if mlp.is_gated and not stated.names_activation and (len(mlp.first) > 1 or structure.pooling_head):
+        raise ModelError(
+            f"Nothing states the activation of its SwiGLU. Add act_layer to the model_args in its {CONFIG}, such as "
+            '"silu".'
+        )
+
+
+def _heads_shown(tensors: Tensors, structure: Structure) -> int | None:
+    """A norm of queries or keys is as wide as one head."""
+    widths = {tensors.shape(norm.weight)[0] for block in structure.blocks for norm in block.query_key_norms}
+    if len(widths) > 1 or any(not each or structure.width % each for each in widths):
+        raise ModelError(f"Its q_norm and k_norm, of width {sorted(widths)}, fit no heads of {structure.width} in all.")
+    return structure.width // widths.pop() if widths else None
+
+
+def _heads(
+    stated: Stated, structure: Structure, known: KnownModel | None, choices: VitChoices, shown: int | None
+) -> int:
     """An architecture's name counts only if nothing shows that its sizes were passed by hand."""
     by_name = stated.by_name[0] if stated.by_name and structure.width in (stated.width, stated.by_name[1]) else None
-    if not (heads := choices.heads or stated.heads or (known and known.heads) or by_name):
+    if not (heads := choices.heads or stated.heads or shown or (known and known.heads) or by_name):
         raise ModelError(
             f"Nothing states how many attention heads this {stated.architecture} of width {structure.width} has, and "
             "no tensor shows it. Give --heads."
         )
+    if shown and heads != shown:
+        raise ModelError(f"Its q_norm is made for {shown} heads, and not for {heads}. Give --heads {shown}.")
     if structure.width % heads:
         raise ModelError(f"Its width of {structure.width} cannot be split among {heads} heads. Give --heads.")
     return heads
@@ -134,12 +158,20 @@ def _pooling(stated: Stated, structure: Structure, known: KnownModel | None, cho
         *["cls", "cls+mean"] * bool(structure.class_token),
         *["attention"] * bool(structure.pooling_head),
     ]
-    is_chosen = stated.pooling == "mean"  # the others are their libraries' defaults, which a card may overrule
-    pooling = choices.pooling or (known.pooling if known and not is_chosen else stated.pooling)
+    pooling = choices.pooling or _usual_pooling(stated, structure, known)
     if not pooling or pooling not in possible:
         problem = f"It cannot be pooled by {pooling}" if pooling else "Nothing states how its tokens become one vector"
         raise ModelError(f"{problem}. Give --pooling, which here can be {' or '.join(sorted(possible))}.")
     return pooling
+
+
+def _usual_pooling(stated: Stated, structure: Structure, known: KnownModel | None) -> Pooling | None:
+    """The class token is the libraries' default, which a card may overrule, and which tensors may belie."""
+    if stated.pooling in ("mean", "attention"):
+        return stated.pooling
+    if structure.pooling_head or structure.pools_first:
+        return stated.pooling if stated.pools_first and not structure.pooling_head else None
+    return known.pooling if known else stated.pooling
 
 
 def _prefix_positions(stated: Stated, structure: Structure, input_size: int) -> int:

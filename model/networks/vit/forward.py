@@ -28,13 +28,13 @@ class Vit:
     def __init__(self, checkpoint: Checkpoint) -> None:
         structure, self._recipe, self._read = checkpoint.structure, checkpoint.recipe, checkpoint.tensors.read
         self._structure, self._width = structure, structure.width
+        self._shape, self._head_width = checkpoint.tensors.shape, structure.width // checkpoint.recipe.heads
         with Scratch() as self._scratch:
             self._steps = [
                 self._tokens(),
                 *map(self._norm, filter(None, [structure.first_norm])),
                 *map(self._block, structure.blocks),
-                self._norm(structure.final_norm),
-                self._pooling(),
+                self._vector(),
             ]
 
     def __call__(self, images: tf.Tensor) -> tf.Tensor:
@@ -62,7 +62,7 @@ class Vit:
 
     def _block(self, block: Block) -> Step:
         scales = [self._read(each) for each in block.layer_scales] if block.layer_scales else [None, None]
-        norm, projections = self._norm(block.norm), self._query_key_value(block.attention)
+        norm, projections = self._norm(block.norm), self._query_key_value(block.attention, block.query_key_norms)
         output, mlp = self._dense(block.attention_output, scale=scales[0]), self._mlp(block.mlp, scales[1])
 
         def run(x: tf.Tensor) -> tf.Tensor:
@@ -72,15 +72,26 @@ class Vit:
 
         return run
 
-    def _query_key_value(self, layers: tuple[Layer, ...]) -> list[Step]:
+    def _query_key_value(self, layers: tuple[Layer, ...], norms: tuple[Layer, ...] = ()) -> list[Step]:
         """The query is scaled here: folding that in later would copy its weights."""
-        scales = np.full(1, 1 / math.sqrt(self._width // self._recipe.heads), np.float32), None, None
-        if len(layers) == 3:
-            return [self._dense(each, scale=scale) for each, scale in zip(layers, scales, strict=True)]
-        return [self._dense(layers[0], part, of=3, scale=scale) for part, scale in enumerate(scales)]
+        scale, (query, key, value) = 1 / math.sqrt(self._head_width), self._parts(layers, self._width)
+        if not norms:
+            return [self._dense(*query, np.full(1, scale, np.float32)), self._dense(*key), self._dense(*value)]
+        return [
+            self._normed_by_head(self._dense(*query), self._norm(norms[0], scale)),
+            self._normed_by_head(self._dense(*key), self._norm(norms[1])),
+            self._dense(*value),
+        ]
+
+    def _normed_by_head(self, dense: Step, norm: Step) -> Step:
+        def run(x: tf.Tensor) -> tf.Tensor:
+            heads = tf.reshape(dense(x), [-1, x.shape[1], self._recipe.heads, self._head_width])
+            return tf.reshape(norm(heads), [-1, x.shape[1], self._width])
+
+        return run
 
     def _attend(self, query: tf.Tensor, key: tf.Tensor, value: tf.Tensor) -> tf.Tensor:
-        heads, depth = self._recipe.heads, self._width // self._recipe.heads
+        heads, depth = self._recipe.heads, self._head_width
         q, k, v = (
             tf.transpose(tf.reshape(x, [-1, x.shape[1], heads, depth]), [0, 2, 1, 3]) for x in (query, key, value)
         )
@@ -90,31 +101,47 @@ class Vit:
     def _mlp(self, mlp: Mlp, scale: np.ndarray | None = None) -> Step:
         norm, second = self._norm(mlp.norm), self._dense(mlp.second, scale=scale)
         if not mlp.is_gated:
-            first, activation = self._dense(mlp.first), _ACTIVATIONS[self._recipe.activation]
+            first, activation = self._dense(mlp.first[0]), _ACTIVATIONS[self._recipe.activation]
             return lambda x: second(activation(first(norm(x))))
-        gate, value = (self._dense(mlp.first, part, of=2) for part in range(2))
+        gate, value = (self._dense(*each) for each in self._parts(mlp.first, self._shape(mlp.second.weight)[1]))
         return lambda x: second(_ACTIVATIONS[self._recipe.gate](gate(normed := norm(x))) * value(normed))
 
-    def _pooling(self) -> Step:
-        structure, pooling = self._structure, self._recipe.pooling
-        if pooling == "attention" and structure.pooling_head:
-            return self._attention_pooling(structure.pooling_head)
+    def _vector(self) -> Step:
+        structure, norm = self._structure, self._norm(self._structure.final_norm)
+        before, after = (tf.identity, norm) if structure.pools_first else (norm, tf.identity)
         project = self._dense(structure.projection) if structure.projection else tf.identity
-        kinds: dict[str, Step] = {
-            "cls": lambda x: x[:, :1],
-            "mean": lambda x: tf.reduce_mean(x[:, structure.prefix_tokens :], axis=1, keepdims=True),
-        }
-        return lambda x: tf.concat([project(kinds[each](x))[:, 0] for each in pooling.split("+")], axis=1)
+        poolings = [self._pooling(each) for each in self._recipe.pooling.split("+")]
+
+        def vector(x: tf.Tensor) -> tf.Tensor:
+            x = before(x)
+            return tf.concat([project(after(pool(x)))[:, 0] for pool in poolings], axis=1)
+
+        return vector
+
+    def _pooling(self, kind: str) -> Step:
+        """To one token."""
+        structure = self._structure
+        if kind == "cls":
+            return lambda x: x[:, :1]
+        if kind == "attention" and structure.pooling_head:
+            return self._attention_pooling(structure.pooling_head)
+        return lambda x: tf.reduce_mean(x[:, structure.prefix_tokens :], axis=1, keepdims=True)
 
     def _attention_pooling(self, head: PoolingHead) -> Step:
-        probe, (query, key, value) = self._held(self._read(head.probe)), self._query_key_value((head.attention,))
+        probe, (query, key, value) = self._held(self._read(head.probe)), self._query_key_value(head.attention)
         output, mlp = self._dense(head.attention_output), self._mlp(head.mlp)
 
         def pool(x: tf.Tensor) -> tf.Tensor:
+            x = x[:, self._structure.prefix_tokens :]
             pooled = output(self._attend(query(tf.tile(probe, [tf.shape(x)[0], 1, 1])), key(x), value(x)))
-            return (pooled + mlp(pooled))[:, 0]
+            return pooled + mlp(pooled)
 
         return pool
+
+    def _parts(self, layers: tuple[Layer, ...], outputs: int) -> list[tuple[Layer, int, int]]:
+        """For `_dense`. A layer may hold several parts, each with this many outputs."""
+        counts = {layer: self._shape(layer.weight)[0] // outputs for layer in layers}
+        return [(layer, part, count) for layer, count in counts.items() for part in range(count)]
 
     def _dense(self, layer: Layer, part: int = 0, of: int = 1, scale: np.ndarray | None = None) -> Step:
         """One of the equal parts of its outputs. A scale for all of them, or for each, is folded in."""
@@ -130,8 +157,8 @@ class Vit:
 
         return dense
 
-    def _norm(self, layer: Layer) -> Step:
-        weight, bias = self._held(self._read(layer.weight)), self._bias(layer)
+    def _norm(self, layer: Layer, scale: float = 1) -> Step:
+        weight, bias = self._held(self._read(layer.weight) * scale), self._bias(layer, scale)
 
         def norm(x: tf.Tensor) -> tf.Tensor:
             centred = x - tf.reduce_mean(x, axis=-1, keepdims=True)
@@ -141,8 +168,8 @@ class Vit:
 
         return norm
 
-    def _bias(self, layer: Layer) -> tf.Tensor | None:
-        return self._held(self._read(layer.bias)) if layer.bias else None
+    def _bias(self, layer: Layer, scale: float = 1) -> tf.Tensor | None:
+        return self._held(self._read(layer.bias) * scale) if layer.bias else None
 
     def _held(self, values: np.ndarray) -> tf.Tensor:
         """On the current device. On the CPU it shares the array's memory."""

@@ -4,6 +4,17 @@ from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
+class HeadLayout:
+    """Attention pooling. Its MLP is named as a block's."""
+
+    prefix: str
+    probe: str
+    attention: dict[str, int]  # how many of query, key and value each layer gives
+    attention_output: str
+    norm: str
+
+
+@dataclass(frozen=True)
 class Layout:
     """A layer is named without its `.weight` and `.bias`. Of several names, the first that exists counts."""
 
@@ -15,13 +26,15 @@ class Layout:
     norms: tuple[str, str]
     attention: tuple[str, ...]  # query, key and value; or the three as one
     attention_output: str
-    mlps: tuple[tuple[str, str], ...]
+    mlps: tuple[tuple[str, ...], ...]  # two layers; or SwiGLU's gate, its value, and the second layer
     final_norm: str
     unused: str  # a pattern for whole names, with their prefix
     registers: str | None = None
     layer_scales: tuple[str, str] | None = None
     first_norm: str | None = None
-    pooling_head: str | None = None
+    query_key_norms: tuple[str, str] | None = None
+    pooled_norm: str | None = None  # after the pooling, in place of the final norm
+    pooling_head: HeadLayout | None = None
     projection: str | None = None  # has no prefix
     is_timms: bool = False  # whose class token and biases are optional
 
@@ -37,8 +50,11 @@ TIMM = Layout(
     attention=("attn.qkv",),
     attention_output="attn.proj",
     layer_scales=("ls1.gamma", "ls2.gamma"),
-    mlps=(("mlp.fc1", "mlp.fc2"),),
+    query_key_norms=("attn.q_norm", "attn.k_norm"),
+    mlps=(("mlp.fc1", "mlp.fc2"), ("mlp.fc1_g", "mlp.fc1_x", "mlp.fc2")),
     final_norm="norm",
+    pooled_norm="fc_norm",
+    pooling_head=HeadLayout("attn_pool.", "latent", {"q": 1, "kv": 2}, "proj", "norm"),
     unused=r"head\.(weight|bias)|mask_token",
     is_timms=True,
 )
@@ -76,7 +92,7 @@ SIGLIP = Layout(
     attention_output="self_attn.out_proj",
     mlps=(("mlp.fc1", "mlp.fc2"),),
     final_norm="post_layernorm",
-    pooling_head="head.",
+    pooling_head=HeadLayout("head.", "probe", {"attention.in_proj_": 3}, "attention.out_proj", "layernorm"),
     unused=r"text_.*|logit_\w+|.*\.position_ids|classifier\.(weight|bias)",
 )
 CLIP = replace(

@@ -36,6 +36,8 @@ class Stated:
     antialiases: bool  # when the table of positions is resized
     table_size: int | None = None  # the input that the table of positions was made for
     gate: Activation = "silu"  # of SwiGLU
+    names_activation: bool = True  # or else the two above are defaults
+    pools_first: bool = False  # timm's fc_norm is asked for by name
     crops: bool = False  # its library keeps only the middle of a square picture
     pads: bool = False  # an input that the patch does not divide
     by_name: tuple[int, int] | None = None  # the architecture's heads and width, which its users may override by hand

@@ -9,28 +9,36 @@ from pathembed.model.networks.vit import layouts
 from pathembed.model.networks.vit.stated import Stated, activation_named, normalisation_of, side_of, whole_number
 from pathembed.model.options import Pooling
 
-# Any other word after the patch, such as rope, rpn or siglip, may compute something else with the same tensors.
+# Any other word after the patch, such as rope, rpn or xp, may compute something else with the same tensors.
 _PLAIN_NAME = re.compile(
-    r"(?:vit|deit3?)_(?P<size>[a-z0-9]+)_patch\d+(?:_(?:\d+|36x1|reg\d+|gap|plus|miil|dinov2|tipsv2|clip|quickgelu))+"
+    r"(?:vit|deit3?)_(?P<size>[a-z0-9]+)_patch\d+"
+    r"(?:_(?:\d+|36x1|reg\d+|gap|map|plus|miil|dinov2|tipsv2|clip|siglip|quickgelu))+"
 )
 _HEADS_AND_WIDTH = {
     "tiny": (3, 192),
     "xsmall": (4, 256),
+    "wee": (4, 256),
+    "little": (5, 320),
     "small": (6, 384),
     "medium": (8, 512),
+    "mediumd": (8, 512),
     "betwixt": (10, 640),
     "base": (12, 768),
+    "so150m2": (13, 832),
     "so150m": (14, 896),
     "large": (16, 1024),
     "so400m": (16, 1152),
     "huge": (16, 1280),
     "giant": (16, 1408),
+    "giantopt": (16, 1536),
     "gigantic": (16, 1664),
 }
 _GATED_GIANT = r"giant_.*(dinov2|tipsv2)"
 _EXCEPTIONS = {_GATED_GIANT: (24, 1536), r"base_patch\d+_plus": (14, 896), r"base_patch16_gap_224": (16, 768)}
 _IMPLIED: dict[str, dict[str, Any]] = {
     _GATED_GIANT: {"act_layer": "silu"},
+    "(base_patch32|so400m_patch16|giantopt_patch16)_siglip|large_patch16_siglip.*_512": {"act_layer": "gelu_tanh"},
+    "_map_|_siglip_(?!gap)": {"global_pool": "map"},
     "_gap_": {"global_pool": "avg"},
     "_clip_": {"pre_norm": True, "norm_layer": "nn.LayerNorm"},
     "_quickgelu_": {"act_layer": "quick_gelu"},
@@ -42,7 +50,7 @@ _UNDERSTOOD = re.compile(
     r"|(qkv|proj)_bias|(qk|fc|final|scale_attn|scale_mlp)_norm"
     r"|\w*drop\w*|weight_init|fix_init|pretrained\w*|out_indices|device|dtype"
 )
-_POOLING: dict[str, Pooling] = {"token": "cls", "avg": "mean"}
+_POOLING: dict[str, Pooling] = {"token": "cls", "avg": "mean", "map": "attention"}
 
 
 def stated_by_timm(config: dict[str, Any]) -> Stated:
@@ -61,7 +69,9 @@ def stated_by_timm(config: dict[str, Any]) -> Stated:
         epsilon=_epsilon(arguments.get("norm_layer")),
         activation=activation or "gelu",
         gate=activation or "silu",  # the cards that pass SwiGLU by hand pass SiLU with it
+        names_activation=bool(activation),
         pooling=_pooling(config, arguments),
+        pools_first=bool(arguments.get("fc_norm")),
         input_size=_input_size(data, arguments),
         table_size=side_of(arguments.get("img_size")),
         crops=(data.get("crop_pct") or 1) < 1,
@@ -89,10 +99,10 @@ def _arguments(name: str, given: dict[str, Any]) -> dict[str, Any]:
         if value and not _UNDERSTOOD.fullmatch(key):
             raise _not_understood(key, value)
     mlp = str(arguments.get("mlp_layer") or "Mlp").rpartition(".")[2].lower()
-    if mlp not in ("mlp", "swiglupacked"):  # GluMlp has SwiGLUPacked's tensors, and gates by the other half
+    if mlp not in ("mlp", "swiglu", "swiglupacked"):  # GluMlp has SwiGLUPacked's tensors, and gates by the other half
         raise _not_understood("mlp_layer", arguments["mlp_layer"])
-    if mlp == "swiglupacked" and not arguments.get("act_layer"):
-        raise ModelError('Its model_args name SwiGLUPacked and no act_layer. Add the one it takes, such as "silu".')
+    if mlp != "mlp" and not arguments.get("act_layer"):
+        raise ModelError('Its model_args name SwiGLU and no act_layer. Add the one it takes, such as "silu".')
     return arguments
 
 

@@ -30,14 +30,16 @@ def as_it_is(folder):
     return folder / "model.safetensors"
 
 
-@pytest.mark.parametrize("name", ["blocks.1.attn.q_norm.weight", "norm_pre.weight", "attn_pool.latent", "dist_token"])
+@pytest.mark.parametrize("name", ["blocks.1.attn.norm.weight", "norm_pre.weight", "attn_pool.pos_embed", "dist_token"])
 def test_an_unknown_tensor_is_named(tmp_path, name):
     with editing(write_timm(tmp_path) / "model.safetensors") as tensors:
         tensors[name] = np.ones(32, np.float32)
     assert f"does not understand: {name}." in refusal(tmp_path)
 
 
-@pytest.mark.parametrize(("old", "new"), [("norm.weight", "fc_norm.weight"), ("mlp.fc1.weight", "mlp.fc1_g.weight")])
+@pytest.mark.parametrize(
+    ("old", "new"), [("norm.weight", "module.norm.weight"), ("mlp.fc1.weight", "mlp.fc1_x.weight")]
+)
 def test_a_tensor_in_place_of_a_known_one_is_named(tmp_path, old, new):
     with editing(write_timm(tmp_path, depth=1) / "model.safetensors") as tensors:
         (name,) = (each for each in tensors if each.endswith(old))
@@ -45,9 +47,11 @@ def test_a_tensor_in_place_of_a_known_one_is_named(tmp_path, old, new):
     assert new in refusal(tmp_path)
 
 
-@pytest.mark.parametrize("name", ["blocks.1.ls2.gamma", "blocks.0.attn.qkv.bias", "norm.bias", "pos_embed"])
+@pytest.mark.parametrize(
+    "name", ["blocks.1.ls2.gamma", "blocks.0.attn.qkv.bias", "blocks.0.attn.k_norm.bias", "norm.bias", "pos_embed"]
+)
 def test_a_missing_tensor_is_named(tmp_path, name):
-    with editing(write_timm(tmp_path, layer_scale=True) / "model.safetensors") as tensors:
+    with editing(write_timm(tmp_path, layer_scale=True, qk_norm=True) / "model.safetensors") as tensors:
         del tensors[name]
     assert f"lacks the tensor {name}" in refusal(tmp_path)
 
@@ -84,6 +88,21 @@ def test_a_missing_shard_is_named(tmp_path):
 )
 def test_what_a_config_leaves_open_or_computes_otherwise_is_refused(tmp_path, architecture, arguments, message):
     assert message in refusal(write_timm(tmp_path, architecture, model_args=arguments))
+
+
+@pytest.mark.parametrize(
+    ("sizes", "arguments", "message"),
+    [
+        ({"fc_norm": True}, {}, "Give --pooling"),
+        ({"attention_pooling": True}, {}, "Give --pooling"),
+        ({"swiglu": True, "unpacked": True}, {}, "Add act_layer"),
+        ({"swiglu": True, "attention_pooling": True}, {"global_pool": "map"}, "Add act_layer"),
+        ({"qk_norm": True, "heads": 2}, {}, "made for 2 heads, and not for 4"),
+    ],
+)
+def test_tensors_that_the_config_does_not_account_for_are_refused(tmp_path, sizes, arguments, message):
+    """The tag is that of the model that it was trained from, which says nothing of these."""
+    assert message in refusal(write_timm(tmp_path, model_args={"num_heads": 4} | arguments, tag="uni2-h", **sizes))
 
 
 def test_colours_and_pooling_are_not_guessed(tmp_path):

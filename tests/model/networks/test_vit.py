@@ -19,6 +19,8 @@ PATCHES = np.ascontiguousarray(draw_patches(3)[:, ::7, ::7])
 SIGLIP = {"class_token": False, "prefix_positions": 0, "attention_pooling": True, "activation": "gelu_tanh"}
 CLIP = {"first_norm": True, "activation": "quick_gelu", "epsilon": 1e-5}
 DINOV2 = {"layer_scale": True, "antialiases": False}
+UNPACKED = {"swiglu": True, "unpacked": True, "activation": "silu"}
+REGISTERS = {"registers": 2, "prefix_positions": 3}
 
 
 def assert_faithful(folder, sizes, pooling="cls", choices=None, stored_as=np.float32):
@@ -46,6 +48,18 @@ def assert_faithful(folder, sizes, pooling="cls", choices=None, stored_as=np.flo
         ),
         ("vit_base_patch16_clip_quickgelu_224", None, CLIP, "cls"),
         ("vit_medium_patch16_gap_256", None, {"class_token": False, "prefix_positions": 0}, "mean"),
+        ("vit_base_patch16_224", {"num_heads": 4, "global_pool": "avg"}, REGISTERS | {"fc_norm": True}, "mean"),
+        ("vit_base_patch16_224", {"num_heads": 4, "fc_norm": True}, {"fc_norm": True}, "cls"),
+        ("vit_base_patch16_224", {}, {"qk_norm": True, "heads": 2}, "cls"),  # whose width shows the heads
+        ("vit_base_patch16_224", {"num_heads": 4, "mlp_layer": "SwiGLU", "act_layer": "silu"}, UNPACKED, "cls"),
+        ("vit_so400m_patch16_siglip_256", None, SIGLIP, "attention"),
+        ("vit_so400m_patch14_siglip_224", None, SIGLIP | {"activation": "gelu"}, "attention"),
+        (
+            "vit_so150m_patch16_reg4_map_256",
+            None,
+            REGISTERS | {"attention_pooling": True, "fc_norm": True},
+            "attention",
+        ),
     ],
 )
 def test_timm(tmp_path, architecture, arguments, sizes, pooling):
@@ -100,6 +114,7 @@ def test_a_processors_file_comes_before_an_older_one_and_may_count_in_levels(tmp
 @pytest.mark.parametrize(
     ("model_type", "sizes", "pooling"),
     [
+        ("timm", UNPACKED | {"qk_norm": True, "fc_norm": True}, "cls+mean"),
         ("dinov2_with_registers", {"layer_scale": True, "registers": 2, "swiglu": True}, "cls+mean"),
         ("siglip_vision_model", SIGLIP, "attention"),
         ("clip_vision_model", CLIP | {"projection": 20}, "cls"),
@@ -107,7 +122,10 @@ def test_a_processors_file_comes_before_an_older_one_and_may_count_in_levels(tmp
 )
 def test_openvino_runs_each_part(tmp_path, model_type, sizes, pooling):
     sizes = SMALL | sizes | {"depth": 1}
-    write_transformers(tmp_path, model_type, **sizes)
+    if model_type == "timm":
+        write_timm(tmp_path, model_args={"act_layer": "silu"}, **sizes)
+    else:
+        write_transformers(tmp_path, model_type, **sizes)
     with load_encoder(ModelOptions(str(tmp_path), "openvino", "float32", vit=VitChoices(pooling))) as encoder:
         vectors = np.concatenate(list(encoder.stream([PATCHES])))
     assert relative_error(vectors, vectors_of(Tiny(**sizes), PATCHES, pooling)) < 1e-4
