@@ -5,7 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
+from pathembed.serving.cli import app
+from pathembed.serving.cli.analysis_settings import ClassifySettings, TrainSettings
 from pathembed.serving.cli.flags import flag_of
+from pathembed.serving.cli.help_pages import COMMANDS
 from pathembed.serving.cli.search_settings import SearchSettings
 from pathembed.serving.predict.error_codes import CODES
 from pathembed.serving.settings import EmbedSettings, HostedSettings, ServeSettings
@@ -19,11 +22,20 @@ ROOT = Path(__file__).parents[1]
 def test_every_flag_and_error_code_is_listed():
     flags = {
         flag_of(name)
-        for kind in (ServeSettings, EmbedSettings, HostedSettings, SearchSettings)
+        for kind in (ServeSettings, EmbedSettings, HostedSettings, SearchSettings, TrainSettings, ClassifySettings)
         for name in kind.model_fields
     }
     assert flags <= set(re.findall(r"--[a-z-]+", (ROOT / "docs/settings.md").read_text()))
     assert set(CODES.values()) <= set(re.findall(r"[A-Z_]+_ERROR", (ROOT / "docs/predict.md").read_text()))
+
+
+def test_help_groups_every_command_and_flag():
+    names = sorted(each.callback.__name__ for each in app.registered_commands)
+    assert sorted(" ".join(COMMANDS.values()).split()) == names
+    assert re.search(r"Use the vectors:\s+view ", processes.pathembed("--help").stdout)
+    text = processes.pathembed("serve", "--help").stdout
+    assert all(re.search(rf"(?m)^  {flag_of(each)}\s", text) for each in ServeSettings.model_fields)
+    assert re.search(r"Encoder:\s+--model ", text)
 
 
 def test_links_between_pages_lead_somewhere():

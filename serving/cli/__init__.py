@@ -14,6 +14,7 @@ from pathembed.net.errors import NetError
 from pathembed.pathology.errors import PathologyError
 from pathembed.serving.cli.analysis_settings import ClassifySettings, TrainSettings, ViewSettings
 from pathembed.serving.cli.flags import variable_of, with_flags
+from pathembed.serving.cli.help_pages import Command, Commands
 from pathembed.serving.cli.search_settings import SearchSettings
 from pathembed.serving.cloud_platforms import Platform
 from pathembed.serving.process import logs
@@ -29,7 +30,10 @@ from pathembed.serving.settings import (
     TilesSettings,
 )
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+app = typer.Typer(
+    cls=Commands, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+command = app.command(cls=Command)
 
 FeaturesArgument = Annotated[list[Path], typer.Argument(help="Feature files, or folders of them.")]
 JsonFlag = Annotated[bool, typer.Option("--json", envvar="PATHEMBED_JSON", help="Print JSON.")]
@@ -45,11 +49,11 @@ def _print_version(asked: bool) -> None:
 def root(
     version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Show the version.")] = False,
 ) -> None:
-    """Path Foundation embeddings for pathology images."""
+    """Embeddings of pathology images, and classifiers, heatmaps and search on them."""
     logs.configure()
 
 
-@app.command()
+@command
 @with_flags
 def serve(settings: ServeSettings) -> None:
     """Run the HTTP service."""
@@ -58,20 +62,20 @@ def serve(settings: ServeSettings) -> None:
     Server(settings, Platform.read()).run()
 
 
-@app.command()
+@command
 @stopping_on_signals()
 @with_flags
 def demo(
     settings: ModelSettings,
-    image: Annotated[Path | None, typer.Argument(help="An image of your own, in place of the drawn one.")] = None,
+    image: Annotated[Path | None, typer.Argument(help="An image of your own, in place of the drawn ones.")] = None,
 ) -> None:
-    """Embed one image, through the server and as a slide."""
+    """Embed a few drawn slides, with no network and no account."""
     from pathembed.serving.cli.demo import run_demo
 
     run_demo(settings, image)
 
 
-@app.command()
+@command
 @stopping_on_signals()
 @with_flags
 def embed(
@@ -94,7 +98,7 @@ def embed(
     raise typer.Exit(0 if run_embed(settings, slides, model or [os.environ.get(variable_of("model"), "")]) else 1)
 
 
-@app.command()
+@command
 @stopping_on_signals()
 @with_flags
 def patches(
@@ -107,7 +111,7 @@ def patches(
     raise typer.Exit(0 if run_patches(settings, folder) else 1)
 
 
-@app.command()
+@command
 @stopping_on_signals()
 @with_flags
 def train(settings: TrainSettings, features: FeaturesArgument, as_json: JsonFlag = False) -> None:
@@ -117,7 +121,7 @@ def train(settings: TrainSettings, features: FeaturesArgument, as_json: JsonFlag
     run_train(settings, features, as_json)
 
 
-@app.command()
+@command
 @stopping_on_signals()
 @with_flags
 def classify(settings: ClassifySettings, features: FeaturesArgument) -> None:
@@ -127,7 +131,7 @@ def classify(settings: ClassifySettings, features: FeaturesArgument) -> None:
     raise typer.Exit(0 if run_classify(settings, features) else 1)
 
 
-@app.command()
+@command
 @stopping_on_signals()
 @with_flags
 def search(settings: SearchSettings, features: FeaturesArgument, as_json: JsonFlag = False) -> None:
@@ -137,7 +141,7 @@ def search(settings: SearchSettings, features: FeaturesArgument, as_json: JsonFl
     run_search(settings, features, as_json)
 
 
-@app.command()
+@command
 @stopping_on_signals()
 @with_flags
 def view(settings: ViewSettings, features: Annotated[Path, typer.Argument(help="An output folder of embed.")]) -> None:
@@ -147,7 +151,7 @@ def view(settings: ViewSettings, features: Annotated[Path, typer.Argument(help="
     run_view(settings, features)
 
 
-@app.command()
+@command
 @stopping_on_signals()
 @with_flags
 def check(
@@ -161,17 +165,15 @@ def check(
     run_check(settings, slide, as_json)
 
 
-@app.command()
-def models(
-    as_json: JsonFlag = False,
-) -> None:
+@command
+def models(as_json: JsonFlag = False) -> None:
     """List the encoders that --model knows by name, with their licences."""
     from pathembed.serving.cli.models import run_models
 
     run_models(as_json)
 
 
-@app.command()
+@command
 @stopping_on_signals()
 @with_flags
 def bench(
@@ -184,7 +186,7 @@ def bench(
     run_bench(settings, slide)
 
 
-@app.command()
+@command
 @stopping_on_signals()
 @with_flags
 def hosted(

@@ -1,8 +1,7 @@
-"""`pathembed demo`: a first embedding through the real server, with no network and no account."""
+"""`pathembed demo`: first embeddings, through the real server and as slides to view, with no network and no account."""
 
 import base64
 import contextlib
-import csv
 import io
 import os
 import shlex
@@ -25,6 +24,7 @@ from pathembed.model.options import DEFAULT_MODEL, PATCH_SIZE
 from pathembed.model.synthetic_tissue import draw_slide
 from pathembed.net.session import new_session
 from pathembed.pathology.errors import ImageError, SlideError
+from pathembed.pathology.slides.summaries import read_summaries
 from pathembed.pathology.sources.picture.decoding import decode_image
 from pathembed.serving.cli.flags import as_flags
 from pathembed.serving.settings import ModelSettings
@@ -35,7 +35,7 @@ _PATHEMBED = (sys.executable, "-P", "-m", "pathembed")
 
 
 def run_demo(settings: ModelSettings, image: Path | None) -> None:
-    data, folder = _read(image) if image else _drawn(), _output_directory()
+    data, folder = _read(image) if image else _drawn(0, 16, 12), _output_directory()
     width, height = decode_image(data).size
     body = orjson.dumps({"instances": [_instance(data, width, height)]})
     flags = as_flags(settings)
@@ -63,21 +63,26 @@ To do the same yourself:
   curl http://127.0.0.1:8080/predict -H 'Content-Type: application/json' -d {shlex.quote(f"@{saved}")}""",
         flush=True,
     )
-    if not image:
-        (image := folder / "drawn-slide.jpg").write_bytes(data)
     if min(width, height) >= PATCH_SIZE:
-        _as_a_slide(["embed", str(image), "--slide-mpp", "0.5", "--out", str(folder), *flags], folder)
+        slides = [image] if image else _saved([data, *(_drawn(seed, 11, 9) for seed in (1, 2))], folder)
+        _as_slides(["embed", *map(str, slides), "--slide-mpp", "0.5", "--out", str(folder), *flags], folder)
 
 
-def _as_a_slide(arguments: list[str], folder: Path) -> None:
+def _saved(pictures: list[bytes], folder: Path) -> list[Path]:
+    paths = [folder / f"drawn-slide{f'-{index + 1}' * bool(index)}.jpg" for index in range(len(pictures))]
+    for path, data in zip(paths, pictures, strict=True):
+        path.write_bytes(data)
+    return paths
+
+
+def _as_slides(arguments: list[str], folder: Path) -> None:
+    print(f"\nAs whole slides, taken to have 0.5 µm a pixel:\n  {shlex.join([_command(), *arguments])}", flush=True)
     result = subprocess.run([*_PATHEMBED, *arguments], env=_environment(), capture_output=True, text=True, check=False)
-    print(f"\nThe same image as a whole slide, taken to have 0.5 µm a pixel:\n  {shlex.join([_command(), *arguments])}")
     if result.returncode:
-        raise SlideError(f"The slide was not embedded.\n{result.stdout or result.stderr}")
-    with (folder / "summary.csv").open(encoding="utf-8-sig") as summary:
-        row = next(csv.DictReader(summary))
-    print(f"Features {folder / row['name']}.h5, of {row['patches']} patches on tissue")
-    print(f"Preview  {folder / row['name']}.png")
+        raise SlideError(f"A slide was not embedded.\n{result.stdout or result.stderr}")
+    for each in read_summaries(folder).values():
+        print(f"Features {folder / each.name}.h5, of {each.patches} patches on tissue")
+    print(f"\nTo look at them, and click a patch to find its like:\n  {shlex.join([_command(), 'view', str(folder)])}")
 
 
 def _environment() -> dict[str, str]:
@@ -92,9 +97,10 @@ def _read(image: Path) -> bytes:
         raise ImageError(f"{image} cannot be read: {error.strerror}.") from error
 
 
-def _drawn() -> bytes:
+def _drawn(seed: int, across: int, down: int) -> bytes:
+    """A slide of so many patches."""
     file = io.BytesIO()
-    Image.fromarray(draw_slide(16 * PATCH_SIZE, 12 * PATCH_SIZE)).save(file, "JPEG", quality=90)
+    Image.fromarray(draw_slide(across * PATCH_SIZE, down * PATCH_SIZE, seed)).save(file, "JPEG", quality=90)
     return file.getvalue()
 
 

@@ -114,7 +114,8 @@ def test_the_demo_embeds_a_drawn_image_and_leaves_a_request_that_works(server, t
     assert result.returncode == 0, result.stderr
     for fact in ("drawn", "48 x 1280", "not Path Foundation", "openvino", "patches/s"):
         assert fact in result.stdout
-    assert {"drawn-slide.h5", "drawn-slide.png"} <= {each.name for each in (tmp_path / "demo-output").iterdir()}
+    assert {"drawn-slide.h5", "drawn-slide-3.png"} <= {each.name for each in (tmp_path / "demo-output").iterdir()}
+    assert result.stdout.endswith("pathembed view demo-output\n")
     curl = shlex.split(next(line for line in result.stdout.splitlines() if "curl" in line))
     reply = requests.post(f"{server.url}/predict", data=(tmp_path / curl[-1][1:]).read_bytes(), timeout=60)
     assert len(vectors_in(reply.json()["predictions"][0])) == 48
