@@ -17,6 +17,7 @@ from benchmarks import (
     soak,
     stages,
     tiles,
+    viewer,
 )
 from benchmarks.rig import Rig
 from pathembed.model.engines import cpu
@@ -38,6 +39,7 @@ OTHERS = {
     "classifiers": lambda rig: classifiers.scores(rig, arguments.tiles),
     "training": lambda rig: classifiers.memory(rig, arguments.dimensions),
     "search": lambda rig: search.report(rig, arguments.tiles, arguments.vectors, arguments.dimensions),
+    "viewer": lambda rig: viewer.report(rig, arguments.dimensions),
     "overload": overload.report,
     "soak": lambda rig: soak.run(rig, arguments.minutes),
 }

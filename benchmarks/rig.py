@@ -62,6 +62,9 @@ class Rig(contextlib.ExitStack):
     def serving(self, folder: str | Path, *flags: str) -> contextlib.AbstractContextManager[Server]:
         return self._start([*PATHEMBED, "serve", "--model", str(folder), "--port", "{port}", *flags])
 
+    def viewer(self, folder: Path) -> contextlib.AbstractContextManager[Server]:
+        return self._start([*PATHEMBED, "view", str(folder), "--port", "{port}", "--no-browser"], "/view")
+
     def embed(self, slide: object, *flags: str) -> Run:
         """`pathembed embed` with the model that costs nothing, from the start of its process to the end."""
         with tempfile.TemporaryDirectory(dir=self.folder) as out:
@@ -91,14 +94,14 @@ class Rig(contextlib.ExitStack):
         return self._start(command, STOCK_MODEL=self.model(model))
 
     @contextlib.contextmanager
-    def _start(self, command: list[str], **variables: str) -> Iterator[Server]:
+    def _start(self, command: list[str], ready: str = "/health", **variables: str) -> Iterator[Server]:
         with socket.create_server(("127.0.0.1", 0)) as probe:
             port = probe.getsockname()[1]
         url, log, began = f"http://127.0.0.1:{port}", self.folder / f"{port}.log", time.perf_counter()
         command = [word.replace("{port}", str(port)) for word in command]
         with log.open("wb") as file, psutil.Popen(command, env=self.environment | variables, stderr=file) as process:
             try:
-                while not _answers(url):
+                while not _answers(url + ready):
                     if process.poll() is not None:
                         sys.exit(log.read_text())
                     time.sleep(0.05)
@@ -110,7 +113,7 @@ class Rig(contextlib.ExitStack):
 
 def _answers(url: str) -> bool:
     try:
-        return requests.get(f"{url}/health", timeout=300).ok
+        return requests.get(url, timeout=300).ok
     except requests.RequestException:
         return False
 

@@ -20,26 +20,15 @@ from matplotlib.patches import Rectangle
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from pathembed.analysis.classifier import RESEARCH_ONLY, Classifier, Floats, Prediction, class_colour
+from pathembed.analysis.heatmaps.colours import FAINTEST, STRONGEST, patch_colours
 from pathembed.analysis.placement import Placement
 from pathembed.pathology.file_names import showable
 from pathembed.pathology.source import Pixels
 
 _SIDE, _MARGIN, _HEAD, _LEGEND, _LEGEND_ROW = 900, 16, 64, 300, 26  # pixels
-_FAINTEST, STRONGEST = 0.08, 0.7
 _SOFTWARE = "pathembed classify"
 _QUIET = "#596474"
 _OTHER_SCRIPTS = ("Noto Sans CJK JP", "Noto Sans", "Arial Unicode MS", "WenQuanYi Zen Hei", "Droid Sans Fallback")
-
-
-def patch_colours(prediction: Prediction) -> Floats:
-    """[N,4], from 0 to 1: the likeliest class's colour, more opaque the surer and the more attended to."""
-    count = prediction.patches.shape[1]
-    palette = np.array([class_colour(each) for each in range(count)]) / 255
-    strength = (prediction.patches.max(axis=1) - 1 / count) / (1 - 1 / count)
-    if prediction.attention is not None:
-        strength *= prediction.attention.clip(max=1)
-    opacity = _FAINTEST + (STRONGEST - _FAINTEST) * strength
-    return np.column_stack([palette[prediction.patches.argmax(axis=1)], opacity]).astype(np.float32)
 
 
 def heatmap_png(
@@ -116,7 +105,7 @@ def _scale_bar(page: Axes, placement: Placement, width: int, corner: tuple[int, 
 
 def _legend(page: Axes, left: int, prediction: Prediction, classifier: Classifier) -> None:
     heading = "mean probability of the patches" if classifier.kind == "patch" else "probability for the slide"
-    right, opacities = left + _LEGEND - _MARGIN, np.linspace(_FAINTEST, STRONGEST, 5)
+    right, opacities = left + _LEGEND - _MARGIN, np.linspace(FAINTEST, STRONGEST, 5)
     page.text(right, _HEAD + 10, heading, ha="right", color=_QUIET)
     for index, (name, value) in enumerate(zip(classifier.classes, prediction.slide, strict=True)):
         y, weight = _HEAD + _LEGEND_ROW * (index + 1), "bold" if index == prediction.slide.argmax() else "normal"

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pathembed.analysis.classifier import Floats, Prediction, class_colour
+from pathembed.analysis.heatmaps.colours import STRONGEST, patch_colours
 from pathembed.analysis.layers.cohort_sample import CohortSample
 from pathembed.analysis.search.patches import Patches
 from pathembed.model.arrays import Vectors
@@ -20,7 +21,8 @@ _STEPS = np.arange(256, dtype=np.uint8)
 # Its lightness rises all the way, so it reads the same without colour vision.
 _VIRIDIS = np.asarray(cv2.applyColorMap(_STEPS[:, None], cv2.COLORMAP_VIRIDIS), np.uint8)[:, 0, ::-1]
 _PROBABILITY = np.column_stack([_VIRIDIS, np.full_like(_STEPS, 255)])
-_GLOW = np.column_stack([_VIRIDIS[128 + _STEPS // 2], _STEPS])  # tissue that is unlike the query is left as it is
+# From clear, which leaves unlike tissue as it is, to a yellow that is lighter than any stain.
+_GLOW = np.linspace((255, 170, 0, 0), (255, 240, 40, 255), 256).astype(np.uint8)
 
 
 class Key(NamedTuple):
@@ -70,12 +72,10 @@ def by_similarity(patches: Patches, query: Vectors, sample: CohortSample) -> Lay
 
 def by_class(prediction: Prediction, classes: Sequence[str], numbers: Sequence[int]) -> Layer:
     """`numbers` choose the classes' colours."""
-    from pathembed.analysis.heatmaps.picture import STRONGEST, patch_colours  # matplotlib is slow to import
-
     keys = list(map(Key, classes, map(class_colour, numbers), prediction.slide.tolist()))
     labels = prediction.patches.argmax(axis=1)
     colours = _with_opacity(_palette(keys)[labels], patch_colours(prediction)[:, 3] / STRONGEST)
-    note = "Each patch's likeliest class: faint if it is a toss-up. The figures are the slide's scores."
+    note = "The slide's scores. A patch has its likeliest class's colour, faint if unsure."
     return Layer(colours, note, keys, labels, prediction.patches.max(axis=1))
 
 

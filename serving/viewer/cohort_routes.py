@@ -104,7 +104,7 @@ def _origin(listing: Listing) -> dict[str, str]:
     except MismatchError as error:
         return {"problem": f"These slides cannot be compared with each other. {error}"}
     aside = " (ImageNet, not Path Foundation)" * (made.model == DEFAULT_MODEL)
-    return {"encoder": (made.model or "an unnamed encoder") + aside, "scale": made.scale}
+    return {"encoder": (made.model or "an unnamed encoder") + aside, "scale": made.scale.replace(" µm", "\xa0µm")}
 
 
 def _failures(cohort: Cohort, listing: Listing) -> list[dict[str, str]]:

@@ -43,6 +43,7 @@ export class Layers {
     for (const each of byId("choices").querySelectorAll("input")) each.checked = each.value === choice;
     this.#offerClasses(this.slide.classifiers[number], choice);
     byId("layers").ariaBusy = true;
+    if (name && byId("about-layer").hidden) this.#draw({ note: "Working…" });
     const layer = await this.#load(name).catch((error) => ({ problem: error.message }));
     if (!isLatest()) return;
     byId("layers").ariaBusy = false;
