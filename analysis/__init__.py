@@ -1,1 +1,1 @@
-"""Vectors -> classifiers, heatmaps and neighbours. It reads feature files, and no slide. Not a public API."""
+"""Vectors -> classifiers, heatmaps and neighbours. Not a public API."""

@@ -121,11 +121,11 @@ def test_a_git_lfs_pointer_in_place_of_the_graph(tmp_path):
 def test_a_model_in_cloud_storage_is_the_same_model(sampler, bucket, monkeypatch):
     monkeypatch.setenv("STORAGE_EMULATOR_HOST", bucket.url)
     for path in [each for each in sampler.rglob("*") if each.is_file()]:
-        bucket.put(f"models/sampler/{path.relative_to(sampler)}", path.read_bytes())
-    with open_weights("gs://slides/models/sampler/") as remote, open_weights(str(sampler)) as local:
+        bucket.put(f"saved/sampler/{path.relative_to(sampler)}", path.read_bytes())
+    with open_weights("gs://slides/saved/sampler/") as remote, open_weights(str(sampler)) as local:
         assert (remote.name, remote.sha256) == (local.name, local.sha256)
-    with pytest.raises(ModelError, match="which here is gs://slides/models/sampler/"):
-        embed("gs://slides/models")
+    with pytest.raises(ModelError, match="which here is gs://slides/saved/sampler/"):
+        embed("gs://slides/saved")
 
 
 def hub(directory, accepted):
