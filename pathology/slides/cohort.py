@@ -15,7 +15,7 @@ from pathembed.model.networks.weights import name_of, resolved
 from pathembed.model.options import ModelOptions
 from pathembed.net.errors import NetError
 from pathembed.pathology.digest import digest
-from pathembed.pathology.errors import PathologyError
+from pathembed.pathology.errors import PathologyError, SlideError
 from pathembed.pathology.reader_processes.pool import ReaderProcesses
 from pathembed.pathology.slides import dask_cluster
 from pathembed.pathology.slides.embed_slide import Target, embed_reference
@@ -40,10 +40,14 @@ class Cohort:
     readers: ReaderProcesses | None = None
 
     def targets(self) -> list[Target]:
-        return [Target(shared_encoder(model), out) for out, model in self.models.items()]
+        """Raises if a model cannot load or does not suit the options, which no slide would get past."""
+        targets = [Target(shared_encoder(model), out) for out, model in self.models.items()]
+        for each in targets:
+            self.options.for_encoder(each.encoder.input_size)
+        return targets
 
     def embed(self, reference: Reference, progress: Progress = lambda done, total: None) -> list[Outcome]:
-        """An outcome for each model. Raises only if one cannot load, which no other slide would get past."""
+        """An outcome for each model. Raises only as `targets` does."""
         if reference.problem:
             return self._failures(reference, reference.problem)
         targets, began = self.targets(), time.monotonic()
@@ -83,7 +87,7 @@ class Cohort:
             for task in distributed.as_completed(tasks, loop=client.loop):
                 try:
                     yield task.result()
-                except ModelError:
+                except (ModelError, SlideError):
                     raise
                 except Exception as error:  # such as a slide that killed every worker that it was tried on
                     yield self._failures(tasks[task], f"On the cluster: {error!r}")

@@ -105,7 +105,7 @@ def _kinds(options: SlideOptions) -> list[str]:
 
 
 def _claimed(given: SlideInput, target: Target, options: SlideOptions, held: contextlib.ExitStack) -> EncoderRun:
-    options = dataclasses.replace(options, input_size=target.encoder.input_size)
+    options = options.for_encoder(target.encoder.input_size)
     key, was_alone = (
         _key(given, target.encoder, options),
         given.plain_name and owns(target.out, given.plain_name, given.identity),

@@ -1,7 +1,7 @@
 """The choices that shape a slide's features."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal, get_args
 
@@ -51,6 +51,10 @@ class SlideOptions:
     def wanted_mpp(self) -> float:
         return self.patch_um / self.side if self.patch_um else self.mpp
 
+    def for_encoder(self, input_size: int) -> "SlideOptions":
+        """Raises SlideError if the overlap is too large for it."""
+        return replace(self, input_size=input_size)
+
     def __post_init__(self) -> None:
         for name, value in (("--mpp", self.mpp), ("--slide-mpp", self.slide_mpp), ("--default-mpp", self.default_mpp)):
             if value is not None and not 0 < value < math.inf:
@@ -59,8 +63,10 @@ class SlideOptions:
             raise SlideError(f"--patch-size is {self.patch_size}. Give whole pixels, from {SIDES[0]} to {SIDES[-1]}.")
         if self.patch_um is not None and not 0 < self.patch_um < math.inf:
             raise SlideError(f"--patch-um is {self.patch_um}. Give a patch's side in microns, such as 256.")
-        if self.overlap not in range(self.side):
-            raise SlideError(f"--overlap is {self.overlap}. Give whole pixels, from 0 to {self.side - 1}.")
+        side = self.patch_size or self.input_size
+        if self.overlap not in range(int(side or SIDES[-1])):
+            bounds = f"to {side - 1}, since patches are cut at {side}" if side else "to less than a patch's side"
+            raise SlideError(f"--overlap is {self.overlap}. Give whole pixels, from 0 {bounds}.")
         if self.plane not in range(2**31):
             raise SlideError(f"--plane is {self.plane}. Give the number of a focal plane, counted from 0.")
         if self.min_tissue is not None and not 0 <= self.min_tissue <= 1:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from pathembed.dicom_io.report import describe
+from pathembed.model.options import PATCH_SIZE
 from pathembed.pathology.errors import SlideError
 from pathembed.pathology.file_names import showable
 from pathembed.pathology.slides.inputs.find_slides import find_slides
@@ -16,7 +17,7 @@ _VERDICTS = {True: "met", False: "NOT MET", None: "not checked"}
 
 
 def run_check(settings: CheckSettings, text: str, as_json: bool) -> None:
-    options = settings.slide_options()
+    options = settings.slide_options().for_encoder(PATCH_SIZE)
     with Opener(settings.store_access()) as opener:
         references = find_slides([text], opener)
         series = only_series(text, references, opener)

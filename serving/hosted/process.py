@@ -16,6 +16,7 @@ from werkzeug.serving import WSGIRequestHandler, make_server
 from pathembed.model.encoder import load_encoder
 from pathembed.model.errors import ModelError
 from pathembed.net.address import Address
+from pathembed.pathology.errors import SlideError
 from pathembed.serving.hosted import soap
 from pathembed.serving.hosted.application_service import Application
 from pathembed.serving.hosted.host_client import Host, HostError, Status
@@ -47,8 +48,9 @@ def run_hosted(settings: HostedSettings, host_url: str, application_url: str) ->
     if not host.is_there():
         raise SettingsError(gone)
     try:
-        application = Application(host, load_encoder(settings.model_options()), options)
-    except (ModelError, SettingsError) as error:
+        encoder = load_encoder(settings.model_options())
+        application = Application(host, encoder, options.for_encoder(encoder.input_size))
+    except (ModelError, SettingsError, SlideError) as error:
         with contextlib.suppress(HostError):
             host.notify_status(Status.TASK_FAILED, str(error))
         raise

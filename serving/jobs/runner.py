@@ -46,9 +46,7 @@ class JobRunner:
     def run(self) -> None:
         """A slide or an output that fails does not keep the others from being done."""
         if self._ledger.slides is None:
-            # Again, since the job may have come before the encoder had loaded, or to a process with other classifiers.
-            given = self._request.parameters, self._embedder.input_size
-            self._attempt("parameters", functools.partial(self._classifiers.require_parameters, *given))
+            self._attempt("parameters", self._require_parameters)
             if "parameters" in self._ledger.failures:
                 return
             self._find()
@@ -93,6 +91,12 @@ class JobRunner:
             return 404, "No slide was found: what was selected holds no microscopy image of tissue."
         warnings = [*self._ledger.warnings, *(warning for each in slides for warning in each.warnings)]
         return 200, " ".join(dict.fromkeys([f"Embedded {len(slides)} slide{'s' * (len(slides) != 1)}.", *warnings]))
+
+    def _require_parameters(self) -> None:
+        """Again, since the job may have come before the encoder had loaded, or to a process with other classifiers."""
+        parameters, input_size = self._request.parameters, self._embedder.input_size
+        SlideOptions(**parameters.model_dump(), input_size=input_size)  # which refuses too large an overlap
+        self._classifiers.require_parameters(parameters, input_size)
 
     def _report(self, progress: dict[str, object]) -> None:
         self._run.progress = progress

@@ -111,10 +111,10 @@ class JobService:
             log.info("%d unfinished jobs will go on at the next start", parked)
 
     def submit(self, document: Any, own_url: str) -> str:
-        request, secrets = parse_request(document, self._rules, own_url, self.classifiers.defaults)
-        encoder = self._service.encoder
+        input_size = encoder.input_size if (encoder := self._service.encoder) else None
+        request, secrets = parse_request(document, self._rules, own_url, self.classifiers.defaults, input_size)
         try:
-            self.classifiers.require_parameters(request.parameters, encoder.input_size if encoder else None)
+            self.classifiers.require_parameters(request.parameters, input_size)
         except MismatchError as error:
             remedy = "A job that leaves them out is embedded as the classifier needs."
             raise InvalidRequestError("parameters", f"{error} {remedy}") from error

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import Any
 
 from pathembed.dicom_io.dimse.client import Peer
-from pathembed.model.options import PATCH_SIZE
 from pathembed.net.errors import UnapprovedStoreError
 from pathembed.pathology import colour
 from pathembed.pathology.errors import ProfileError
@@ -32,9 +31,16 @@ _PARAMETERS = ("mpp", "slideMpp", "defaultMpp", "overlap", "icc", "all", "minTis
 
 
 def parse_request(
-    document: Any, rules: AllowedHosts, own_url: str = "", defaults: Parameters | None = None
+    document: Any,
+    rules: AllowedHosts,
+    own_url: str = "",
+    defaults: Parameters | None = None,
+    input_size: int | None = None,
 ) -> tuple[JobRequest, dict[str, str]]:
-    """The request, and apart from it its secrets. `defaults` has the scale and colour target, where it names none."""
+    """The request, and apart from it its secrets. `defaults` has the scale and colour target, where it names none.
+
+    The encoder's input size is None until it has loaded.
+    """
     body, secrets = Field(document), dict[str, str]()
     transaction_id = body["transactionId"].text()
     selectors = list(dict.fromkeys(_selectors(body["inputMetadata"])))
@@ -59,7 +65,7 @@ def parse_request(
         selectors=selectors,
         inputs=inputs,
         outputs=outputs,
-        parameters=_parameters(body["parameters"], defaults or Parameters()),
+        parameters=_parameters(body["parameters"], defaults or Parameters(), input_size),
         own_url=own_url,
     )
     return request, secrets
@@ -151,7 +157,7 @@ def _dimse(details: Field, rules: AllowedHosts) -> Endpoint:
     return Endpoint(interface="DIMSE", title=title, host=host, port=port)
 
 
-def _parameters(field: Field, defaults: Parameters) -> Parameters:
+def _parameters(field: Field, defaults: Parameters, input_size: int | None) -> Parameters:
     mpp, slide_mpp, default_mpp, overlap, icc, everything, min_tissue, keep_ink, patch_size, patch_um = (
         field[name] for name in _PARAMETERS
     )
@@ -173,7 +179,7 @@ def _parameters(field: Field, defaults: Parameters) -> Parameters:
         patch_um=patch_um.number(1, 100_000) if patch_um else defaults.patch_um,
         mpp=mpp.number(0.01, 1000) if mpp else defaults.mpp,
         slide_mpp=slide_mpp.number(0.01, 1000) if slide_mpp else None,
-        overlap=overlap.whole(0, (side or PATCH_SIZE) - 1) if overlap else SlideOptions.overlap,
+        overlap=overlap.whole(0, (side or input_size or SIDES[-1]) - 1) if overlap else SlideOptions.overlap,
         icc=target,
         all_patches=_is_true(everything),
         default_mpp=default_mpp.number(0.01, 1000) if default_mpp else None,

@@ -147,7 +147,7 @@ def test_a_cluster_finishes_although_a_worker_is_killed(flags, archive, tmp_path
 
 
 @pytest.mark.parametrize(
-    ("flag", "value"), [("--shard", "3/2"), ("--overlap", 224), ("--mpp", 0), ("--format", "pt"), ("--icc", "LAB")]
+    ("flag", "value"), [("--shard", "3/2"), ("--overlap", -1), ("--mpp", 0), ("--format", "pt"), ("--icc", "LAB")]
 )
 def test_a_bad_flag_is_refused_before_any_work(flags, flag, value):
     result = pathembed("embed", "a.svs", flag, value, *flags)

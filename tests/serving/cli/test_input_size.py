@@ -35,6 +35,21 @@ def test_embed_cuts_at_the_input_size_unless_told_otherwise(flags, tmp_path, sid
     assert_cut_at(side, origins, vectors)
 
 
+def test_an_overlap_is_measured_against_the_models_input(tmp_path):
+    model = write_timm(tmp_path / "vit", size=256, depth=1)
+    slides = [write_tiff(tmp_path / name, TISSUE) for name in ("a.tiff", "b.tiff")]
+    command = "embed", *slides, "--all", "--out", tmp_path, "--model", model, "--precision", "float32", "--overlap"
+    refused = pathembed(*command, 256)
+    assert refused.returncode == 1
+    assert (refused.stdout + refused.stderr).count("--overlap is 256. Give whole pixels, from 0 to 255") == 1
+    assert pathembed(*command, 224).returncode == 0
+    assert read_h5(tmp_path / "a.h5")[1][:2].tolist() == [[0, 0], [32, 0]]
+
+
+def test_check_has_no_model_and_measures_an_overlap_against_224():
+    assert "from 0 to 223" in pathembed("check", "a.svs", "--overlap", 224).stderr
+
+
 def test_patches_resizes_the_tiles_that_need_it(flags, tmp_path):
     (tiles := tmp_path / "tiles").mkdir()
     for name, side in (("a", 96), ("b", 224)):

@@ -79,6 +79,7 @@ WRONG = {
     "outputEndpoints": {"outputEndpoints": []},
     "outputResources": {"outputResources": [web("http://other.example")]},
     "parameters.mmp": {"parameters": {"mmp": 1}},
+    "parameters.overlap": {"parameters": {"overlap": 224}},
     "parameters.icc": {"parameters": {"icc": "LAB"}},
 }
 
@@ -90,6 +91,12 @@ def test_a_wrong_field_is_named(server, field):
     assert (reply.status_code, reply.headers["Content-Type"]) == (422, "application/problem+json")
     assert problem["invalid-params"][0]["name"] == field
     assert problem["detail"] == problem["details"]
+
+
+@pytest.mark.parametrize("input_size", [448, None])
+def test_an_overlap_may_suit_a_larger_model_or_one_that_has_not_loaded(input_size):
+    request, _ = parse_request(job(by_accession("A"), PACS, parameters={"overlap": 224}), OPEN, input_size=input_size)
+    assert request.parameters.overlap == 224
 
 
 @pytest.mark.parametrize("body", ["", "{", "[1]", "null"])
