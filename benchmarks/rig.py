@@ -99,7 +99,10 @@ class Rig(contextlib.ExitStack):
             port = probe.getsockname()[1]
         url, log, began = f"http://127.0.0.1:{port}", self.folder / f"{port}.log", time.perf_counter()
         command = [word.replace("{port}", str(port)) for word in command]
-        with log.open("wb") as file, psutil.Popen(command, env=self.environment | variables, stderr=file) as process:
+        with (
+            log.open("wb") as file,
+            psutil.Popen(command, env=self.environment | variables, stdout=file, stderr=file) as process,
+        ):
             try:
                 while not _answers(url + ready):
                     if process.poll() is not None:

@@ -22,7 +22,7 @@ from pathembed.pathology.slides.tissue.thumbnail import make_thumbnail
 from tests.support.chromium import chromium
 
 _SLIDES, _LARGE, _OTHER, _PATCH = 200, 317, 50, 224  # the last three: patches across a slide, and pixels across one
-_KINDS, _CLICKS, _TILES = 50, 20, 600
+_KINDS, _CLICKS, _TILES = 50, 11, 600
 
 # Each gives the milliseconds until the frame after the one in which something came true.
 _UNTIL = """
@@ -32,6 +32,7 @@ const until = (isTrue, began) => requestAnimationFrame(() =>
 """
 _THUMBNAILS = _UNTIL + "until(() => $('.card img')?.naturalWidth, 0);"
 _FIRST_TILE = _UNTIL + "until(() => $('img.leaflet-tile-loaded'), 0);"
+_PICTURES = _UNTIL + "until(() => [...document.querySelectorAll('.hit img')].every((each) => each.complete), 0);"
 _CLICK = f"""{_UNTIL}
 const [clientX, clientY, changing] = arguments, began = performance.now(), before = changing.map($);
 $('#map').dispatchEvent(new MouseEvent('click', {{clientX, clientY, bubbles: true}}));
@@ -51,25 +52,27 @@ def report(rig: Rig, dimensions: int) -> None:
         browser.set_script_timeout(120)
 
         def clicks(*changing: str) -> str:
-            points = random.integers(200, 700, (_CLICKS, 2)).tolist()
-            times = [browser.execute_async_script(_CLICK, *each, changing) for each in points]
+            """Each waits for the pictures of the one before, as a user does."""
+            times = []
+            for point in random.integers(250, 700, (_CLICKS, 2)).tolist():
+                times.append(browser.execute_async_script(_CLICK, *point, changing))
+                browser.execute_async_script(_PICTURES)
             return f"median {statistics.median(times):.0f} ms, the slowest {max(times):.0f} ms"
 
-        for state in ("never opened before", "opened again"):
-            with rig.viewer(folder) as server:
-                browser.get(f"{server.url}/view/large")
-                first = browser.execute_async_script(_FIRST_TILE) / 1000
-                print(f"  {state}: start {server.seconds_to_start:.1f} s, then the slide's first tile {first:.2f} s")
-                print(f"    a click, until the slide is lit and the gallery listed: {clicks('.ramp', '.hit')}")
-                while "The search index holds" not in server.log.read_text():
-                    time.sleep(0.1)
-                if state == "opened again":
-                    _teach(browser, server)
-                    print(f"    a mark, until the heatmap has followed: {clicks('#legend .bars')}")
-                    browser.get(f"{server.url}/view")
-                    print(f"    the cohort's first thumbnail: {browser.execute_async_script(_THUMBNAILS) / 1000:.2f} s")
-                    browser.get("about:blank")
-                    _pan(server, random)
+        with rig.viewer(folder) as server:
+            browser.get(f"{server.url}/view/large")
+            first = browser.execute_async_script(_FIRST_TILE) / 1000
+            print(f"  the command answers in {server.seconds_to_start:.1f} s; the first tile shows {first:.2f} s later")
+            print(f"  a click, while the folder's index is first made: {clicks('.ramp', '.hit')}")
+            while "The search index holds" not in server.log.read_text():
+                time.sleep(0.1)
+            print(f"  a click, until the slide is lit and the gallery listed: {clicks('.ramp', '.hit')}")
+            _teach(browser, server)
+            print(f"  a mark, until the heatmap has followed: {clicks('#legend .bars')}")
+            browser.get(f"{server.url}/view")
+            print(f"  the cohort's first thumbnail: {browser.execute_async_script(_THUMBNAILS) / 1000:.2f} s")
+            browser.get("about:blank")
+            _pan(server, random)
 
 
 def _teach(browser: WebDriver, server: Server) -> None:
@@ -91,7 +94,7 @@ def _pan(server: Server, random: np.random.Generator) -> None:
             times.append(1000 * (time.perf_counter() - began))
         megabytes.append(f"{resident_megabytes(server.process):.0f}")
     spread = f"median {statistics.median(times):.0f} ms, 95% within {np.percentile(times, 95):.0f} ms"
-    print(f"    a tile of {TILE_SIDE} pixels: {spread}; memory after each {_TILES}: {', '.join(megabytes)} MB")
+    print(f"  a tile of {TILE_SIDE} pixels: {spread}; memory after each {_TILES}: {', '.join(megabytes)} MB")
 
 
 def _write_cohort(rig: Rig, dimensions: int) -> Path:

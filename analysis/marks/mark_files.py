@@ -19,6 +19,7 @@ from pathembed.analysis.placement import Placement
 from pathembed.pathology.file_names import as_file_name
 from pathembed.pathology.geojson import Shape, read_shapes
 from pathembed.pathology.slides.output_folder import locked
+from pathembed.pathology.source import Point
 from pathembed.pathology.whole_files import write_whole
 
 _VERSION = 1
@@ -53,13 +54,10 @@ class MarkFiles:
 
     def mark(self, slide: str, placement: Placement, rows: Sequence[int], label: str | None) -> None:
         """With no label, the patches' marks are taken off. Other shapes in the file, such as QuPath's, are kept."""
-        if not placement.qupath_origin:
-            raise AnalysisError(
-                f"The features of {slide} have places in microns alone, so marks need the slide. "
-                "Say where the slides are with --slides."
-            )
         path, side = self.path(slide), round(placement.side)
-        corners = np.unique((placement.corners[list(rows)] - placement.qupath_origin).round().astype(int), axis=0)
+        corners = np.unique(
+            (placement.corners[list(rows)] - origin_of_marks(slide, placement)).round().astype(int), axis=0
+        )
         with self._changing():
             features, squares = _read(path)
             # Marking replaces a patch's own square. Erasing also takes those of its overlapping neighbours.
@@ -104,6 +102,15 @@ class MarkFiles:
                 f"Marks cannot be saved in {self.folder}: {error.strerror}. "
                 "Make the folder writable, or open a copy of it."
             ) from error
+
+
+def origin_of_marks(slide: str, placement: Placement) -> Point:
+    if not placement.qupath_origin:
+        raise AnalysisError(
+            f"The features of {slide} have places in microns alone, so marks need the slide. "
+            "Say where the slides are with --slides."
+        )
+    return placement.qupath_origin
 
 
 def _read(path: Path) -> tuple[list[Any], list[tuple[Any, np.ndarray, np.ndarray]]]:

@@ -12,7 +12,7 @@ from pathembed.analysis.classifier import Linear, Prediction, softmax
 from pathembed.analysis.errors import Warnings
 from pathembed.analysis.labels.examples import folded
 from pathembed.analysis.labels.from_annotations import rows_by_label
-from pathembed.analysis.marks.mark_files import MarkFiles
+from pathembed.analysis.marks.mark_files import MarkFiles, origin_of_marks
 from pathembed.analysis.placement import Placement
 from pathembed.analysis.provenance import require_alike
 from pathembed.analysis.search.listing import Listing
@@ -20,7 +20,6 @@ from pathembed.analysis.search.patches import Patches
 from pathembed.analysis.training.logistic import fit_logistic
 from pathembed.net.cache import Cache
 from pathembed.pathology.errors import PathologyError
-from pathembed.pathology.features.rows import VectorRows
 from pathembed.pathology.geojson import read_shapes
 
 _MOST_OF_A_CLASS = 500  # for the quick fit
@@ -61,7 +60,7 @@ class Teaching:
 
         def read() -> dict[str, Rows]:
             placement, is_near = self._placement_of(patches), np.zeros(patches.entry.rows, bool)
-            xs, ys = np.ascontiguousarray((placement.corners - (placement.qupath_origin or (0, 0))).T)
+            xs, ys = np.ascontiguousarray((placement.corners - origin_of_marks(patches.entry.name, placement)).T)
             for shape in read_shapes(path, "file of marks"):  # a slide has many patches, and few of them are marked
                 (left, top), (right, bottom) = shape.rings[0].min(axis=0) - placement.side, shape.rings[0].max(axis=0)
                 is_near |= (xs > left) & (xs <= right) & (ys > top) & (ys <= bottom)
@@ -81,7 +80,7 @@ def quick_prediction(marks: Marks, patches: Patches) -> tuple[list[str], Predict
     involved = [patches, *(each for slides in taught.values() for each in slides)]
     require_alike({each.entry.name: each.entry.provenance for each in involved}, Warnings())
     head = _fit(list(taught.values()))
-    probabilities = np.concatenate([softmax(head(block)) for block in _stored(patches).blocks(_VALUES_AT_ONCE)])
+    probabilities = np.concatenate([softmax(head(block)) for block in patches.stored.blocks(_VALUES_AT_ONCE)])
     return list(taught), Prediction(probabilities.mean(axis=0), probabilities)
 
 
@@ -89,10 +88,6 @@ def _fit(classes: list[dict[Patches, Rows]]) -> Linear:
     examples = []
     for slides in classes:
         stride = -(-sum(map(len, slides.values())) // _MOST_OF_A_CLASS)
-        examples.append(np.concatenate([_stored(each).take(rows[::stride]) for each, rows in slides.items()]))
+        examples.append(np.concatenate([each.stored.take(rows[::stride]) for each, rows in slides.items()]))
     numbers = np.repeat(np.arange(len(examples)), [len(each) for each in examples])
     return fit_logistic(np.concatenate(examples), numbers, np.zeros_like(numbers), 0)  # one group cannot be tuned on
-
-
-def _stored(patches: Patches) -> VectorRows:
-    return VectorRows(patches.entry.path, patches.stamp, (patches.entry.rows, patches.entry.provenance.dimensions))

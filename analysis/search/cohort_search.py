@@ -42,6 +42,12 @@ class CohortSearch:
         self._indexed: Listing | None = None
         self._indexing, self._wake, self._has_thread = threading.Lock(), threading.Event(), False
 
+    @property
+    def out(self) -> Path:
+        """The first place's output folder, which keeps what belongs to the whole cohort."""
+        first = self.places[0]
+        return output_folder_of(first / "any.h5" if first.is_dir() else first)
+
     def current(self) -> Listing:
         return self._lister.current()
 
@@ -107,9 +113,7 @@ class CohortSearch:
             if listing is not self._indexed and self._is_large(listing):
                 from pathembed.analysis.search.indexing import Indexer  # small cohorts need not wait for faiss
 
-                first = self.places[0]
-                out = output_folder_of(first / "any.h5" if first.is_dir() else first)
-                self._indexer = self._indexer or Indexer(out, self.warnings, self._lister.leave_out)
+                self._indexer = self._indexer or Indexer(self.out, self.warnings, self._lister.leave_out)
                 self._indexer.update(listing, 1 if self._has_thread else threads.count(), self._has_thread)
             self._indexed = listing
 

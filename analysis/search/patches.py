@@ -93,19 +93,20 @@ class Patches:
 
     def vectors(self, rows: NDArray[np.int64]) -> Vectors:
         """[N,D], each of length 1. The rows must ascend."""
-        return self._units(self._rows.take(rows))
+        return self._units(self.stored.take(rows))
 
     def blocks(self) -> Iterator[Vectors]:
         """All the vectors, each of length 1."""
-        return map(self._units, self._rows.blocks(_VALUES_TO_CODE))
+        return map(self._units, self.stored.blocks(_VALUES_TO_CODE))
 
     def similarities(self, vector: Vectors) -> Vectors:
         """[N]: the cosine of each patch with a vector of length 1."""
-        measured = ((block, self._lengths(block)) for block in self._rows.blocks(_VALUES_TO_SCAN))
+        measured = ((block, self._lengths(block)) for block in self.stored.blocks(_VALUES_TO_SCAN))
         return np.concatenate([np.vecdot(block, vector) / lengths for block, lengths in measured])
 
     @functools.cached_property
-    def _rows(self) -> VectorRows:
+    def stored(self) -> VectorRows:
+        """The vectors at their own lengths, as a classifier takes them."""
         return VectorRows(self.entry.path, self.stamp, (self.entry.rows, self.entry.provenance.dimensions))
 
     def _units(self, vectors: Vectors) -> Vectors:

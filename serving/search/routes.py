@@ -63,7 +63,7 @@ def _answer(request: SearchRequest, search: CohortSearch, work: RequestWork, war
         patches, row = patch_named(listing, request.like)
         vector, without = patches.vector(row), patches.entry.name if request.other_slides else None
     else:
-        vector = _embed(request.image or "", features, work, warnings)
+        vector = embed_image(request.image or "", features, work, warnings)
     with work.service.metrics.timed("search"):
         return search.nearest(vector, request.top, without, work.require_wanted)
 
@@ -76,7 +76,7 @@ def _cohort(search: CohortSearch) -> tuple[Listing, Provenance]:
     return listing, listing.provenance
 
 
-def _embed(image: str, features: Provenance, work: RequestWork, warnings: Warnings) -> Vectors:
+def embed_image(image: str, features: Provenance, work: RequestWork, warnings: Warnings) -> Vectors:
     service, encoder = work.service, work.encoder
     admission, limit = service.admission, service.settings.max_image_pixels
     require_same_encoder(encoder.info, features, warnings)

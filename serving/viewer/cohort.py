@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 
 from pathembed.analysis.classifier import Classifier, Prediction
 from pathembed.analysis.errors import AnalysisError, Warnings
-from pathembed.analysis.feature_sets import output_folder_of
 from pathembed.analysis.layers.cohort_sample import CohortSample
 from pathembed.analysis.marks.mark_files import MarkFiles
 from pathembed.analysis.placement import Placement, may_be_shifted, place
@@ -31,8 +30,6 @@ class Cohort:
 
     def __init__(self, search: CohortSearch, slides: OpenSlides, classifiers: Sequence[Classifier]) -> None:
         self.search, self.slides, self.classifiers = search, slides, classifiers
-        first = search.places[0]
-        self.out = output_folder_of(first / "any.h5" if first.is_dir() else first)
         self._samples = Cache(1, math.inf, lambda _: 1)
         self._placements = Cache(32_000_000, math.inf, lambda each: each[0].corners.nbytes if each[0] else 1000)
         self._predictions = Cache(32_000_000, math.inf, lambda each: each.patches.nbytes)
@@ -89,4 +86,4 @@ class Cohort:
     def teaching(self) -> "Teaching":
         from pathembed.analysis.marks.teaching import Teaching  # the first picture need not wait for scikit-learn
 
-        return Teaching(MarkFiles(self.out), self.placement)
+        return Teaching(MarkFiles(self.search.out), self.placement)

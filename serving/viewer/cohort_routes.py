@@ -30,7 +30,7 @@ def add(routes: flask.Blueprint, cohort: Cohort) -> None:
     def describe_cohort() -> flask.Response:
         listing = cohort.search.current()
         slides = [_card(each) for each in listing.slides.values()]
-        facts = {"name": as_text(cohort.out.name), "classifiers": classifiers, "caution": RESEARCH_ONLY}
+        facts = {"name": as_text(cohort.search.out.name), "classifiers": classifiers, "caution": RESEARCH_ONLY}
         return reply(facts | _origin(listing) | {"slides": slides, "failures": _failures(cohort, listing)})
 
     @routes.get("/viewer/slide")
@@ -108,7 +108,7 @@ def _origin(listing: Listing) -> dict[str, str]:
 
 
 def _failures(cohort: Cohort, listing: Listing) -> list[dict[str, str]]:
-    folders = dict.fromkeys([cohort.out, *(each.folder for each in listing.entries)])
+    folders = dict.fromkeys([cohort.search.out, *(each.folder for each in listing.entries)])
     outcomes = (each for folder in folders for each in read_summaries(folder).values())
     failed = {each.name: each.note for each in outcomes if each.status == "failed"}
     damaged = {as_text(path.stem): problem for path, problem in listing.problems.items()}

@@ -1,17 +1,9 @@
 """The Flask application: which path leads where, and who is let in."""
 
-from typing import Any
-
 import flask
 from werkzeug.datastructures import WWWAuthenticate
 from werkzeug.exceptions import HTTPException, Unauthorized
 
-from pathembed.analysis.errors import Warnings
-from pathembed.analysis.provenance import Provenance
-from pathembed.analysis.search.cohort_search import CohortSearch
-from pathembed.model.arrays import Vectors
-from pathembed.pathology.slides.inputs.opening import Opener
-from pathembed.pathology.slides.open_slides import OpenSlides
 from pathembed.serving import page
 from pathembed.serving.jobs import routes as inference
 from pathembed.serving.jobs.service import JobService
@@ -21,16 +13,12 @@ from pathembed.serving.results import tag_routes
 from pathembed.serving.results.archive import ResultsArchive
 from pathembed.serving.results.urls import ROOTS
 from pathembed.serving.search import routes as search
-from pathembed.serving.settings import StoreSettings
-from pathembed.serving.viewer import routes as viewer
-from pathembed.serving.viewer.cohort import Cohort
-from pathembed.serving.viewer.exchange import Host
+from pathembed.serving.viewer import in_service as viewer
 from pathembed.serving.web import health, metrics, openapi
 from pathembed.serving.web.authentication import offered_token
 from pathembed.serving.web.cors import Browsers
-from pathembed.serving.web.json_bodies import problem_response, read_json, with_headers_of
+from pathembed.serving.web.json_bodies import problem_response, with_headers_of
 from pathembed.serving.web.request_context import current_request
-from pathembed.serving.web.request_work import RequestWork
 from pathembed.serving.web.service import Service
 
 
@@ -59,7 +47,8 @@ def create_app(service: Service, jobs: JobService, archive: ResultsArchive) -> f
     with_problems: tuple[str, ...] = "/inference", "/results"
     if service.features:
         app.register_blueprint(search.blueprint(service, service.features))
-        app.register_blueprint(_viewer(service, service.features, jobs))
+        classifiers = jobs.classifiers.by_file.values()
+        app.register_blueprint(viewer.blueprint(service, service.features, classifiers, search.embed_image))
         with_problems += "/search", "/view"
     service.requests.follow(app)
     Browsers(service.settings, service.platform.address(service.settings)[0]).guard(app)
@@ -83,24 +72,6 @@ def create_app(service: Service, jobs: JobService, archive: ResultsArchive) -> f
             raise service.unavailable()
 
     return app
-
-
-def _viewer(service: Service, features: CohortSearch, jobs: JobService) -> flask.Blueprint:
-    def read_body() -> Any:
-        current_request().held.enter_context(service.admission.requests.share(1))
-        return read_json(service)
-
-    def embed_image(image: str, made: Provenance, warnings: Warnings) -> Vectors:
-        if not (encoder := service.encoder) or encoder.batcher.fault:
-            raise service.unavailable()
-        return search._embed(image, made, RequestWork(service, encoder, current_request()), warnings)
-
-    settings = service.settings
-    access = StoreSettings(store_timeout=settings.store_timeout, store_retry_seconds=0).store_access()
-    slides = OpenSlides(Opener(access), settings.slides or ())
-    cohort = Cohort(features, slides, list(jobs.classifiers.by_file.values()))
-    host = Host(read_body, embed_image, lambda: current_request().client.has_left())
-    return viewer.blueprint(cohort, host, service.token)
 
 
 def _has_a_jobs_key(request: flask.Request, jobs: JobService) -> bool:

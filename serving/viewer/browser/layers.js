@@ -1,5 +1,5 @@
 // The choice of what lies over the slide, with its legend and its opacity.
-import { bars, byId, element, swatch } from "./elements.js";
+import { bars, byId, element, say, swatch } from "./elements.js";
 import * as L from "./leaflet.js";
 import { PatchLayer } from "./patch_layer.js";
 import { address, ask, turns, unpacked } from "./server.js";
@@ -76,6 +76,7 @@ export class Layers {
   #draw(layer) {
     const { colours, hasMasks, swatches, keys, scale, note, problem } = (this.#shown = layer);
     this.painter.setColours(colours);
+    say("readout", ""); // it was of the layer before
     byId("map").classList.toggle("greyed", Boolean(colours) && !["similarity", "tissue"].includes(this.name));
     this.masks?.remove();
     if (hasMasks) {

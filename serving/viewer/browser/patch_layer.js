@@ -29,13 +29,11 @@ export const PatchLayer = L.GridLayer.extend({
   paint(canvas, { x: column, y: line, z }) {
     const { colours, patches } = this, scale = 2 ** z, span = SIDE / scale, left = column * span, top = line * span;
     const image = new ImageData(SIDE, SIDE), pixels = new Uint32Array(image.data.buffer);
-    const edges = (start) => {
-      const low = Math.round(start * scale), high = Math.max(low + 1, Math.round((start + patches.side) * scale));
-      return [Math.max(low, 0), Math.min(high, SIDE)];
-    };
+    const side = patches.side * scale, { min, max, round } = Math;
     if (colours) patches.within(left, top, left + span, top + span, (row, x, y) => {
-      const [x0, x1] = edges(x - left), [y0, y1] = edges(y - top);
-      for (let at = y0; at < y1; at++) pixels.fill(colours[row], at * SIDE + x0, at * SIDE + x1);
+      const across = (x - left) * scale, down = (y - top) * scale, x0 = round(across), y0 = round(down);
+      const x1 = min(SIDE, max(x0 + 1, round(across + side))), y1 = min(SIDE, max(y0 + 1, round(down + side)));
+      for (let v = max(y0, 0); v < y1; v++) for (let u = max(x0, 0); u < x1; u++) pixels[v * SIDE + u] = colours[row];
     });
     canvas.getContext("2d").putImageData(image, 0, 0);
   },

@@ -27,6 +27,7 @@ export async function ask(url, body, method = body ? "POST" : "GET") {
 }
 
 export function unpacked(text, Type) {
+  if (Uint8Array.fromBase64) return new Type(Uint8Array.fromBase64(text).buffer); // many times faster
   const characters = atob(text), bytes = new Uint8Array(characters.length);
   for (let at = 0; at < bytes.length; at++) bytes[at] = characters.charCodeAt(at);
   return new Type(bytes.buffer);

@@ -17,7 +17,7 @@ export class SlideMap {
   constructor(slide, patches) {
     Object.assign(this, { slide, patches, bounds: boundsOf(slide.size) });
     this.map = L.map("map", {
-      crs: PIXELS, minZoom: -20, maxZoom: MOST_ZOOM, zoomSnap: 0, wheelPxPerZoomLevel: 40, wheelDebounceTime: 20,
+      crs: PIXELS, minZoom: -20, maxZoom: MOST_ZOOM, zoomSnap: 0, wheelPxPerZoomLevel: 80, wheelDebounceTime: 20,
       zoomControl: false, attributionControl: false, boxZoom: false, keyboardPanDelta: 120, zoomAnimation: !isCalm,
     });
     this.map.createPane("thumbnail").style.zIndex = 150;

@@ -6,6 +6,7 @@ import json
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 
+import cv2
 import h5py
 import numpy as np
 import pytest
@@ -160,3 +161,15 @@ def test_slides_of_two_encoders_show_but_are_never_compared(features):
         refusals = ask(server, "layers/clusters"), ask(server, "layers/taught", "other")
         for reply in (*refusals, ask(server, "nearest", body={"slide": "a", "place": "0,0"})):
             assert "encoders differ" in reply.json()["detail"]
+
+
+def test_a_slide_without_a_pyramid_gets_its_coarsest_tiles_from_the_thumbnail(tmp_path, model_flags):
+    path = write_tiff(tmp_path / "a.tif", pixels := np.tile(TISSUE[:224], (1, 4, 1)))
+    pathembed("embed", path, "--out", tmp_path / "out", *model_flags)
+    with view(tmp_path / "out") as server:
+        assert ask(server, "pixels").json() == {}
+        with path.open("r+b") as file:
+            file.seek(path.stat().st_size // 2)
+            file.write(bytes(200_000))
+        assert_shows(ask(server, "tiles/4/0/0"), cv2.resize(pixels, (336, 14), interpolation=cv2.INTER_AREA))
+        assert ask(server, "tiles/2/1/0").status_code == 409
