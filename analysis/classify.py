@@ -3,6 +3,7 @@
 import contextlib
 import io
 import logging
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,11 +17,11 @@ from pathembed.analysis.heatmaps.picture import heatmap_png, is_heatmap
 from pathembed.analysis.heatmaps.tiles_geojson import is_of_tiles, tiles_geojson
 from pathembed.analysis.labels.tiles import tiles_of
 from pathembed.analysis.placement import may_be_shifted, place, slide_at_hand
-from pathembed.analysis.predictions_table import class_headings, table_of
+from pathembed.analysis.predictions_table import class_headings, is_of_predictions, table_of
 from pathembed.analysis.provenance import require_alike
 from pathembed.pathology.features.feature_file import FeatureFile
 from pathembed.pathology.features.preview import thumbnail_in_preview
-from pathembed.pathology.file_names import as_file_name
+from pathembed.pathology.file_names import as_file_name, showable
 from pathembed.pathology.slides.inputs.list_files import FAILURES
 from pathembed.pathology.slides.recorded_slides import RecordedSlides
 from pathembed.pathology.slides.tissue.thumbnail import make_thumbnail
@@ -46,12 +47,11 @@ def classify(
     cohort = find_features(features)
     named = {f"the classifier {classifier_path}": classifier.provenance}
     require_alike(named | {str(each.path): each.provenance for each in cohort.entries}, warnings)
-    for entry in (each for each in cohort.entries if not each.is_tiles):
-        _require_replaceable(out, entry)
+    _require_replaceable(out, cohort.entries)
     make_folder(out)
     rows, failures = [], list(cohort.problems.values())
     for each in failures:
-        log.error("%s", each)
+        log.error("%s", showable(each))
     tile_names = {(each.entry.path, each.row): each.name for each in tiles_of(cohort.entries)}
     for number, entry in enumerate(cohort.entries, 1):
         try:
@@ -62,14 +62,14 @@ def classify(
                 ]
                 continue
             rows.append(_row(entry.name, prediction.slide, classifier))
-            log.info("Slide %d of %d, %s: %s", number, len(cohort.entries), entry.name, rows[-1]["label"])
+            log.info("Slide %d of %d, %s", number, len(cohort.entries), showable(f"{entry.name}: {rows[-1]['label']}"))
             if entry.is_tiles:
                 warnings.add("The classifier learnt from whole slides, so each file of tiles is taken as one slide.")
             else:
                 _draw(entry, file, prediction, classifier, out, slides, with_dicom, warnings)
         except FAILURES as error:
             failures.append(f"{entry.name}: {error}")
-            log.error("%s", failures[-1])
+            log.error("%s", showable(failures[-1]))
     table = ([each["name"], each["label"], *each["probabilities"].values()] for each in rows)
     write_whole(out / PREDICTIONS, table_of([class_headings(["name", "label"], classifier.classes), *table]))
     return Classified(rows, failures)
@@ -84,10 +84,13 @@ def _path(out: Path, entry: Entry, suffix: str) -> Path:
     return out / as_file_name(entry.name + suffix)
 
 
-def _require_replaceable(out: Path, entry: Entry) -> None:
+def _require_replaceable(out: Path, entries: Sequence[Entry]) -> None:
     """Previews, slides that are pictures, and a user's own annotations have the same names."""
-    for path, is_ours in ((_path(out, entry, ".png"), is_heatmap), (_path(out, entry, ".geojson"), is_of_tiles)):
-        if path.exists() and not is_ours(path):
+    checks = {out / PREDICTIONS: is_of_predictions}
+    for entry in (each for each in entries if not each.is_tiles):
+        checks |= {_path(out, entry, ".png"): is_heatmap, _path(out, entry, ".geojson"): is_of_tiles}
+    for path, is_ours in checks.items():
+        if os.path.lexists(path) and not is_ours(path):  # Path.exists raises for a name that is too long
             raise AnalysisError(f"{path} was not made by classify, and would be lost. Give --out a folder of its own.")
 
 
@@ -109,7 +112,9 @@ def _draw(
             return
         if thumbnail is None and slide and placement.qupath_origin:
             thumbnail = make_thumbnail(slide, max(slide.size)).pixels
-        elif not entry.slide_size and not slide:  # then nothing says how far the thumbnail reaches
+        elif not placement.qupath_origin or not (
+            entry.slide_size or slide
+        ):  # then nothing says how far the thumbnail reaches
             thumbnail = None
         if thumbnail is None:
             warnings.add("Some heatmaps have no thumbnail under them. Say where the slides are with --slides.")

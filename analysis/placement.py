@@ -74,7 +74,8 @@ def place(
             "wrong for MRXS and SCN slides: for those, say where the slides are with --slides."
         )
     right, bottom = (corners.max(axis=0) + side).tolist()
-    return Placement(corners, side, (slide.size if slide else entry.slide_size) or (right, bottom), mpp, origin)
+    size = (slide.size if slide else entry.slide_size) if origin else None  # in pixels, so not for corners in microns
+    return Placement(corners, side, size or (right, bottom), mpp, origin)
 
 
 def usual_step(corners: NDArray[np.float64] | NDArray[np.int64]) -> float | None:

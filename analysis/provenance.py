@@ -92,6 +92,7 @@ def _common(named: Mapping[str, Provenance]) -> Provenance:
     every = list(named.values())
     return replace(
         max(every, key=lambda each: (bool(each.model_sha256), bool(each.model))),
+        icc=next((each.icc for each in every if each.icc), None),
         patch_um=median([each.patch_um for each in every]),
         mpp=median([each.mpp for each in every]),
     )

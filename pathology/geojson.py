@@ -20,6 +20,7 @@ from pathembed.pathology.text_files import read_text
 Ring = NDArray[np.float64]  # [N,2]: x and y
 
 SUFFIXES = (".geojson", ".json")
+PROBABILITY = "Probability: "  # before a class, in the measurements of a heatmap's tile
 # A feature's kind is `objectType` since QuPath 0.4, `object_type` in 0.3, and its `id` before that.
 _QUPATH_PROPERTIES = {"objectType", "object_type", "classification", "isLocked"}
 _QUPATH_IDS = ("PathAnnotationObject", "PathDetectionObject", "PathTileObject", "PathCellObject")
@@ -50,6 +51,11 @@ class Shape:
     def is_detected(self) -> bool:
         kinds = self.properties.get("objectType"), self.properties.get("object_type"), self.feature.get("id")
         return any(each in _DETECTED for each in kinds)
+
+    @property
+    def is_predicted(self) -> bool:
+        """Whether it is a tile of a heatmap, which QuPath exports again with what was drawn over it."""
+        return self.properties.get("objectType") == "tile" and PROBABILITY in str(self.properties.get("measurements"))
 
     @property
     def is_qupaths(self) -> bool:

@@ -7,6 +7,7 @@ import orjson
 
 from pathembed.analysis.classifier import Classifier, Prediction, class_colour
 from pathembed.analysis.placement import Placement
+from pathembed.pathology.geojson import PROBABILITY
 
 _START = b'{"type":"FeatureCollection","features":[\n'
 
@@ -20,7 +21,7 @@ def is_of_tiles(path: Path) -> bool:
 
 def tiles_geojson(placement: Placement, prediction: Prediction, classifier: Classifier) -> bytes:
     assert placement.qupath_origin
-    names, values = [f"Probability: {each}" for each in classifier.classes], prediction.patches.astype(float).round(4)
+    names, values = [PROBABILITY + each for each in classifier.classes], prediction.patches.astype(float).round(4)
     classes = [{"name": name, "color": class_colour(index)} for index, name in enumerate(classifier.classes)]
     starts = (placement.corners - placement.qupath_origin).round().astype(int).tolist()
     side, tiles = round(placement.side), []

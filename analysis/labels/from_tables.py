@@ -40,9 +40,14 @@ def patients_of(
 
 
 def _slides(entries: Sequence[Entry], rows: Sequence[Row], names: Names, warnings: Warnings) -> list[Example]:
+    states_patients = any(each.patient and (each.slide or each.name) for each in rows)
+
     def matches(row: Row) -> set[int]:
-        found = names.matches(row.slide) or names.matches(row.name)
-        return found or (set() if row.slide or row.name else names.matches(row.patient))
+        """Patient 3 need not own slide 3, so a patient stands for a slide only where no row says whose a slide is."""
+        if not (row.slide or row.name or states_patients):
+            return names.matches(row.patient)
+        by_slide, by_name = names.matches(row.slide), names.matches(row.name)
+        return by_slide & by_name or by_slide | by_name
 
     blank = [Example(each.name, each, None, "", first_scene(each.name), tcga_patient(each.name)) for each in entries]
     described = {each.name: each for each in _described(blank, rows, matches, "slide", warnings)}
@@ -63,7 +68,7 @@ def _described(
     for row in rows:
         if len(found := matches(row)) > 1:
             names = listed(examples[each].name for each in sorted(found))
-            raise AnalysisError(f"The name in {row.where} fits several {what}s: {names}. Write it in full.")
+            raise AnalysisError(f"The name in {row.where} fits several {what}s: {names}. Write it in full, once.")
         if found:
             own[min(found)].append(row)
         elif row.patient and not row.slide and not row.name:
@@ -72,9 +77,9 @@ def _described(
             strays.append(row)
     described = []
     for index, example in enumerate(examples):
-        patient = _agreed(own[index], "patient", example) or example.patient
+        slide = _agreed(own[index], "slide", example) if what == "tile" else ""
+        patient = _agreed(own[index], "patient", example) or example.patient or tcga_patient(slide)
         every = own[index] + [dataclasses.replace(each, patient="") for each in of_patients.get(folded(patient), [])]
-        slide = _agreed(every, "slide", example) if what == "tile" else ""
         label, fold = _agreed(every, "label", example), _agreed(every, "fold", example)
         described.append(example._replace(label=label, slide=slide or example.slide, patient=patient, fold=fold))
     patients = {folded(each.patient) for each in described}

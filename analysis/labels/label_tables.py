@@ -1,5 +1,6 @@
 """Tables of labels and patients: our own, STAMP's two and CLAM's."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +18,7 @@ _HEADINGS = {  # the best first
     "label": ("label", "labels", "class"),
     "fold": ("fold",),
 }
+_LIKE_A_PATIENT = re.compile("patient|pacient|subject|donor|participant|^case|^(pid|patid|ptid|mrn)$")
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,7 @@ def read_rows(
     """Of all tables. `key` is the heading that an error asks for."""
     tables = {path: read_table(path, _Schema(key, known, label_column)) for path in paths}
     role = _label_role(tables, label_column, warnings) if needs_labels else ""
+    _warn_of_unused_columns(tables, role, warnings)
     rows = []
     for path, table in tables.items():
         for record in table.records:
@@ -74,6 +77,19 @@ def read_rows(
         if padded := sorted(table.sheet.padded & {each.values.get(role, "") for each in table.records} - {""}):
             warnings.add(f"In {path}, spaces around the labels {listed(padded)} were ignored.")
     return rows
+
+
+def _warn_of_unused_columns(tables: Mapping[Path, Table], label_role: str, warnings: Warnings) -> None:
+    has_patients = any("patient" in each.columns for each in tables.values())
+    for path, table in tables.items():
+        if "label" in table.columns and not label_role:
+            warnings.add(f"The labels are those of the annotations, so those in {path} are not used.")
+        others = (each for at, each in enumerate(table.heading) if at != table.columns.get(label_role))
+        if not has_patients and (alike := [each for each in others if _LIKE_A_PATIENT.search(heading_word(each))]):
+            warnings.add(
+                f"No column of {path} is headed patient, so folds may split a patient, and the scores may be too "
+                f"high. If one of {listed(alike)} tells patients apart, head it patient."
+            )
 
 
 def _label_role(tables: Mapping[Path, Table], label_column: str | None, warnings: Warnings) -> str:

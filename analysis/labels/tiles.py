@@ -16,7 +16,13 @@ def tiles_of(entries: Sequence[Entry]) -> list[Example]:
     names = {each: read_outline(each.path).file.names or () for each in entries if each.is_tiles}
     uses = Counter(name for each in names.values() for name in set(each))
     return [
-        Example(f"{entry.name}/{name}" if uses[name] > 1 else name, entry, row, "", patient=tcga_patient(name))
+        Example(
+            f"{entry.name}/{name}" if uses[name] > 1 else name,
+            entry,
+            row,
+            "",
+            patient=tcga_patient(name) or tcga_patient(entry.name),
+        )
         for entry, each in names.items()
         for row, name in enumerate(each)
     ]

@@ -88,10 +88,8 @@ def _folds(
             "The tiles' patients and slides are not known, so folds may split them, and the scores may be too high. "
             "Give --labels with a column patient."
         )
-    elif unit == "patient" and (
-        unknown := dict.fromkeys(each.slide or each.name for each in examples if not each.patient)
-    ):
-        warnings.add(f"Each of these has no patient, and counts as one of its own: {listed(unknown)}.")
+    elif unknown := dict.fromkeys(each.slide or each.name for each in examples if not getattr(each, unit)):
+        warnings.add(f"Each of these has no {unit}, and counts as one of its own: {listed(unknown)}.")
     if (given := given_folds(examples, groups)) is not None:
         return given
     if small := [name for name, size in zip(names, sizes, strict=True) if size < count]:

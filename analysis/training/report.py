@@ -1,7 +1,9 @@
 """A training's report: one page that needs no other file, and a table of what each example was given out of fold."""
 
+import contextlib
 import importlib.resources
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import jinja2
@@ -36,6 +38,12 @@ def report_page(training: Training, name: str, warnings: Sequence[str]) -> bytes
         notice=RESEARCH_ONLY,
     )
     return page.encode(errors="replace")
+
+
+def is_report(path: Path) -> bool:
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        return "· training report</title>".encode() in file.read(2000)
+    return False
 
 
 def _about(training: Training, held: OutOfFold) -> dict[str, Any]:

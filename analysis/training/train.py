@@ -16,7 +16,7 @@ from pathembed.analysis.labels.from_annotations import from_annotations
 from pathembed.analysis.labels.from_tables import from_tables, patients_of
 from pathembed.analysis.labels.tiles import from_folders
 from pathembed.analysis.training.cross_validation import Training, cross_validate
-from pathembed.analysis.training.report import out_of_fold_table, report_page
+from pathembed.analysis.training.report import is_report, out_of_fold_table, report_page
 from pathembed.analysis.training.scores import NAMES
 from pathembed.pathology.slides.recorded_slides import RecordedSlides
 from pathembed.pathology.whole_files import make_folder, write_whole
@@ -47,6 +47,9 @@ def train(features: Sequence[Path], options: TrainOptions, slides: RecordedSlide
     """What `--json` prints. Raises PathologyError."""
     out, warnings = Path(os.path.abspath(options.out.expanduser())), Warnings()  # noqa: PTH100  (keeps a link's name)
     require_replaceable(out)
+    stem = out.name.removesuffix(".safetensors")
+    if os.path.lexists(report := out.with_name(f"{stem}.html")) and not is_report(report):
+        raise AnalysisError(f"{report} is no report of train, and would be lost. Give --out another name.")
     cohort = find_features(features).whole()
     provenance = cohort.provenance(warnings)
     examples = with_one_spelling(_examples(cohort.entries, options, slides, warnings), warnings)
@@ -56,8 +59,7 @@ def train(features: Sequence[Path], options: TrainOptions, slides: RecordedSlide
     make_folder(out.parent)
     training = cross_validate(examples, kind, provenance, options.folds, options.seed, warnings)
     save_classifier(training.classifier, out)
-    stem = out.name.removesuffix(".safetensors")
-    write_whole(report := out.with_name(f"{stem}.html"), report_page(training, stem, warnings))
+    write_whole(report, report_page(training, stem, warnings))
     if training.out_of_fold:
         write_whole(out.with_name(f"{stem}.out-of-fold.csv"), out_of_fold_table(training))
     else:

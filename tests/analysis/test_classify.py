@@ -10,6 +10,11 @@ from PIL import Image
 
 import pathembed
 from pathembed.analysis.classifier import class_colour
+from pathembed.analysis.errors import Warnings
+from pathembed.analysis.feature_sets import Entry
+from pathembed.analysis.placement import place
+from pathembed.analysis.provenance import Provenance
+from pathembed.pathology.features.feature_file import FeatureFile
 from tests.analysis import cohorts
 from tests.analysis.cohorts import annotate, box, table
 from tests.support import dicom, processes
@@ -39,9 +44,10 @@ def middle_of(path, index):
 def test_a_slide_gets_a_row_a_heatmap_and_tiles_where_qupath_counts(classifier, tmp_path):
     cohorts.halves(tmp_path / "f/=a $b$.h5", 5, coords=grid(40) + (100, 50), scanned_x=100, scanned_y=50)  # noqa: RUF005
     cohorts.tiles(tmp_path / "f/cut.h5", count=2)
-    (tmp_path / "f/broken.h5").write_bytes(b"half")
+    (tmp_path / "f/\x1b[2Jbroken.h5").write_bytes(b"half")
     run = processes.pathembed("classify", "f", "--classifier", classifier, "--out", "out", cwd=tmp_path)
     assert run.returncode == 1 and "broken.h5 cannot be read" in run.stderr and "Traceback" not in run.stderr
+    assert "\x1b" not in run.stderr
     heading, slide, *cut = csv.reader((tmp_path / "out/predictions.csv").read_text().splitlines())
     assert heading == ["name", "label", "$normal$", "tumour"] and slide[0] == "'=a $b$"
     assert float(slide[3]) == pytest.approx(0.5, abs=0.05)
@@ -70,6 +76,23 @@ def test_it_replaces_its_own_files_and_no_others(classifier, tmp_path):
         pathembed.classify(path, classifier, tmp_path)
 
 
+def test_a_users_table_is_kept_and_too_long_a_name_fails_alone(classifier, tmp_path):
+    path = cohorts.halves(tmp_path / f"{'s' * 252}.h5")
+    with pytest.raises(pathembed.PathologyError, match=r"1 failed.*cannot be written"):
+        pathembed.classify(path, classifier, tmp_path)
+    table(tmp_path / "predictions.csv", "name,label", [["s", "mine"]])
+    with pytest.raises(pathembed.PathologyError, match=r"predictions\.csv was not made by classify"):
+        pathembed.classify(path, classifier, tmp_path)
+
+
+def test_a_colour_target_that_only_some_files_state_is_still_held(tmp_path):
+    labels = table(tmp_path / "l.csv", "slide,label", cohorts.slides(tmp_path / "f"))
+    cohorts.halves(tmp_path / "f/s0.h5", icc=None)
+    pathembed.train(tmp_path / "f", tmp_path / "c", labels=labels, folds=2)
+    with pytest.raises(pathembed.PathologyError, match="colour targets differ"):
+        pathembed.classify(cohorts.halves(tmp_path / "new.h5", icc="SRGB"), tmp_path / "c", tmp_path / "out")
+
+
 def test_other_tools_files_give_as_much_as_they_can(classifier, tmp_path, caplog):
     vectors = pathembed.read_features(cohorts.halves(tmp_path / "s.h5")).features
     (tmp_path / "f").mkdir()
@@ -84,6 +107,12 @@ def test_other_tools_files_give_as_much_as_they_can(classifier, tmp_path, caplog
     assert tiles_in(out / "clam.geojson")[0]["geometry"]["coordinates"][0][2] == [SIDE, SIDE]
     for part in ("encoder of", "no heatmap", "usual step", "no GeoJSON", "where QuPath counts from"):
         assert part in caplog.text
+
+
+def test_corners_in_microns_are_not_drawn_on_a_size_in_pixels(tmp_path):
+    entry = Entry(tmp_path / "s.h5", "s", 40, Provenance(16), slide_size=(9000, 9000), scanned_origin=(0, 0))
+    file = FeatureFile("s", cohorts.vectors(40), coords_um=grid(40) / 4, patch_um=112)
+    assert place(entry, file, None, None, Warnings()).size == (1120, 448)
 
 
 def test_a_slides_classifier_gives_attention(tmp_path):

@@ -1,4 +1,5 @@
 import csv
+import json
 
 import numpy as np
 import openpyxl
@@ -165,3 +166,46 @@ def test_one_annotated_slide_gives_a_classifier_and_no_score(train, tmp_path, mo
     assert (summary["accuracy"], summary["examples"]) == (None, {"a": 5, "b": 5})
     assert "no scores" in summary["said"] and "Of 40 labelled patches, 10 are used" in summary["said"]
     assert "no scores" in (tmp_path / "c.html").read_text()
+
+
+def test_a_patients_label_goes_to_their_slides_and_not_to_a_slide_of_that_name(train, rows, tmp_path):
+    of_slides = table(tmp_path / "s.csv", "PATIENT,FILENAME", [[f"s{at % 4 + 1}", f"s{at}"] for at in range(2, 12)])
+    clinical = table(tmp_path / "c.csv", "PATIENT,label", [[f"s{at + 1}", rows[at][1]] for at in range(4)])
+    assert labels_in(train(labels=[clinical, of_slides])) == dict(rows[2:])
+    assert labels_in(train(labels=table(tmp_path / "c.csv", "PATIENT,label", rows))) == dict(rows)
+
+
+def test_a_row_whose_columns_name_two_slides_is_refused(train, rows, tmp_path):
+    with pytest.raises(pathembed.PathologyError, match="fits several slides: 's1', 's2'"):
+        train(labels=table(tmp_path / "l.csv", "slide_id,filename,label", [["s1", "s2.svs", "a"]]))
+
+
+def test_a_column_that_may_be_of_patients_is_pointed_out(train, rows, tmp_path):
+    summary = train(labels=table(tmp_path / "l.csv", "slide,label,Patient no.", [[*row, 1] for row in rows]))
+    assert "'Patient no.' tells patients apart" in summary["said"]
+
+
+def test_tiles_slides_give_their_patient_and_a_missing_one_is_named(train, tmp_path):
+    names = cohorts.tiles(path := tmp_path / "t.h5")
+    given = [[name, name[0], f"TCGA-AA-000{at % 5}-DX{at}"] for at, name in enumerate(names)]
+    found = train(path, labels=table(tmp_path / "l.csv", "name,label,slide", given))["rows"]
+    assert len({(row["patient"], row["fold"]) for row in found.values()}) == 5
+    given = [[name, name[0], at % 5 or ""] for at, name in enumerate(names)]
+    assert "has no slide" in train(path, labels=table(tmp_path / "l.csv", "name,label,slide", given))["said"]
+
+
+def test_a_heatmaps_tiles_and_a_region_do_not_override_what_was_drawn(train, tmp_path):
+    path, drawn = cohorts.halves(tmp_path / "features/s.h5"), tmp_path / "drawn/s.geojson"
+    annotate(drawn, box("a", 0, 0, 5, 4), box("b", 5, 0, 10, 4))
+    pathembed.classify(path, train(annotations=drawn)["classifier"], tmp_path / "out")
+    tiles = json.loads((tmp_path / "out/s.geojson").read_text())["features"]
+    annotate(drawn, *tiles, box("a", 0, 0, 7, 4), box("b", 7, 0, 9, 4), box("Region*", 0, 0, 10, 4))
+    summary = train(annotations=drawn, labels=table(tmp_path / "l.csv", "slide,label", [["s", "c"]]))
+    assert summary["examples"] == {"a": 28, "b": 8} and "(41)" in summary["said"] and "not used" in summary["said"]
+
+
+def test_a_users_page_is_not_replaced_by_the_report(train, tmp_path):
+    cohorts.tiles(path := tmp_path / "t.h5")
+    (tmp_path / "c.html").write_text("mine")
+    with pytest.raises(pathembed.PathologyError, match=r"c\.html is no report"):
+        train(path)
