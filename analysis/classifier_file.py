@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import json
+import os
 from pathlib import Path
 from typing import Any
 
@@ -46,7 +47,7 @@ def save_classifier(classifier: Classifier, path: Path) -> None:
 
 def require_replaceable(path: Path) -> None:
     """That there is nothing at the path, or a classifier. An encoder's weights have the same suffix."""
-    if path.is_dir():
+    if os.path.isdir(path):  # noqa: PTH112  (Path.is_dir raises for a name that is too long)
         raise AnalysisError(f"--out {path} is a folder. Name a file, such as {path / 'tumour.safetensors'}.")
     with contextlib.suppress(OSError), path.open("rb") as file:
         if (start := file.read(64)) and f'"{_KEY}"'.encode() not in start:

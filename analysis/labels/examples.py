@@ -25,12 +25,17 @@ def folded(text: str) -> str:
     return re.sub(r"^(-?\d+)[.,]0+$", r"\1", "".join(unicodedata.normalize("NFKC", text).casefold().split()))
 
 
+def _tidied(label: str) -> str:
+    """A folder's name or a file may hold bytes that are no text, and JSON cannot."""
+    return " ".join(label.split()).encode(errors="backslashreplace").decode()
+
+
 def with_one_spelling(examples: Sequence[Example], warnings: Warnings) -> list[Example]:
     """Of each label: the commonest."""
     spellings, counts = defaultdict(list), Counter(each.label for each in examples)
     for label in sorted(counts, key=lambda each: (-counts[each], len(each), each)):
         spellings[folded(label)].append(label)
-    chosen = {each: " ".join(alike[0].split()) for alike in spellings.values() for each in alike}
+    chosen = {each: _tidied(alike[0]) for alike in spellings.values() for each in alike}
     for alike in (each for each in spellings.values() if each[1:]):
         warnings.add(f"The labels {listed(alike)} differ only in case or spaces. All count as {chosen[alike[0]]!r}.")
     return [each._replace(label=chosen[each.label]) for each in examples]

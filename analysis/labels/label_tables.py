@@ -68,6 +68,8 @@ def read_rows(
     _warn_of_unused_columns(tables, role, warnings)
     rows = []
     for path, table in tables.items():
+        if role in table.columns:
+            _require_one_column(table, role, path)
         for record in table.records:
             if record.problem:
                 raise AnalysisError(f"Row {record.number} of {path} {record.problem}")
@@ -77,6 +79,13 @@ def read_rows(
         if padded := sorted(table.sheet.padded & {each.values.get(role, "") for each in table.records} - {""}):
             warnings.add(f"In {path}, spaces around the labels {listed(padded)} were ignored.")
     return rows
+
+
+def _require_one_column(table: Table, role: str, path: Path) -> None:
+    """Headings are compared without brackets, so "Grade (WHO)" would fill the gaps in "Grade (local)"."""
+    word = heading_word(table.heading[table.columns[role]])
+    if len(alike := dict.fromkeys(each for each in table.heading if heading_word(each) == word)) > 1:
+        raise AnalysisError(f"The headings {listed(alike)} in {path} are too alike to choose from. Rename one.")
 
 
 def _warn_of_unused_columns(tables: Mapping[Path, Table], label_role: str, warnings: Warnings) -> None:

@@ -35,9 +35,9 @@ class TrainOptions:
     def __post_init__(self) -> None:
         if self.aggregate not in ("mean", "attention"):
             raise AnalysisError(f"--aggregate is {self.aggregate!r}. Give mean or attention.")
-        if self.folds not in range(2, 1001):
-            raise AnalysisError(f"--folds is {self.folds}. Give a number from 2 to 1000.")
-        if self.seed not in range(2**32):
+        if isinstance(self.folds, float) or self.folds not in range(2, 1001):
+            raise AnalysisError(f"--folds is {self.folds}. Give a whole number from 2 to 1000.")
+        if isinstance(self.seed, float) or self.seed not in range(2**32):
             raise AnalysisError(f"--seed is {self.seed}. Give a whole number from 0 to {2**32 - 1}.")
         if self.label_column and (self.annotations or not self.labels):
             raise AnalysisError("--label-column is for labels from a table. Give --labels, and no --annotations.")

@@ -209,3 +209,23 @@ def test_a_users_page_is_not_replaced_by_the_report(train, tmp_path):
     (tmp_path / "c.html").write_text("mine")
     with pytest.raises(pathembed.PathologyError, match=r"c\.html is no report"):
         train(path)
+
+
+def test_labels_never_come_from_a_column_of_a_like_heading(train, rows, tmp_path):
+    labels = table(tmp_path / "l.csv", "slide,Grade (WHO),Grade (local)", rows)
+    with pytest.raises(pathembed.PathologyError, match="too alike"):
+        train(labels=labels, label_column="Grade (local)")
+
+
+@pytest.mark.parametrize(("name", "options"), [("c", {"folds": 2.0}), ("c", {"seed": 1.0}), ("c" * 300, {})])
+def test_a_bad_option_is_an_error_of_ours(tmp_path, name, options):
+    cohorts.tiles(path := tmp_path / "t.h5")
+    with pytest.raises(pathembed.PathologyError, match=r"whole number|cannot be written"):
+        pathembed.train(path, tmp_path / name, **options)
+
+
+def test_a_label_that_is_no_text_still_reaches_the_heatmap(train, tmp_path):
+    path = cohorts.halves(tmp_path / "features/s.h5")
+    annotate(drawn := tmp_path / "drawn/s.geojson", box("Tum\udcf6r", 0, 0, 5, 4), box("b", 5, 0, 10, 4))
+    (row,) = pathembed.classify(path, train(annotations=drawn)["classifier"], tmp_path / "out")
+    assert list(row["probabilities"]) == ["Tum\\udcf6r", "b"]
