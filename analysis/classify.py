@@ -21,7 +21,7 @@ from pathembed.analysis.predictions_table import class_headings, is_of_predictio
 from pathembed.analysis.provenance import require_alike
 from pathembed.pathology.features.feature_file import FeatureFile
 from pathembed.pathology.features.preview import thumbnail_in_preview
-from pathembed.pathology.file_names import as_file_name, showable
+from pathembed.pathology.file_names import as_file_name
 from pathembed.pathology.slides.inputs.list_files import FAILURES
 from pathembed.pathology.slides.recorded_slides import RecordedSlides
 from pathembed.pathology.slides.tissue.thumbnail import make_thumbnail
@@ -51,7 +51,7 @@ def classify(
     make_folder(out)
     rows, failures = [], list(cohort.problems.values())
     for each in failures:
-        log.error("%s", showable(each))
+        log.error("%s", each)
     tile_names = {(each.entry.path, each.row): each.name for each in tiles_of(cohort.entries)}
     for number, entry in enumerate(cohort.entries, 1):
         try:
@@ -62,14 +62,14 @@ def classify(
                 ]
                 continue
             rows.append(_row(entry.name, prediction.slide, classifier))
-            log.info("Slide %d of %d, %s", number, len(cohort.entries), showable(f"{entry.name}: {rows[-1]['label']}"))
+            log.info("Slide %d of %d, %s: %s", number, len(cohort.entries), entry.name, rows[-1]["label"])
             if entry.is_tiles:
                 warnings.add("The classifier learnt from whole slides, so each file of tiles is taken as one slide.")
             else:
                 _draw(entry, file, prediction, classifier, out, slides, with_dicom, warnings)
         except FAILURES as error:
             failures.append(f"{entry.name}: {error}")
-            log.error("%s", showable(failures[-1]))
+            log.error("%s", failures[-1])
     table = ([each["name"], each["label"], *each["probabilities"].values()] for each in rows)
     write_whole(out / PREDICTIONS, table_of([class_headings(["name", "label"], classifier.classes), *table]))
     return Classified(rows, failures)

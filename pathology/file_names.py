@@ -44,4 +44,4 @@ def spellings(text: str) -> list[str]:
 
 def showable(text: str) -> str:
     """For a terminal or a table. File names may hold control characters, and bytes that are no text at all."""
-    return "".join(each if each.isprintable() else " " for each in text)
+    return "".join(each if each.isprintable() or unicodedata.category(each) == "Zs" else " " for each in text)

@@ -1,6 +1,7 @@
 """Cut tiles as examples, and the labels that their folders give them."""
 
 import itertools
+import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 
@@ -9,6 +10,8 @@ from pathembed.analysis.feature_sets import Entry
 from pathembed.analysis.labels.examples import Example
 from pathembed.analysis.labels.names import tcga_patient
 from pathembed.pathology.features.readers import read_outline
+
+_SPLITS = re.compile(r"(?i)train(ing)?|val(id|idation)?|test(ing)?")
 
 
 def tiles_of(entries: Sequence[Entry]) -> list[Example]:
@@ -49,6 +52,10 @@ def from_folders(entries: Sequence[Entry], warnings: Warnings) -> list[Example]:
     slides_of = defaultdict(set)
     for each in examples:
         slides_of[each.label].add(each.slide)
+    if all(_SPLITS.fullmatch(each) for each in slides_of):
+        warnings.add(
+            f"The first folders, {listed(slides_of)}, are taken as the classes. If they are not, give --labels."
+        )
     if any(len(each) < 2 for each in slides_of.values()):  # then those folders are something else
         return [each._replace(slide="") for each in examples]
     return examples

@@ -12,6 +12,7 @@ import warnings
 from collections.abc import Iterator
 
 from pathembed.model.errors import ModelError
+from pathembed.pathology.file_names import showable
 
 _request: contextvars.ContextVar[dict[str, str] | None] = contextvars.ContextVar("request", default=None)
 
@@ -48,7 +49,8 @@ class _Stderr(logging.Handler):
 
 class _Text(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
-        record.message, record.asctime = record.getMessage(), self.formatTime(record, self.datefmt)
+        record.message = "\n".join(map(showable, record.getMessage().split("\n")))  # it may quote a file's name
+        record.asctime = self.formatTime(record, self.datefmt)
         request = _request.get()
         return self.formatMessage(record) + (f" [{request['requestId']}]" if request else "") + _stack(record)
 

@@ -229,3 +229,8 @@ def test_a_label_that_is_no_text_still_reaches_the_heatmap(train, tmp_path):
     annotate(drawn := tmp_path / "drawn/s.geojson", box("Tum\udcf6r", 0, 0, 5, 4), box("b", 5, 0, 10, 4))
     (row,) = pathembed.classify(path, train(annotations=drawn)["classifier"], tmp_path / "out")
     assert list(row["probabilities"]) == ["Tum\\udcf6r", "b"]
+
+
+def test_folders_of_a_split_are_not_taken_for_classes_in_silence(train, tmp_path):
+    cohorts.tiles(tmp_path / "t.h5", ("train/a", "test/a"))
+    assert "'train', 'test', are taken as the classes" in train(tmp_path / "t.h5")["said"]
