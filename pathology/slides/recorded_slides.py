@@ -55,9 +55,12 @@ class RecordedSlides:
         return find_slides(self._moved_to, self._opener) if self._moved_to else []
 
     def _by_name(self, name: str) -> Reference:
-        for each in self._moved:
-            if as_text(each.name) == name and not each.problem:
-                return each
+        usable = [each for each in self._moved if not each.problem]
+        named = [each for each in usable if as_text(each.name) == name]
+        # A DICOM file that is alone in its folder goes by the folder's name here, and by its own in other tools.
+        found = named or [each for each in usable if [as_text(file.stem) for file in each.files] == [name]]
+        if len(found) == 1:
+            return found[0]
         raise SlideError(f"Where the slide {name} lies is not known. {_REMEDY}")
 
     def _by_content(self, out: Path, name: str, record: Recorded) -> Reference:

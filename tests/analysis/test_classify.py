@@ -152,3 +152,8 @@ def test_from_slides_to_heatmaps_and_a_segmentation_after_the_slides_have_moved(
     pathembed.classify(tmp_path / "f/d.h5", classifier, out, dicom=True, slides=moved)
     segmentation = highdicom.seg.segread(out / "d.seg.dcm")
     assert (segmentation.SegmentationType, segmentation.StudyInstanceUID) == ("FRACTIONAL", header.StudyInstanceUID)
+    (moved / "t.tif").unlink()
+    pathembed.classify(
+        shutil.copy(tmp_path / "f/d.h5", tmp_path / "renamed.h5"), classifier, out, dicom=True, slides=moved
+    )
+    assert (out / "renamed.seg.dcm").exists()
