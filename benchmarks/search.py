@@ -9,17 +9,17 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-import h5py
 import numpy as np
 import psutil
 import requests
 
 import pathembed
+from benchmarks.feature_files import ACROSS, SIDE, embedded_tiles, write_slide
 from benchmarks.rig import PATHEMBED, Rig, Server, added_megabytes, resident_megabytes
 from pathembed.model.arrays import Vectors
 from pathembed.model.synthetic_tissue import draw_patches
 
-_PATCHES, _ACROSS, _SIDE = 10_000, 100, 448  # of a slide
+_PATCHES = 10_000  # of a slide
 _KINDS = 200  # real vectors that a slide draws on, so that its patches resemble each other, as real ones do
 _MIXED = 4
 _QUERIES, _TOP = 100, 10
@@ -37,9 +37,7 @@ def report(rig: Rig, tiles: str | None, vectors: int, dimensions: int) -> None:
 def _real_vectors(rig: Rig, tiles: str | None) -> Vectors:
     if not tiles:
         return pathembed.load().embed(draw_patches(1000))
-    out = rig.folder / "real.h5"
-    subprocess.run([*PATHEMBED, "patches", tiles, "--out", out], env=rig.environment, check=True, capture_output=True)
-    return pathembed.read_features(out).features
+    return pathembed.read_features(embedded_tiles(rig, tiles)).features
 
 
 def _slide(real: Vectors, number: int) -> Vectors:
@@ -60,16 +58,11 @@ class _Query(NamedTuple):
 def _write_cohort(folder: Path, slide: Callable[[int], Vectors], slides: int, queries: list[_Query]) -> Vectors:
     """The exact tenth-best cosine of each query. Its own patch never counts."""
     folder.mkdir()
-    coords = np.stack(np.divmod(np.arange(_PATCHES), _ACROSS)[::-1], axis=1) * _SIDE
     asked = np.stack([slide(each.slide)[each.row].copy() for each in queries])
     asked /= np.linalg.norm(asked, axis=1, keepdims=True)
     best = np.empty((len(queries), slides, _TOP), np.float32)
     for number in range(slides):
-        with h5py.File(folder / f"{number}.h5", "w") as file:
-            file.attrs.update(model="mixed", mpp=0.5, slide_mpp=0.25)
-            file["features"] = vectors = slide(number)
-            file["coords"] = coords[: len(vectors)]
-            file["coords"].attrs.update(patch_size=224, patch_size_level0=_SIDE)
+        write_slide(folder / f"{number}.h5", vectors := slide(number))
         cosines = asked @ vectors.T / np.linalg.norm(vectors, axis=1)
         for index, query in enumerate(queries):
             if query.slide == number:
@@ -95,7 +88,7 @@ def _ask(server: Server, queries: list[_Query], least: Vectors) -> tuple[list[fl
     times, found = [], 0
     with requests.Session() as session:
         for (slide, row, other_slides), tenth in zip(queries, least, strict=True):
-            own = {"slide": str(slide), "x": row % _ACROSS * _SIDE, "y": row // _ACROSS * _SIDE}
+            own = {"slide": str(slide), "x": row % ACROSS * SIDE, "y": row // ACROSS * SIDE}
             body = {"like": own, "top": _TOP + (not other_slides), "otherSlides": other_slides}
             began = time.perf_counter()
             (reply := session.post(f"{server.url}/search", json=body, timeout=600)).raise_for_status()
