@@ -19,12 +19,11 @@ from pathembed.analysis.labels.tiles import tiles_of
 from pathembed.analysis.placement import may_be_shifted, place, slide_at_hand
 from pathembed.analysis.predictions_table import class_headings, is_of_predictions, table_of
 from pathembed.analysis.provenance import require_alike
+from pathembed.analysis.thumbnails import thumbnail_of
 from pathembed.pathology.features.feature_file import FeatureFile
-from pathembed.pathology.features.preview import thumbnail_in_preview
 from pathembed.pathology.file_names import as_file_name
 from pathembed.pathology.slides.inputs.list_files import FAILURES
 from pathembed.pathology.slides.recorded_slides import RecordedSlides
-from pathembed.pathology.slides.tissue.thumbnail import make_thumbnail
 from pathembed.pathology.sources.slide import Slide
 from pathembed.pathology.whole_files import make_folder, write_whole
 
@@ -104,21 +103,16 @@ def _draw(
     with_dicom: bool,
     warnings: Warnings,
 ) -> None:
-    thumbnail = thumbnail_in_preview(entry.folder, as_file_name(entry.name))
-    needs_slide = with_dicom or thumbnail is None or not entry.slide_size or may_be_shifted(entry, slides)
+    kept = thumbnail_of(entry)
+    needs_slide = with_dicom or not kept or not entry.slide_size or may_be_shifted(entry, slides)
     with slide_at_hand(entry, slides, warnings) if needs_slide else contextlib.nullcontext() as slide:
         if not (placement := place(entry, file, slides, slide, warnings)):
             warnings.add("Some files do not say where their patches lie, so they have no heatmap.")
             return
-        if thumbnail is None and slide and placement.qupath_origin:
-            thumbnail = make_thumbnail(slide, max(slide.size)).pixels
-        elif not placement.qupath_origin or not (
-            entry.slide_size or slide
-        ):  # then nothing says how far the thumbnail reaches
-            thumbnail = None
-        if thumbnail is None:
+        levels = [kept.level()] if kept else slide.levels if slide and placement.qupath_origin else []
+        if not levels:
             warnings.add("Some heatmaps have no thumbnail under them. Say where the slides are with --slides.")
-        write_whole(_path(out, entry, ".png"), heatmap_png(entry.name, thumbnail, placement, prediction, classifier))
+        write_whole(_path(out, entry, ".png"), heatmap_png(entry.name, levels, placement, prediction, classifier))
         if placement.qupath_origin:
             write_whole(_path(out, entry, ".geojson"), tiles_geojson(placement, prediction, classifier))
         else:

@@ -7,10 +7,10 @@ import logging
 import math
 import textwrap
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import cv2
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
@@ -22,8 +22,9 @@ from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 from pathembed.analysis.classifier import RESEARCH_ONLY, Classifier, Floats, Prediction, class_colour
 from pathembed.analysis.heatmaps.colours import FAINTEST, STRONGEST, patch_colours
 from pathembed.analysis.placement import Placement
+from pathembed.pathology.deep_zoom import Area, read_area
 from pathembed.pathology.file_names import showable
-from pathembed.pathology.source import Pixels
+from pathembed.pathology.sources.slide import SlideLevel
 
 _SIDE, _MARGIN, _HEAD, _LEGEND, _LEGEND_ROW = 900, 16, 64, 300, 26  # pixels
 _SOFTWARE = "pathembed classify"
@@ -32,13 +33,13 @@ _OTHER_SCRIPTS = ("Noto Sans CJK JP", "Noto Sans", "Arial Unicode MS", "WenQuanY
 
 
 def heatmap_png(
-    name: str, thumbnail: Pixels | None, placement: Placement, prediction: Prediction, classifier: Classifier
+    name: str, levels: Sequence[SlideLevel], placement: Placement, prediction: Prediction, classifier: Classifier
 ) -> bytes:
-    """`thumbnail` shows all of the slide."""
+    """`levels` are the slide's or its thumbnail's, if there is either."""
     width, height = (max(1, round(each * _SIDE / max(placement.size))) for each in placement.size)
     panels, under = [], np.full((height, width, 3), 0.97)
-    if thumbnail is not None:
-        panels.append(cv2.resize(thumbnail, (width, height), interpolation=cv2.INTER_AREA) / 255)
+    if levels:
+        panels.append(read_area(levels, Area(0, 0, *placement.size), (width, height)) / 255)
         under = 0.3 + 0.7 * panels[0].mean(axis=2, keepdims=True)
     over = _painted(patch_colours(prediction), placement, width, height)
     panels.append(under * (1 - over[..., 3:]) + over[..., :3])

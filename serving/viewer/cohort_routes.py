@@ -10,6 +10,7 @@ from pathembed.analysis.errors import MismatchError
 from pathembed.analysis.layers import patch_layers
 from pathembed.analysis.search.listing import Listing
 from pathembed.analysis.search.patches import Patches
+from pathembed.analysis.thumbnails import thumbnail_of
 from pathembed.model.options import DEFAULT_MODEL
 from pathembed.pathology.deep_zoom import TILE_SIDE, coarsest_zoom
 from pathembed.pathology.file_names import as_file_name, as_text
@@ -17,7 +18,6 @@ from pathembed.pathology.slides.output_folder import recorded
 from pathembed.pathology.slides.summaries import read_summaries
 from pathembed.serving.viewer.cohort import Cohort
 from pathembed.serving.viewer.exchange import asked_slide, css_colour, layer_json, packed, reply, version_of
-from pathembed.serving.viewer.thumbnails import thumbnail_of
 
 
 def add(routes: flask.Blueprint, cohort: Cohort) -> None:
@@ -37,7 +37,7 @@ def add(routes: flask.Blueprint, cohort: Cohort) -> None:
     def describe_slide() -> flask.Response:
         patches, names = asked_slide(cohort), list(cohort.search.current().slides)
         (placement, doubts), card = cohort.placement_and_doubts(patches), _card(patches)
-        at, thumbnail = names.index(patches.entry.name), thumbnail_of(patches, placement.size)
+        at, thumbnail = names.index(patches.entry.name), thumbnail_of(patches.entry)
         facts = {
             "size": placement.size,
             "mpp": placement.mpp,

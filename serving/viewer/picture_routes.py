@@ -7,13 +7,14 @@ import flask
 import simplejpeg
 from werkzeug.exceptions import BadRequest, NotFound
 
+from pathembed.analysis.thumbnails import thumbnail_of
 from pathembed.pathology.deep_zoom import Area, read_area, tile_area
 from pathembed.pathology.slides.inputs.list_files import FAILURES
 from pathembed.pathology.source import Size
 from pathembed.pathology.sources.slide import SlideLevel
 from pathembed.serving.viewer.cohort import Cohort
 from pathembed.serving.viewer.exchange import Host, asked_slide, reply
-from pathembed.serving.viewer.thumbnails import masks_png, thumbnail_of
+from pathembed.serving.viewer.masks import masks_png
 
 _READS_AT_ONCE = 8
 _PATCH_SIDE = 224
@@ -55,14 +56,14 @@ def add(routes: flask.Blueprint, cohort: Cohort, host: Host) -> None:
                 raise NotFound("The slide has no such tile.")
             levels = list(slide.levels)
             is_costly = 2**halvings > _COSTLY * levels[-1].downsample[0]
-            if is_costly and (kept := thumbnail_of(patches, slide.size)) and kept.overview:
+            if is_costly and (kept := thumbnail_of(patches.entry)) and kept.overview:
                 levels += [each for each in [kept.level()] if each.downsample > levels[-1].downsample]
             return picture(levels, *found)
 
     @routes.get("/viewer/thumbnails/<any(small,large):kind>")
     def thumbnail(kind: str) -> flask.Response:
         placement, side = cohort.placement(patches := asked_slide(cohort)), _THUMBNAIL_SIDES[kind]
-        kept = thumbnail_of(patches, placement.size)
+        kept = thumbnail_of(patches.entry)
         if kept and kept.overview and kind == "large":
             return _image(kept.overview.jpeg, "image/jpeg")
         width, height = kept.extent if kept else placement.size
@@ -75,7 +76,7 @@ def add(routes: flask.Blueprint, cohort: Cohort, host: Host) -> None:
 
     @routes.get("/viewer/masks")
     def masks() -> flask.Response:
-        kept = thumbnail_of(patches := asked_slide(cohort), cohort.placement(patches).size)
+        kept = thumbnail_of(asked_slide(cohort).entry)
         if not kept or not kept.overview:
             raise NotFound("The folder has not kept this slide's tissue.")
         return _image(masks_png(kept.overview), "image/png")
@@ -92,7 +93,7 @@ def add(routes: flask.Blueprint, cohort: Cohort, host: Host) -> None:
             with cohort.slide(patches) as slide:
                 return picture(slide.levels, area, size)
         except FAILURES:
-            if not (kept := thumbnail_of(patches, placement.size)):
+            if not (kept := thumbnail_of(patches.entry)):
                 raise
         response = picture([kept.level()], area, size)
         response.headers["Cache-Control"] = "no-store"
