@@ -9,10 +9,9 @@ import numpy as np
 from pathembed.analysis.search.patches import Hit, Patches
 from pathembed.pathology.cut_tiles.listing import list_tiles
 from pathembed.pathology.cut_tiles.reading import read_tile
+from pathembed.pathology.deep_zoom import Area, read_area
 from pathembed.pathology.errors import SlideError
 from pathembed.pathology.file_names import showable
-from pathembed.pathology.patches import View
-from pathembed.pathology.slides.grid import exact_level
 from pathembed.pathology.slides.inputs.list_files import FAILURES
 from pathembed.pathology.slides.inputs.opening import Opener
 from pathembed.pathology.slides.recorded_slides import RecordedSlides
@@ -50,9 +49,9 @@ def _patches(slide: Slide, patches: Patches, rows: list[int], side: int) -> list
         corners, extent = patches.coords_um[rows] / slide.mpp, np.divide(microns, slide.mpp)
     else:
         raise SlideError("Its features do not say where their patches lie, or how large they are.")
-    level, size = exact_level(list(slide.levels), extent, side)
-    origins = corners / level.downsample * size / level.source.size
-    return list(View(level.source, size, side, side).patches([(x, y) for x, y in origins.tolist()]))
+    return [
+        read_area(slide.levels, Area(*each), (side, side)) for each in np.hstack([corners, corners + extent]).tolist()
+    ]
 
 
 def _tiles(names: list[str], opener: Opener, places: Sequence[str]) -> list[Pixels]:
