@@ -8,11 +8,10 @@ from typing import Any, Literal
 from pathembed.analysis import classify as classifying
 from pathembed.analysis.errors import AnalysisError
 from pathembed.analysis.training import train as training
+from pathembed.api.places import Place, each_place
 from pathembed.pathology.slides.inputs.opening import Opener
 from pathembed.pathology.slides.options import StoreAccess
 from pathembed.pathology.slides.recorded_slides import RecordedSlides
-
-Place = str | os.PathLike[str]
 
 
 def train(
@@ -28,10 +27,12 @@ def train(
     slides: Place | Iterable[Place] = (),
 ) -> dict[str, Any]:
     """Does as `pathembed train` does, and returns what its `--json` prints. Raises PathologyError."""
-    tables, regions = [Path(each) for each in _each(labels)], Path(annotations) if annotations else None
+    tables, regions = [Path(each) for each in each_place(labels)], Path(annotations) if annotations else None
     options = training.TrainOptions(Path(out), tables, label_column, regions, aggregate, folds, seed)
     with Opener(StoreAccess()) as opener:
-        return training.train([Path(each) for each in _each(features)], options, RecordedSlides(opener, _each(slides)))
+        return training.train(
+            [Path(each) for each in each_place(features)], options, RecordedSlides(opener, each_place(slides))
+        )
 
 
 def classify(
@@ -48,12 +49,8 @@ def classify(
     Raises PathologyError. If only some files fail, it does so after the others' results are written.
     """
     with Opener(StoreAccess(token)) as opener:
-        paths, recorded = [Path(each) for each in _each(features)], RecordedSlides(opener, _each(slides))
+        paths, recorded = [Path(each) for each in each_place(features)], RecordedSlides(opener, each_place(slides))
         done = classifying.classify(paths, Path(classifier), Path(out), recorded, dicom)
     if done.failures:
         raise AnalysisError(f"{len(done.failures)} failed, and the rest are in {os.fspath(out)}. {done.failures[0]}")
     return done.rows
-
-
-def _each(given: Place | Iterable[Place] | None) -> list[str]:
-    return [os.fspath(each) for each in ([given] if isinstance(given, str | os.PathLike) else given or ())]

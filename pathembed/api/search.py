@@ -11,6 +11,7 @@ from PIL import Image
 from pathembed.analysis.search.cohort_search import CohortSearch
 from pathembed.analysis.search.queries import require_one_query, search_image, search_like
 from pathembed.api.encoders import Patch, patch_pixels
+from pathembed.api.places import Place, each_place
 from pathembed.model.errors import ModelError
 from pathembed.model.options import DEFAULT_MODEL, EngineName, ModelOptions, Pooling, Precision, VitChoices
 from pathembed.net.errors import NetError
@@ -23,7 +24,7 @@ _kept = functools.lru_cache(1)(CohortSearch)
 
 
 def search(
-    features: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
+    features: Place | Iterable[Place],
     *,
     image: Patch | None = None,
     like: str | None = None,
@@ -45,8 +46,7 @@ def search(
     require_one_query(image is not None, like is not None, other_slides)
     if not hasattr(top, "__index__") or top < 1:
         raise PathologyError(f"top is {top!r}. Give a whole number from 1.")
-    places = [features] if isinstance(features, str | os.PathLike) else features
-    cohort = _kept(tuple(Path(each).expanduser().absolute() for each in places))
+    cohort = _kept(tuple(Path(each).expanduser().absolute() for each in each_place(features)))
     if image is None:
         if not isinstance(like, str):
             raise PathologyError(f'like is {like!r}. Give text, such as "case-1:448,896".')
