@@ -237,3 +237,12 @@ def test_the_native_model(host):
     go(host, "IDLE", "INPROGRESS")
     with pytest.raises(SoapFault, match="There is no model"):
         query(host, [again], "/")
+
+
+@pytest.mark.parametrize(("flags", "side"), [(("--patch-size", 256), 256), (("--patch-um", 150), 300)])
+def test_patches_are_cut_at_the_size_that_is_asked_for(model_flags, tmp_path, flags, side):
+    with Host(tmp_path) as host, host.launch(*model_flags, "--all", *flags):
+        host.expect("IDLE")
+        complete(host, slide(mpp=0.5))
+        (hdf5,) = host.take(*host.offered_as(HDF5))
+    assert read_h5(io.BytesIO(hdf5))[1][:2].tolist() == [[0, 0], [side, 0]]
