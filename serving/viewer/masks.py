@@ -1,6 +1,5 @@
 """A slide's tissue and ink, as a picture to lay over it."""
 
-
 import cv2
 import numpy as np
 
