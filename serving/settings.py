@@ -1,18 +1,21 @@
-"""Every setting. Each field is also a flag, --like-this, and an environment variable, PATHEMBED_LIKE_THIS."""
+"""The settings of `serve` and `hosted`, and the groups that the commands in cli/settings.py share with them.
+
+Each field is also a flag, --like-this, and an environment variable, PATHEMBED_LIKE_THIS.
+"""
 
 import json
 import os
 from collections.abc import Mapping
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import Literal, cast
+from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator
 from pydantic_core import PydanticCustomError
 
 from pathembed.model.options import DEFAULT_MODEL, EngineName, ModelOptions, Pooling, Precision, VitChoices
 from pathembed.net.policy import StorePolicy
-from pathembed.pathology.slides.options import LEAST_IN_MASK, LEAST_TISSUE, Format, SlideOptions, StoreAccess
+from pathembed.pathology.slides.options import LEAST_IN_MASK, LEAST_TISSUE, SlideOptions, StoreAccess
 from pathembed.serving.web.origin_parsing import allowed_host, allowed_origin
 
 # Cloud Run kills a container 10 s after SIGTERM, and requests that are given up must still be told so.
@@ -133,14 +136,6 @@ class GridSettings(Settings):
         )
 
 
-class PlaneSettings(Settings):
-    plane: int = Field(SlideOptions.plane, description="The focal plane of a z-stack, counted from 0.")
-
-
-class CheckSettings(StoreSettings, PlaneSettings, GridSettings):
-    pass
-
-
 class PatchSettings(GridSettings):
     icc: str = Field(SlideOptions.icc, description="Convert colours to SRGB, ADOBERGB, ROMMRGB or DISPLAYP3.")
     all: bool = Field(False, description="Embed every patch, without looking for tissue.")
@@ -156,41 +151,10 @@ class PatchSettings(GridSettings):
         return replace(super().slide_options(), icc=parse_target(self.icc), all_patches=self.all)
 
 
-class BenchSettings(StoreSettings, ModelSettings, PlaneSettings, PatchSettings):
-    pass
-
-
 class HostedSettings(PatchSettings, ModelSettings):
     host_timeout: float = Field(
         10, gt=0, le=86_400, description="Seconds for which the host's port may be closed before this process ends."
     )
-
-
-class EmbedSettings(ReaderSettings, StoreSettings, ModelSettings, PlaneSettings, PatchSettings):
-    out: Path = Field(description="The folder for feature files and previews.")
-    format: list[str] | None = Field(None, description="h5 (the default), stamp, clam or dicom. Repeatable.")
-    mask: Path | None = Field(
-        None, description="Embed these regions instead of the tissue found: an image or QuPath GeoJSON."
-    )
-    coords: Path | None = Field(
-        None, description="Embed exactly these patches: an HDF5 file of TRIDENT, CLAM, STAMP or ours, or a folder."
-    )
-    scheduler: str | None = Field(None, description="The address of a Dask scheduler to run the slides on.")
-    shard: str | None = Field(None, description="I/N: take every Nth slide, as task I of an array of N.")
-
-    def slide_options(self) -> SlideOptions:
-        formats = cast(
-            tuple[Format, ...],
-            tuple(word.strip().lower() for each in self.format or SlideOptions.formats for word in each.split(",")),
-        )
-        mask, coords = (each and each.expanduser().absolute() for each in (self.mask, self.coords))
-        if coords and not coords.exists():
-            raise SettingsError(f"--coords {self.coords} does not exist.")
-        return replace(super().slide_options(), mask=mask, coords=coords, formats=formats)
-
-
-class TilesSettings(StoreSettings, ModelSettings):
-    out: Path = Field(description="The HDF5 file to write.")
 
 
 class Limits(StoreTimeout):

@@ -6,12 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from pathembed.serving.cli import app
-from pathembed.serving.cli.analysis_settings import ClassifySettings, TrainSettings
 from pathembed.serving.cli.flags import flag_of
 from pathembed.serving.cli.help_pages import COMMANDS
-from pathembed.serving.cli.search_settings import SearchSettings
+from pathembed.serving.cli.settings import ClassifySettings, EmbedSettings, SearchSettings, TrainSettings
 from pathembed.serving.predict.error_codes import CODES
-from pathembed.serving.settings import EmbedSettings, HostedSettings, ServeSettings
+from pathembed.serving.settings import HostedSettings, ServeSettings
 from tests.support import processes
 from tests.support.dicom import TISSUE
 from tests.support.slides import write_tiff

@@ -10,8 +10,8 @@ import pytest
 import pathembed
 from pathembed.model.options import ModelOptions
 from pathembed.pathology.slides.options import SlideOptions
+from pathembed.serving.cli.settings import EmbedSettings
 from pathembed.serving.jobs.records import Parameters
-from pathembed.serving.settings import EmbedSettings
 from tests.container.dockerfile import ROOT
 
 

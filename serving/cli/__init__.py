@@ -3,6 +3,7 @@
 import importlib.metadata
 import os
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
@@ -12,31 +13,34 @@ from pathembed.dicom_io.errors import DicomError
 from pathembed.model.errors import ModelError
 from pathembed.net.errors import NetError
 from pathembed.pathology.errors import PathologyError
-from pathembed.serving.cli.analysis_settings import ClassifySettings, TrainSettings, ViewSettings
 from pathembed.serving.cli.flags import variable_of, with_flags
 from pathembed.serving.cli.help_pages import Command, Commands
-from pathembed.serving.cli.search_settings import SearchSettings
+from pathembed.serving.cli.settings import (
+    BenchSettings,
+    CheckSettings,
+    ClassifySettings,
+    EmbedSettings,
+    SearchSettings,
+    TilesSettings,
+    TrainSettings,
+    ViewSettings,
+)
 from pathembed.serving.cloud_platforms import Platform
 from pathembed.serving.process import logs
 from pathembed.serving.process.signals import stopping_on_signals
-from pathembed.serving.settings import (
-    BenchSettings,
-    CheckSettings,
-    EmbedSettings,
-    HostedSettings,
-    ModelSettings,
-    ServeSettings,
-    SettingsError,
-    TilesSettings,
-)
+from pathembed.serving.settings import HostedSettings, ModelSettings, ServeSettings, SettingsError
 
 app = typer.Typer(
     cls=Commands, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-command = app.command(cls=Command)
 
 FeaturesArgument = Annotated[list[Path], typer.Argument(help="Feature files, or folders of them.")]
 JsonFlag = Annotated[bool, typer.Option("--json", envvar="PATHEMBED_JSON", help="Print JSON.")]
+
+
+def command(function: Callable[..., None]) -> Callable[..., None]:
+    """Adds a command whose flags come from its settings, and which a signal stops cleanly."""
+    return app.command(cls=Command)(stopping_on_signals()(with_flags(function)))
 
 
 def _print_version(asked: bool) -> None:
@@ -53,7 +57,7 @@ def root(
     logs.configure()
 
 
-@command
+@app.command(cls=Command)
 @with_flags
 def serve(settings: ServeSettings) -> None:
     """Run the HTTP service."""
@@ -63,8 +67,6 @@ def serve(settings: ServeSettings) -> None:
 
 
 @command
-@stopping_on_signals()
-@with_flags
 def demo(
     settings: ModelSettings,
     image: Annotated[Path | None, typer.Argument(help="An image of your own, in place of the drawn ones.")] = None,
@@ -76,8 +78,6 @@ def demo(
 
 
 @command
-@stopping_on_signals()
-@with_flags
 def embed(
     settings: EmbedSettings,
     slides: Annotated[
@@ -99,8 +99,6 @@ def embed(
 
 
 @command
-@stopping_on_signals()
-@with_flags
 def patches(
     settings: TilesSettings,
     folder: Annotated[str, typer.Argument(help="A folder or a zip of tiles; also gs:// or s3://.")],
@@ -112,8 +110,6 @@ def patches(
 
 
 @command
-@stopping_on_signals()
-@with_flags
 def train(settings: TrainSettings, features: FeaturesArgument, as_json: JsonFlag = False) -> None:
     """Fit a classifier to labelled patches or slides, and score it."""
     from pathembed.serving.cli.classifiers import run_train
@@ -122,8 +118,6 @@ def train(settings: TrainSettings, features: FeaturesArgument, as_json: JsonFlag
 
 
 @command
-@stopping_on_signals()
-@with_flags
 def classify(settings: ClassifySettings, features: FeaturesArgument) -> None:
     """Apply a classifier: a table of predictions, and each slide's heatmap."""
     from pathembed.serving.cli.classifiers import run_classify
@@ -132,8 +126,6 @@ def classify(settings: ClassifySettings, features: FeaturesArgument) -> None:
 
 
 @command
-@stopping_on_signals()
-@with_flags
 def search(settings: SearchSettings, features: FeaturesArgument, as_json: JsonFlag = False) -> None:
     """Find the patches that are most like an image, or like another patch."""
     from pathembed.serving.cli.search import run_search
@@ -142,8 +134,6 @@ def search(settings: SearchSettings, features: FeaturesArgument, as_json: JsonFl
 
 
 @command
-@stopping_on_signals()
-@with_flags
 def view(settings: ViewSettings, features: Annotated[Path, typer.Argument(help="An output folder of embed.")]) -> None:
     """Look at the slides in a browser: click a patch to find its like, or teach a classifier by pointing."""
     from pathembed.serving.cli.view import run_view
@@ -152,8 +142,6 @@ def view(settings: ViewSettings, features: Annotated[Path, typer.Argument(help="
 
 
 @command
-@stopping_on_signals()
-@with_flags
 def check(
     settings: CheckSettings,
     slide: Annotated[str, typer.Argument(help="A slide, a folder or anything else that embed takes.")],
@@ -165,7 +153,7 @@ def check(
     run_check(settings, slide, as_json)
 
 
-@command
+@app.command(cls=Command)
 def models(as_json: JsonFlag = False) -> None:
     """List the encoders that --model knows by name, with their licences."""
     from pathembed.serving.cli.models import run_models
@@ -174,8 +162,6 @@ def models(as_json: JsonFlag = False) -> None:
 
 
 @command
-@stopping_on_signals()
-@with_flags
 def bench(
     settings: BenchSettings,
     slide: Annotated[str | None, typer.Argument(help="A slide of yours, to time its reading too.")] = None,
@@ -187,8 +173,6 @@ def bench(
 
 
 @command
-@stopping_on_signals()
-@with_flags
 def hosted(
     settings: HostedSettings,
     host_url: Annotated[

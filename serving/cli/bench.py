@@ -16,8 +16,8 @@ from pathembed.pathology.slides.inputs.find_slides import find_slides
 from pathembed.pathology.slides.inputs.opening import Opener
 from pathembed.pathology.slides.inputs.reference import Reference
 from pathembed.pathology.slides.reading_rate import Reading, measure_reading
+from pathembed.serving.cli.settings import BenchSettings
 from pathembed.serving.process import malloc_limits
-from pathembed.serving.settings import BenchSettings
 
 _FEW_PATCHES = 500  # with fewer, starting to read is much of the time
 

@@ -11,7 +11,7 @@ from pathembed.pathology.file_names import showable
 from pathembed.pathology.slides.inputs.find_slides import find_slides
 from pathembed.pathology.slides.inputs.inspection import inspect_slide, only_series
 from pathembed.pathology.slides.inputs.opening import Opener
-from pathembed.serving.settings import CheckSettings
+from pathembed.serving.cli.settings import CheckSettings
 
 _VERDICTS = {True: "met", False: "NOT MET", None: "not checked"}
 

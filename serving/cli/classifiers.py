@@ -9,7 +9,7 @@ from typing import Any
 from pathembed.pathology.file_names import showable
 from pathembed.pathology.slides.inputs.opening import Opener
 from pathembed.pathology.slides.recorded_slides import RecordedSlides
-from pathembed.serving.cli.analysis_settings import ClassifySettings, TrainSettings
+from pathembed.serving.cli.settings import ClassifySettings, TrainSettings
 
 
 def run_train(settings: TrainSettings, features: Sequence[Path], as_json: bool) -> None:

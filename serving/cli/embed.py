@@ -2,24 +2,27 @@
 
 import contextlib
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from pathlib import Path
 
 from pathembed.pathology.cut_tiles.among_slides import with_tiles_noticed
+from pathembed.pathology.file_names import showable
 from pathembed.pathology.slides.cohort import Cohort, folders_for, shard_of
 from pathembed.pathology.slides.dask_cluster import portable
 from pathembed.pathology.slides.inputs.find_slides import find_slides
 from pathembed.pathology.slides.inputs.opening import Opener
 from pathembed.pathology.slides.look_ahead import embed_looking_ahead
-from pathembed.pathology.slides.summaries import save_summary
+from pathembed.pathology.slides.summaries import Outcome, save_summary
 from pathembed.pathology.storage.temporary_copies import remove_copies_before_exit
 from pathembed.pathology.whole_files import make_folder
 from pathembed.serving.cli.progress import progress_display
-from pathembed.serving.cli.summary import print_summary
+from pathembed.serving.cli.settings import EmbedSettings
 from pathembed.serving.process import malloc_limits
 from pathembed.serving.process.readers import reader_processes
 from pathembed.serving.process.signals import Stopped
-from pathembed.serving.settings import EmbedSettings, SettingsError
+from pathembed.serving.settings import SettingsError
 
 
 def run_embed(settings: EmbedSettings, slides: Sequence[str], models: Sequence[str]) -> bool:
@@ -51,8 +54,22 @@ def run_embed(settings: EmbedSettings, slides: Sequence[str], models: Sequence[s
     for index, folder in enumerate(folders):
         outcomes = sorted((each[index] for each in by_slide), key=lambda each: (each.status == "failed", each.name))
         save_summary(outcomes, folder / (f"summary-{shard[0]}-of-{shard[1]}.csv" if settings.shard else "summary.csv"))
-        print_summary(outcomes, folder)
+        _print_summary(outcomes, folder)
     return all(each.status != "failed" for outcomes in by_slide for each in outcomes)
+
+
+def _print_summary(outcomes: Sequence[Outcome], out: Path) -> None:
+    width = max([len("slide"), *(len(each.name) for each in outcomes)])
+    counts = Counter(each.status for each in outcomes)
+    lines = [
+        f"{'slide':<{width}}  status   patches  seconds  note",
+        *(
+            f"{each.name:<{width}}  {each.status:<7}  {each.patches:7}  {each.seconds:7.1f}  {each.note}"
+            for each in outcomes
+        ),
+        f"{counts['done']} done, {counts['skipped']} skipped, {counts['failed']} failed; files are in {out}",
+    ]
+    print("\n".join(showable(each.rstrip()) for each in lines))
 
 
 @contextlib.contextmanager

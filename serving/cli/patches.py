@@ -14,8 +14,9 @@ from pathembed.pathology.features.tiles_hdf5 import require_ours
 from pathembed.pathology.file_names import showable
 from pathembed.pathology.slides.inputs.opening import Opener
 from pathembed.serving.cli.progress import progress_display
+from pathembed.serving.cli.settings import TilesSettings
 from pathembed.serving.process import malloc_limits
-from pathembed.serving.settings import SettingsError, TilesSettings
+from pathembed.serving.settings import SettingsError
 
 log = logging.getLogger(__name__)
 

@@ -13,7 +13,7 @@ from pathembed.pathology.file_names import as_text, showable
 from pathembed.pathology.slides.inputs.opening import Opener
 from pathembed.pathology.slides.output_folder import is_preview
 from pathembed.pathology.whole_files import write_whole
-from pathembed.serving.cli.search_settings import SearchSettings
+from pathembed.serving.cli.settings import SearchSettings
 from pathembed.serving.settings import SettingsError
 
 log = logging.getLogger(__name__)

@@ -25,7 +25,7 @@ from pathembed.pathology.cut_tiles.reading import require_tile_size
 from pathembed.pathology.slides.inputs.opening import Opener
 from pathembed.pathology.slides.open_slides import OpenSlides
 from pathembed.pathology.sources.picture.decoding import decode_image
-from pathembed.serving.cli.analysis_settings import ViewSettings
+from pathembed.serving.cli.settings import ViewSettings
 from pathembed.serving.process import malloc_limits
 from pathembed.serving.settings import ModelSettings, ServeSettings, SettingsError
 from pathembed.serving.viewer import routes

@@ -9,7 +9,8 @@ import sys
 import pytest
 
 from pathembed.model import threads
-from pathembed.serving.settings import EmbedSettings, HostedSettings, ServeSettings
+from pathembed.serving.cli.settings import EmbedSettings
+from pathembed.serving.settings import HostedSettings, ServeSettings
 
 V2 = "30 23 0:26 {} /sys/fs/cgroup rw,nosuid shared:4 - cgroup2 cgroup2 rw,nsdelegate"
 V1 = "33 32 0:30 {} /sys/fs/cgroup/cpu,cpuacct ro - cgroup cgroup rw,cpu,cpuacct"

@@ -13,7 +13,8 @@ from pathembed.model.engines.agreement import compare
 from pathembed.model.errors import EngineFaultError, ModelError
 from pathembed.model.options import ModelOptions
 from pathembed.model.synthetic_tissue import draw_patches
-from pathembed.serving.settings import EmbedSettings, HostedSettings, ServeSettings
+from pathembed.serving.cli.settings import EmbedSettings
+from pathembed.serving.settings import HostedSettings, ServeSettings
 from tests.model.graph.test_translation import weight
 from tests.support import gpus, networks
 from tests.support.gpus import A100, P4, T4

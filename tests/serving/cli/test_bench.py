@@ -11,7 +11,7 @@ from pathembed.model import speed
 from pathembed.model.engines import cpu
 from pathembed.model.errors import ModelError
 from pathembed.pathology.errors import SlideError
-from pathembed.serving.settings import BenchSettings
+from pathembed.serving.cli.settings import BenchSettings
 from tests.support.checkpoints import write_timm
 from tests.support.client import saved
 from tests.support.dicom import TISSUE
