@@ -4,13 +4,13 @@ import re
 from pathlib import Path
 
 import numpy as np
+import typer.main
 
 from pathembed.serving.cli import app
 from pathembed.serving.cli.flags import flag_of
 from pathembed.serving.cli.help_pages import COMMANDS
-from pathembed.serving.cli.settings import ClassifySettings, EmbedSettings, SearchSettings, TrainSettings
 from pathembed.serving.predict.error_codes import CODES
-from pathembed.serving.settings import HostedSettings, ServeSettings
+from pathembed.serving.settings import ServeSettings
 from tests.support import processes
 from tests.support.dicom import TISSUE
 from tests.support.slides import write_tiff
@@ -19,12 +19,9 @@ ROOT = Path(__file__).parents[1]
 
 
 def test_every_flag_and_error_code_is_listed():
-    flags = {
-        flag_of(name)
-        for kind in (ServeSettings, EmbedSettings, HostedSettings, SearchSettings, TrainSettings, ClassifySettings)
-        for name in kind.model_fields
-    }
-    assert flags <= set(re.findall(r"--[a-z-]+", (ROOT / "docs/settings.md").read_text()))
+    commands = typer.main.get_command(app).commands.values()
+    flags = {word for command in commands for each in command.params for word in each.opts if word.startswith("--")}
+    assert flags == set(re.findall(r"--[a-z][\w-]*", (ROOT / "docs/settings.md").read_text())) - {"--help", "--cpus"}
     assert set(CODES.values()) <= set(re.findall(r"[A-Z_]+_ERROR", (ROOT / "docs/predict.md").read_text()))
 
 
