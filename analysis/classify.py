@@ -23,7 +23,7 @@ from pathembed.analysis.thumbnails import thumbnail_of
 from pathembed.pathology.features.feature_file import FeatureFile
 from pathembed.pathology.file_names import as_file_name
 from pathembed.pathology.slides.inputs.list_files import FAILURES
-from pathembed.pathology.slides.recorded_slides import RecordedSlides
+from pathembed.pathology.slides.outputs.recorded_slides import RecordedSlides
 from pathembed.pathology.sources.slide import Slide
 from pathembed.pathology.whole_files import make_folder, write_whole
 

@@ -14,7 +14,7 @@ from pathembed.pathology.errors import FeatureFileError, NoFeaturesError
 from pathembed.pathology.features.feature_file import FeatureFile
 from pathembed.pathology.features.readers import Outline, read_feature_file, read_outline
 from pathembed.pathology.file_names import as_text
-from pathembed.pathology.slides.output_folder import STATE_FOLDER
+from pathembed.pathology.slides.outputs.output_folder import STATE_FOLDER
 from pathembed.pathology.source import Point
 
 _LAYOUTS = ("", "h5_files", "stamp", "dicom", "pt_files")  # folders of one slide's copies; the fullest first

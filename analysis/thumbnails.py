@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from pathembed.analysis.feature_sets import Entry
 from pathembed.pathology.features.preview import thumbnail_in_preview
 from pathembed.pathology.file_names import as_file_name
-from pathembed.pathology.slides.output_folder import overview_of
-from pathembed.pathology.slides.overview import Overview
+from pathembed.pathology.slides.outputs.output_folder import overview_of
+from pathembed.pathology.slides.outputs.overview import Overview
 from pathembed.pathology.source import Extent, Pixels
 from pathembed.pathology.sources.picture.source import Picture
 from pathembed.pathology.sources.slide import SlideLevel

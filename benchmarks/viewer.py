@@ -16,7 +16,7 @@ from pathembed.pathology.deep_zoom import TILE_SIDE
 from pathembed.pathology.slides.inputs.find_slides import find_slides
 from pathembed.pathology.slides.inputs.opening import Opener
 from pathembed.pathology.slides.options import StoreAccess
-from pathembed.pathology.slides.output_folder import claim
+from pathembed.pathology.slides.outputs.slide_folder import claim
 from pathembed.pathology.slides.tissue.patch_selection import Selection
 from pathembed.pathology.slides.tissue.thumbnail import make_thumbnail
 from tests.support.chromium import chromium

@@ -1,8 +1,12 @@
-"""Files that are whole or absent, whenever the process is killed."""
+"""Files that are whole or absent, whenever the process is killed; and locks between those who write them."""
 
+import contextlib
+import fcntl
 import os
 import threading
+from collections.abc import Iterator
 from pathlib import Path
+from typing import BinaryIO
 
 from pathembed.pathology.errors import PathologyError
 
@@ -35,3 +39,11 @@ def write_whole(path: Path, data: bytes) -> None:
             scratch.unlink(missing_ok=True)
     except OSError as error:
         raise PathologyError(f"{path} cannot be written: {error.strerror}.") from error
+
+
+@contextlib.contextmanager
+def locked(path: Path) -> Iterator[BinaryIO]:
+    with path.open("a+b") as file:
+        with contextlib.suppress(OSError):  # some cluster file systems have no locks; files are still whole
+            fcntl.flock(file, fcntl.LOCK_EX)
+        yield file

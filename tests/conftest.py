@@ -7,7 +7,7 @@ from xdist.scheduler import LoadFileScheduling
 
 from pathembed.model.encoder import load_encoder  # its package turns OpenVINO's telemetry off before a test imports it
 from pathembed.model.options import ModelOptions
-from pathembed.pathology.slides.output_folder import locked
+from pathembed.pathology.whole_files import locked
 from tests.support import networks, processes
 from tests.support.archive import Archive
 from tests.support.client import Client

@@ -17,7 +17,7 @@ from pathembed.analysis.placement import Placement, may_be_shifted, place, slide
 from pathembed.pathology.features.readers import read_outline
 from pathembed.pathology.file_names import as_text
 from pathembed.pathology.geojson import SUFFIXES, Shape, origin_of, read_shapes
-from pathembed.pathology.slides.recorded_slides import RecordedSlides
+from pathembed.pathology.slides.outputs.recorded_slides import RecordedSlides
 
 _MOST_VALUES = 64_000_000  # in all examples' vectors: 256 MB
 _NO_CLASS = ("", "Region*")  # QuPath's mark for an area to work in

@@ -11,7 +11,7 @@ from pathembed.analysis.labels.examples import Example, folded
 from pathembed.analysis.labels.label_tables import Row, read_rows
 from pathembed.analysis.labels.names import Names, first_scene, slide_names, tcga_patient
 from pathembed.analysis.labels.tiles import tiles_of
-from pathembed.pathology.slides.recorded_slides import RecordedSlides
+from pathembed.pathology.slides.outputs.recorded_slides import RecordedSlides
 
 
 def from_tables(

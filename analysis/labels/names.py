@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from pathembed.analysis.feature_sets import Entry
 from pathembed.pathology.geojson import SUFFIXES as GEOJSON_SUFFIXES
-from pathembed.pathology.slides.recorded_slides import RecordedSlides
+from pathembed.pathology.slides.outputs.recorded_slides import RecordedSlides
 from pathembed.pathology.sources.choose_reader import SLIDE_SUFFIXES
 
 _SUFFIXES = "|".join(re.escape(each) for each in sorted({*SLIDE_SUFFIXES, *GEOJSON_SUFFIXES, ".h5", ".hdf5", ".pt"}))

@@ -18,9 +18,8 @@ from pathembed.analysis.labels.examples import folded
 from pathembed.analysis.placement import Placement
 from pathembed.pathology.file_names import as_file_name
 from pathembed.pathology.geojson import Shape, read_shapes
-from pathembed.pathology.slides.output_folder import locked
 from pathembed.pathology.source import Point
-from pathembed.pathology.whole_files import write_whole
+from pathembed.pathology.whole_files import locked, write_whole
 
 _VERSION = 1
 _MOST_CLASSES, _LONGEST_NAME = 14, 60

@@ -23,8 +23,8 @@ from pathembed.analysis.search.quantiser import FAISS_VERSION, Codes, Quantiser
 from pathembed.pathology.digest import digest
 from pathembed.pathology.errors import PathologyError
 from pathembed.pathology.features.rows import Stamp
-from pathembed.pathology.slides.output_folder import STATE_FOLDER, locked
-from pathembed.pathology.whole_files import write_whole
+from pathembed.pathology.slides.outputs.output_folder import STATE_FOLDER
+from pathembed.pathology.whole_files import locked, write_whole
 
 _VERSION = [1, FAISS_VERSION]  # faiss does not promise to keep the layout of its codes
 

@@ -18,7 +18,7 @@ from pathembed.analysis.labels.tiles import from_folders
 from pathembed.analysis.training.cross_validation import Training, cross_validate
 from pathembed.analysis.training.report import is_report, out_of_fold_table, report_page
 from pathembed.analysis.training.scores import NAMES
-from pathembed.pathology.slides.recorded_slides import RecordedSlides
+from pathembed.pathology.slides.outputs.recorded_slides import RecordedSlides
 from pathembed.pathology.whole_files import make_folder, write_whole
 
 

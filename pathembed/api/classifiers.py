@@ -11,7 +11,7 @@ from pathembed.analysis.training import train as training
 from pathembed.api.places import Place, each_place
 from pathembed.pathology.slides.inputs.opening import Opener
 from pathembed.pathology.slides.options import StoreAccess
-from pathembed.pathology.slides.recorded_slides import RecordedSlides
+from pathembed.pathology.slides.outputs.recorded_slides import RecordedSlides
 
 
 def train(

@@ -10,8 +10,9 @@ import numpy as np
 
 from pathembed.model.arrays import Vectors
 from pathembed.pathology.features.tiles_hdf5 import KEY, KeyedVectors, Keys
+from pathembed.pathology.features.vector_log import VectorLog
 from pathembed.pathology.slides.inputs.reference import file_name
-from pathembed.pathology.slides.output_folder import VectorLog, locked
+from pathembed.pathology.whole_files import locked
 
 _KEY_COLUMNS = KEY.itemsize // 4
 

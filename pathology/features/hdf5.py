@@ -9,8 +9,8 @@ import numpy as np
 from pathembed.pathology.features import attributes
 from pathembed.pathology.features.feature_file import Places
 from pathembed.pathology.features.slide_features import Features, Scratch, Written
+from pathembed.pathology.features.vector_log import VectorLog
 from pathembed.pathology.file_names import as_text
-from pathembed.pathology.slides.output_folder import VectorLog
 
 H5_PATH = "{name}.h5"
 

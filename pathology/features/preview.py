@@ -10,8 +10,9 @@ import numpy as np
 from PIL import Image
 
 from pathembed.model.arrays import Vectors
+from pathembed.pathology.features.vector_log import VectorLog
 from pathembed.pathology.slides.grid import Grid
-from pathembed.pathology.slides.output_folder import VectorLog, is_preview
+from pathembed.pathology.slides.outputs.output_folder import is_preview
 from pathembed.pathology.slides.tissue.morphology import Mask, resized
 from pathembed.pathology.slides.tissue.patch_selection import Selection
 from pathembed.pathology.source import Pixels

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from pathembed.model.encoder import ModelInfo
+from pathembed.pathology.features.vector_log import VectorLog
 from pathembed.pathology.slides.grid import Grid
-from pathembed.pathology.slides.output_folder import VectorLog
 from pathembed.pathology.slides.tissue.patch_selection import Selection
 from pathembed.pathology.sources.slide import Slide
 

@@ -22,10 +22,11 @@ from pathembed.pathology.slides.embed_slide import Target, embed_reference
 from pathembed.pathology.slides.inputs.opening import Opener
 from pathembed.pathology.slides.inputs.reference import Reference, file_name
 from pathembed.pathology.slides.options import SlideOptions, StoreAccess
-from pathembed.pathology.slides.output_folder import STATE_FOLDER, files_of, locked
+from pathembed.pathology.slides.outputs.output_folder import STATE_FOLDER, files_of
+from pathembed.pathology.slides.outputs.summaries import Outcome
 from pathembed.pathology.slides.slide_input import Progress
-from pathembed.pathology.slides.summaries import Outcome
 from pathembed.pathology.storage.temporary_copies import keeping_spools
+from pathembed.pathology.whole_files import locked
 
 log = logging.getLogger(__name__)
 

@@ -22,7 +22,8 @@ from pathembed.pathology.slides.find_coords import find_given_patches
 from pathembed.pathology.slides.inputs.opening import Opener
 from pathembed.pathology.slides.inputs.reference import Reference
 from pathembed.pathology.slides.options import SlideOptions
-from pathembed.pathology.slides.output_folder import claim, owns
+from pathembed.pathology.slides.outputs.output_folder import owns
+from pathembed.pathology.slides.outputs.slide_folder import claim
 from pathembed.pathology.slides.shared_reading import SharedReading, SlideAddress
 from pathembed.pathology.slides.slide_input import Progress, SlideInput
 from pathembed.pathology.sources.slide import Slide

@@ -12,11 +12,12 @@ from pathembed.model.encoder import Encoder
 from pathembed.pathology import colour
 from pathembed.pathology.features.slide_features import Features
 from pathembed.pathology.features.stamp import tile_size_warnings
+from pathembed.pathology.features.vector_log import VectorLog
 from pathembed.pathology.patches import in_chunks, reading_order
 from pathembed.pathology.resampling import resize_whole
 from pathembed.pathology.slides.grid import Grid, Origins, plan_grid, scale_warnings
 from pathembed.pathology.slides.options import SlideOptions
-from pathembed.pathology.slides.output_folder import SlideFolder, VectorLog
+from pathembed.pathology.slides.outputs.slide_folder import SlideFolder
 from pathembed.pathology.slides.slide_input import SlideInput
 from pathembed.pathology.slides.tissue.patch_selection import Selection, select_patches
 from pathembed.pathology.source import Pixels

@@ -12,7 +12,7 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 
 from pathembed.pathology.slides.cohort import Cohort
 from pathembed.pathology.slides.inputs.reference import Reference
-from pathembed.pathology.slides.summaries import Outcome
+from pathembed.pathology.slides.outputs.summaries import Outcome
 
 TimedProgress = Callable[[int, int, float], object]  # patches done, in all, and when that was by time.monotonic
 _Report = tuple[int, int, float]

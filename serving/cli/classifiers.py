@@ -8,7 +8,7 @@ from typing import Any
 
 from pathembed.pathology.file_names import showable
 from pathembed.pathology.slides.inputs.opening import Opener
-from pathembed.pathology.slides.recorded_slides import RecordedSlides
+from pathembed.pathology.slides.outputs.recorded_slides import RecordedSlides
 from pathembed.serving.cli.settings import ClassifySettings, TrainSettings
 
 

@@ -24,7 +24,7 @@ from pathembed.model.options import DEFAULT_MODEL, PATCH_SIZE
 from pathembed.model.synthetic_tissue import draw_slide
 from pathembed.net.session import new_session
 from pathembed.pathology.errors import ImageError, SlideError
-from pathembed.pathology.slides.summaries import read_summaries
+from pathembed.pathology.slides.outputs.summaries import read_summaries
 from pathembed.pathology.sources.picture.decoding import decode_image
 from pathembed.serving.cli.flags import as_flags
 from pathembed.serving.settings import ModelSettings

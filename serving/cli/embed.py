@@ -14,7 +14,7 @@ from pathembed.pathology.slides.dask_cluster import portable
 from pathembed.pathology.slides.inputs.find_slides import find_slides
 from pathembed.pathology.slides.inputs.opening import Opener
 from pathembed.pathology.slides.look_ahead import embed_looking_ahead
-from pathembed.pathology.slides.summaries import Outcome, save_summary
+from pathembed.pathology.slides.outputs.summaries import Outcome, save_summary
 from pathembed.pathology.storage.temporary_copies import remove_copies_before_exit
 from pathembed.pathology.whole_files import make_folder
 from pathembed.serving.cli.progress import progress_display

@@ -11,7 +11,7 @@ from rich import progress as bars
 from rich.console import Console
 
 from pathembed.pathology.slides.look_ahead import TimedProgress
-from pathembed.pathology.slides.summaries import Outcome
+from pathembed.pathology.slides.outputs.summaries import Outcome
 
 log = logging.getLogger(__name__)
 

@@ -11,7 +11,7 @@ from pathembed.analysis.search.patches import Hit
 from pathembed.analysis.search.queries import Answer, require_one_query, search_image, search_like
 from pathembed.pathology.file_names import as_text, showable
 from pathembed.pathology.slides.inputs.opening import Opener
-from pathembed.pathology.slides.output_folder import is_preview
+from pathembed.pathology.slides.outputs.output_folder import is_preview
 from pathembed.pathology.whole_files import write_whole
 from pathembed.serving.cli.settings import SearchSettings
 from pathembed.serving.settings import SettingsError

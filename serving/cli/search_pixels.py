@@ -14,7 +14,7 @@ from pathembed.pathology.errors import SlideError
 from pathembed.pathology.file_names import showable
 from pathembed.pathology.slides.inputs.list_files import FAILURES
 from pathembed.pathology.slides.inputs.opening import Opener
-from pathembed.pathology.slides.recorded_slides import RecordedSlides
+from pathembed.pathology.slides.outputs.recorded_slides import RecordedSlides
 from pathembed.pathology.source import Pixels
 from pathembed.pathology.sources.slide import Slide
 

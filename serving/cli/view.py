@@ -23,7 +23,7 @@ from pathembed.model.batch_order import Caller
 from pathembed.model.encoder import shared_encoder
 from pathembed.pathology.cut_tiles.reading import require_tile_size
 from pathembed.pathology.slides.inputs.opening import Opener
-from pathembed.pathology.slides.open_slides import OpenSlides
+from pathembed.pathology.slides.outputs.open_slides import OpenSlides
 from pathembed.pathology.sources.picture.decoding import decode_image
 from pathembed.serving.cli.settings import ViewSettings
 from pathembed.serving.process import malloc_limits

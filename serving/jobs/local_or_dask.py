@@ -21,7 +21,7 @@ from pathembed.pathology.errors import ClusterError, PathologyError
 from pathembed.pathology.slides import dask_cluster
 from pathembed.pathology.slides.embed_slide import Embedded, Target, embed_input
 from pathembed.pathology.slides.options import SlideOptions
-from pathembed.pathology.slides.output_folder import is_claimed
+from pathembed.pathology.slides.outputs.output_folder import is_claimed
 from pathembed.pathology.slides.slide_input import Progress, SlideInput
 from pathembed.serving.jobs.archives.interface import Fetched
 from pathembed.serving.jobs.classifiers import Classifiers

@@ -17,7 +17,7 @@ from pathembed.analysis.search.patches import Patches
 from pathembed.net.cache import Cache
 from pathembed.pathology.features.readers import read_outline
 from pathembed.pathology.slides.inputs.list_files import FAILURES
-from pathembed.pathology.slides.open_slides import OpenSlides
+from pathembed.pathology.slides.outputs.open_slides import OpenSlides
 from pathembed.pathology.sources.slide import Slide
 from pathembed.serving.web.json_bodies import printable
 

@@ -14,8 +14,8 @@ from pathembed.analysis.thumbnails import thumbnail_of
 from pathembed.model.options import DEFAULT_MODEL
 from pathembed.pathology.deep_zoom import TILE_SIDE, coarsest_zoom
 from pathembed.pathology.file_names import as_file_name, as_text
-from pathembed.pathology.slides.output_folder import recorded
-from pathembed.pathology.slides.summaries import read_summaries
+from pathembed.pathology.slides.outputs.output_folder import recorded
+from pathembed.pathology.slides.outputs.summaries import read_summaries
 from pathembed.serving.viewer.cohort import Cohort
 from pathembed.serving.viewer.exchange import asked_slide, css_colour, layer_json, packed, reply, version_of
 

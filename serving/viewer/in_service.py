@@ -11,7 +11,7 @@ from pathembed.analysis.provenance import Provenance
 from pathembed.analysis.search.cohort_search import CohortSearch
 from pathembed.model.arrays import Vectors
 from pathembed.pathology.slides.inputs.opening import Opener
-from pathembed.pathology.slides.open_slides import OpenSlides
+from pathembed.pathology.slides.outputs.open_slides import OpenSlides
 from pathembed.serving.settings import StoreSettings
 from pathembed.serving.viewer import routes
 from pathembed.serving.viewer.cohort import Cohort

@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 
-from pathembed.pathology.slides.overview import Overview
+from pathembed.pathology.slides.outputs.overview import Overview
 from pathembed.pathology.slides.tissue.morphology import Mask
 from pathembed.pathology.source import Pixels
 

@@ -10,7 +10,7 @@ from pathembed.dicom_io.files import read_directory
 from pathembed.net.errors import NetError
 from pathembed.pathology.errors import PathologyError, SlideError
 from pathembed.pathology.parallel import map_in_threads
-from pathembed.pathology.slides.output_folder import is_preview
+from pathembed.pathology.slides.outputs.output_folder import is_preview
 from pathembed.pathology.sources.choose_reader import Kind, companion_folders, could_be_slide, is_archive, kind_of
 from pathembed.pathology.sources.ome_zarr.scenes import MARKERS, describes_images, is_array
 from pathembed.pathology.storage.disk import DiskPath

@@ -11,7 +11,7 @@ from pathlib import Path, PurePosixPath
 
 from pathembed.pathology.file_names import as_text
 from pathembed.pathology.slides.inputs.list_files import FAILURES
-from pathembed.pathology.slides.output_folder import is_preview
+from pathembed.pathology.slides.outputs.output_folder import is_preview
 from pathembed.pathology.sources.choose_reader import Kind, companion_folders, has_slide_suffix, kind_of
 from pathembed.pathology.storage.disk import DiskPath
 from pathembed.pathology.storage.paths import StoragePath

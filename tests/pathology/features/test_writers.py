@@ -18,7 +18,7 @@ from pydicom.sr.codedict import codes
 from pathembed import PathologyError
 from pathembed.dicom_io.objects.measurements import measurements_sequence
 from pathembed.pathology.features import dicom_annotations
-from pathembed.pathology.slides.output_folder import VectorLog
+from pathembed.pathology.features.vector_log import VectorLog
 from tests.support.client import saved
 from tests.support.dicom import dataset, slide, write
 from tests.support.processes import need

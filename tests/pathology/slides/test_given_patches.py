@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from pathembed import PathologyError
+from pathembed.pathology.features.vector_log import VectorLog
 from pathembed.pathology.slides.find_coords import find_given_patches
 from pathembed.pathology.slides.options import SlideOptions
-from pathembed.pathology.slides.output_folder import VectorLog
 from tests.support.client import expected
 from tests.support.networks import as_levels
 from tests.support.processes import pathembed

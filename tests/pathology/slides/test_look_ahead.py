@@ -7,11 +7,12 @@ import threading
 import pytest
 
 from pathembed.model.options import ModelOptions
+from pathembed.pathology.features.vector_log import VectorLog
 from pathembed.pathology.features.writers import WRITERS
 from pathembed.pathology.slides.cohort import Cohort
 from pathembed.pathology.slides.look_ahead import embed_looking_ahead
 from pathembed.pathology.slides.options import SlideOptions, StoreAccess
-from pathembed.pathology.slides.output_folder import VectorLog, is_claimed
+from pathembed.pathology.slides.outputs.output_folder import is_claimed
 from pathembed.pathology.storage.disk import DiskPath
 from pathembed.pathology.storage.temporary_copies import Spool, forget_spools, keeping_spools, spooled
 from pathembed.pathology.storage.zips import ZipPath

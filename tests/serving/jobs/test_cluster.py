@@ -7,7 +7,7 @@ import threading
 import pytest
 from werkzeug import Response
 
-from pathembed.pathology.slides.output_folder import claim
+from pathembed.pathology.slides.outputs.slide_folder import claim
 from tests.support.cluster import Cluster
 from tests.support.dicom import slide
 from tests.support.jobs import by_uid, delete, dimse, ended, job, read_result, run, status_at, submit, web

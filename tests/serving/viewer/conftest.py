@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from pathembed.model.synthetic_tissue import draw_tissue
-from pathembed.pathology.slides.output_folder import locked
+from pathembed.pathology.whole_files import locked
 from tests.support.processes import PATHEMBED, free_port, pathembed, running
 from tests.support.slides import write_tiff
 

@@ -9,7 +9,7 @@ from PIL import Image
 
 from pathembed import PathologyError
 from pathembed.model.synthetic_tissue import draw_slide, draw_tissue
-from pathembed.pathology.slides.output_folder import claim
+from pathembed.pathology.slides.outputs.slide_folder import claim
 from pathembed.pathology.slides.tissue.detection import find_tissue
 from pathembed.pathology.slides.tissue.patch_selection import Selection
 from pathembed.pathology.slides.tissue.thumbnail import Thumbnail

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from pathembed.net.cache import Cache
 from pathembed.pathology.slides.inputs.opening import Opener
-from pathembed.pathology.slides.recorded_slides import RecordedSlides
+from pathembed.pathology.slides.outputs.recorded_slides import RecordedSlides
 from pathembed.pathology.source import Extent
 from pathembed.pathology.sources.picture.source import Picture
 from pathembed.pathology.sources.slide import Slide

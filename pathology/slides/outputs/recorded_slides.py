@@ -11,8 +11,8 @@ from pathembed.pathology.slides.inputs.find_slides import find_slides
 from pathembed.pathology.slides.inputs.list_files import FAILURES
 from pathembed.pathology.slides.inputs.opening import Opener
 from pathembed.pathology.slides.inputs.reference import Reference
-from pathembed.pathology.slides.output_folder import Recorded, recorded
-from pathembed.pathology.slides.summaries import read_summaries
+from pathembed.pathology.slides.outputs.output_folder import Recorded, recorded
+from pathembed.pathology.slides.outputs.summaries import read_summaries
 from pathembed.pathology.sources.slide import Slide
 
 _REMEDY = "Say where the slides are with --slides."
