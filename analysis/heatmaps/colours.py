@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pathembed.analysis.classifier import Floats, Prediction, class_colour
+from pathembed.analysis.classifiers.classifier import Floats, Prediction, class_colour
 
 FAINTEST, STRONGEST = 0.08, 0.7
 

@@ -19,7 +19,7 @@ from matplotlib.font_manager import fontManager
 from matplotlib.patches import Rectangle
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
-from pathembed.analysis.classifier import RESEARCH_ONLY, Classifier, Floats, Prediction, class_colour
+from pathembed.analysis.classifiers.classifier import RESEARCH_ONLY, Classifier, Floats, Prediction, class_colour
 from pathembed.analysis.heatmaps.colours import FAINTEST, STRONGEST, patch_colours
 from pathembed.analysis.placement import Placement
 from pathembed.pathology.deep_zoom import Area, read_area

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import orjson
 
-from pathembed.analysis.classifier import Classifier, Prediction, class_colour
+from pathembed.analysis.classifiers.classifier import Classifier, Prediction, class_colour
 from pathembed.analysis.placement import Placement
 from pathembed.pathology.geojson import PROBABILITY
 

@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from pathembed.analysis.classifier import Floats, Prediction, class_colour
+from pathembed.analysis.classifiers.classifier import Floats, Prediction, class_colour
 from pathembed.analysis.heatmaps.colours import STRONGEST, patch_colours
 from pathembed.analysis.layers.cohort_sample import CohortSample
 from pathembed.analysis.search.patches import Patches

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from pathembed.analysis.classifier import class_colour
+from pathembed.analysis.classifiers.classifier import class_colour
 from pathembed.analysis.errors import AnalysisError
 from pathembed.analysis.labels.examples import folded
 from pathembed.analysis.placement import Placement

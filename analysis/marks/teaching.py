@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from pathembed.analysis.classifier import Linear, Prediction, softmax
+from pathembed.analysis.classifiers.classifier import Linear, Prediction, softmax
 from pathembed.analysis.errors import Warnings
 from pathembed.analysis.labels.examples import folded
 from pathembed.analysis.labels.from_annotations import rows_by_label

@@ -10,7 +10,7 @@ import numpy as np
 from sklearn.metrics import roc_auc_score
 from sklearn.utils.extmath import randomized_svd
 
-from pathembed.analysis.classifier import Attention, Floats, Linear, softmax
+from pathembed.analysis.classifiers.classifier import Attention, Floats, Linear, softmax
 from pathembed.analysis.training.folds import Numbers
 from pathembed.analysis.training.logistic import scale_of, unscaled
 from pathembed.model.arrays import Vectors

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pathembed.analysis.classifier import Classifier, Floats, Kind
+from pathembed.analysis.classifiers.classifier import Classifier, Floats, Kind
 from pathembed.analysis.errors import AnalysisError, Warnings, listed
 from pathembed.analysis.labels.examples import Example
 from pathembed.analysis.provenance import Provenance

@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from pathembed.analysis.classifier import Attention, Floats, Kind, Linear, softmax
+from pathembed.analysis.classifiers.classifier import Attention, Floats, Kind, Linear, softmax
 from pathembed.analysis.labels.examples import Example
 from pathembed.analysis.training.attention import fit_attention
 from pathembed.analysis.training.folds import Numbers

@@ -7,7 +7,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
 from sklearn.utils.class_weight import compute_sample_weight
 
-from pathembed.analysis.classifier import Floats, Linear, softmax
+from pathembed.analysis.classifiers.classifier import Floats, Linear, softmax
 from pathembed.analysis.training.folds import Numbers, deal, groups_in_each_class
 from pathembed.model.arrays import Vectors
 

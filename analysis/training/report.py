@@ -10,8 +10,8 @@ import jinja2
 import numpy as np
 from sklearn.metrics import auc, confusion_matrix, roc_curve
 
-from pathembed.analysis.classifier import RESEARCH_ONLY, class_colour
-from pathembed.analysis.predictions_table import class_headings, table_of
+from pathembed.analysis.classifiers.classifier import RESEARCH_ONLY, class_colour
+from pathembed.analysis.classifiers.predictions_table import class_headings, table_of
 from pathembed.analysis.training.cross_validation import OutOfFold, Training
 from pathembed.analysis.training.scores import NAMES
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from pathembed.analysis.classifier import Floats
+from pathembed.analysis.classifiers.classifier import Floats
 from pathembed.analysis.training.folds import Numbers, groups_in_each_class
 
 NAMES = {"accuracy": "Accuracy", "balanced_accuracy": "Balanced accuracy", "auc": "AUC"}

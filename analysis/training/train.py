@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
-from pathembed.analysis.classifier import Kind
-from pathembed.analysis.classifier_file import require_replaceable, save_classifier
+from pathembed.analysis.classifiers.classifier import Kind
+from pathembed.analysis.classifiers.classifier_file import require_replaceable, save_classifier
 from pathembed.analysis.errors import AnalysisError, Warnings
 from pathembed.analysis.feature_sets import Entry, find_features
 from pathembed.analysis.labels.examples import Example, with_one_spelling

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Literal
 
-from pathembed.analysis import classify as classifying
+from pathembed.analysis.classifiers import classify as classifying
 from pathembed.analysis.errors import AnalysisError
 from pathembed.analysis.training import train as training
 from pathembed.api.places import Place, each_place

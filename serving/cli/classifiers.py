@@ -35,7 +35,7 @@ def _lines(summary: dict[str, Any]) -> list[str]:
 
 def run_classify(settings: ClassifySettings, features: Sequence[Path]) -> bool:
     """Whether every file succeeded."""
-    from pathembed.analysis.classify import classify
+    from pathembed.analysis.classifiers.classify import classify
 
     with Opener(settings.store_access()) as opener:
         slides = RecordedSlides(opener, settings.slides or ())

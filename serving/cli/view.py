@@ -13,7 +13,7 @@ from pathlib import Path
 import flask
 from werkzeug.serving import make_server
 
-from pathembed.analysis.classifier_file import load_classifier
+from pathembed.analysis.classifiers.classifier_file import load_classifier
 from pathembed.analysis.errors import Warnings
 from pathembed.analysis.provenance import Provenance
 from pathembed.analysis.search.cohort_search import CohortSearch

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from pydicom.dataset import Dataset
 
-from pathembed.analysis.classifier import Classifier
-from pathembed.analysis.classifier_file import load_classifier
-from pathembed.analysis.dicom_results import report_of, segmentation_of, slide_scores
+from pathembed.analysis.classifiers.classifier import Classifier
+from pathembed.analysis.classifiers.classifier_file import load_classifier
+from pathembed.analysis.classifiers.dicom_results import report_of, segmentation_of, slide_scores
 from pathembed.analysis.errors import Warnings
 from pathembed.analysis.feature_sets import describe
 from pathembed.analysis.provenance import Provenance, require_alike

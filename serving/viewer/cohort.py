@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
-from pathembed.analysis.classifier import Classifier, Prediction
+from pathembed.analysis.classifiers.classifier import Classifier, Prediction
 from pathembed.analysis.errors import AnalysisError, Warnings
 from pathembed.analysis.layers.cohort_sample import CohortSample
 from pathembed.analysis.marks.mark_files import MarkFiles

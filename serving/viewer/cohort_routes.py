@@ -5,7 +5,7 @@ from typing import Any
 import flask
 from werkzeug.exceptions import NotFound
 
-from pathembed.analysis.classifier import RESEARCH_ONLY, class_colour
+from pathembed.analysis.classifiers.classifier import RESEARCH_ONLY, class_colour
 from pathembed.analysis.errors import MismatchError
 from pathembed.analysis.layers import patch_layers
 from pathembed.analysis.search.listing import Listing

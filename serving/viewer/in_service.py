@@ -5,7 +5,7 @@ from typing import Any
 
 import flask
 
-from pathembed.analysis.classifier import Classifier
+from pathembed.analysis.classifiers.classifier import Classifier
 from pathembed.analysis.errors import Warnings
 from pathembed.analysis.provenance import Provenance
 from pathembed.analysis.search.cohort_search import CohortSearch

@@ -6,7 +6,7 @@ import flask
 from pydantic import BaseModel, Field, NonNegativeInt
 from werkzeug.exceptions import BadRequest, Conflict, NotFound
 
-from pathembed.analysis.classifier import class_colour
+from pathembed.analysis.classifiers.classifier import class_colour
 from pathembed.analysis.layers.patch_layers import by_class
 from pathembed.analysis.search.patches import Patches
 from pathembed.serving.viewer.cohort import Cohort

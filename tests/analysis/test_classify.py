@@ -9,7 +9,7 @@ import pytest
 from PIL import Image
 
 import pathembed
-from pathembed.analysis.classifier import class_colour
+from pathembed.analysis.classifiers.classifier import class_colour
 from pathembed.analysis.errors import Warnings
 from pathembed.analysis.feature_sets import Entry
 from pathembed.analysis.placement import place

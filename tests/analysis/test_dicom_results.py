@@ -8,8 +8,8 @@ import numpy as np
 import pydicom
 import pytest
 
-from pathembed.analysis.classifier import RESEARCH_ONLY, Classifier, Linear, Prediction
-from pathembed.analysis.dicom_results import report_of, segmentation_of
+from pathembed.analysis.classifiers.classifier import RESEARCH_ONLY, Classifier, Linear, Prediction
+from pathembed.analysis.classifiers.dicom_results import report_of, segmentation_of
 from pathembed.analysis.errors import AnalysisError
 from pathembed.analysis.provenance import Provenance
 from pathembed.dicom_io.instance import Instance

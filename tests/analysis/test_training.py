@@ -6,8 +6,8 @@ import safetensors.numpy
 from sklearn import metrics
 
 import pathembed
-from pathembed.analysis.classifier import softmax
-from pathembed.analysis.classifier_file import load_classifier
+from pathembed.analysis.classifiers.classifier import softmax
+from pathembed.analysis.classifiers.classifier_file import load_classifier
 from pathembed.analysis.training import attention
 from pathembed.analysis.training.scores import measure
 from tests.analysis import cohorts

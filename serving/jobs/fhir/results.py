@@ -9,7 +9,7 @@ from pathlib import Path
 
 import orjson
 
-from pathembed.analysis.classifier import RESEARCH_ONLY
+from pathembed.analysis.classifiers.classifier import RESEARCH_ONLY
 from pathembed.dicom_io.files import read_instance
 from pathembed.dicom_io.instance import Instance
 from pathembed.dicom_io.objects.annotations import PRIVATE_CREATOR, PRIVATE_GROUP

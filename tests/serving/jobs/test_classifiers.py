@@ -12,8 +12,8 @@ import pytest
 from dicomweb_client import DICOMwebClient
 from werkzeug import Response
 
-from pathembed.analysis.classifier import RESEARCH_ONLY, Classifier, Linear
-from pathembed.analysis.classifier_file import save_classifier
+from pathembed.analysis.classifiers.classifier import RESEARCH_ONLY, Classifier, Linear
+from pathembed.analysis.classifiers.classifier_file import save_classifier
 from pathembed.analysis.provenance import Provenance
 from pathembed.serving.jobs.classifiers import Classifiers
 from pathembed.serving.jobs.request.parse import parse_request

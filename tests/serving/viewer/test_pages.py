@@ -9,7 +9,7 @@ from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.common.actions.action_builder import ActionBuilder
 from selenium.webdriver.common.by import By
 
-from pathembed.analysis.classifier import class_colour
+from pathembed.analysis.classifiers.classifier import class_colour
 from tests.serving.viewer.conftest import ODD_NAME, TISSUE, view
 from tests.support.chromium import chromium
 from tests.support.client import saved

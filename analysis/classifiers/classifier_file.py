@@ -12,7 +12,7 @@ import safetensors
 import safetensors.numpy
 from pydantic import BaseModel, Field, ValidationError
 
-from pathembed.analysis.classifier import Attention, Classifier, Floats, Kind, Linear
+from pathembed.analysis.classifiers.classifier import Attention, Classifier, Floats, Kind, Linear
 from pathembed.analysis.errors import AnalysisError
 from pathembed.analysis.provenance import Provenance
 from pathembed.pathology.whole_files import write_whole

@@ -9,15 +9,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pathembed.analysis.classifier import Classifier, Floats, Prediction
-from pathembed.analysis.classifier_file import load_classifier
+from pathembed.analysis.classifiers.classifier import Classifier, Floats, Prediction
+from pathembed.analysis.classifiers.classifier_file import load_classifier
+from pathembed.analysis.classifiers.predictions_table import class_headings, is_of_predictions, table_of
 from pathembed.analysis.errors import AnalysisError, Warnings
 from pathembed.analysis.feature_sets import Entry, find_features
 from pathembed.analysis.heatmaps.picture import heatmap_png, is_heatmap
 from pathembed.analysis.heatmaps.tiles_geojson import is_of_tiles, tiles_geojson
 from pathembed.analysis.labels.tiles import tiles_of
 from pathembed.analysis.placement import may_be_shifted, place, slide_at_hand
-from pathembed.analysis.predictions_table import class_headings, is_of_predictions, table_of
 from pathembed.analysis.provenance import require_alike
 from pathembed.analysis.thumbnails import thumbnail_of
 from pathembed.pathology.features.feature_file import FeatureFile
@@ -122,7 +122,7 @@ def _draw(
 
 
 def _segmentation(slide: Slide | None, file: FeatureFile, prediction: Prediction, classifier: Classifier) -> bytes:
-    from pathembed.analysis.dicom_results import segmentation_of
+    from pathembed.analysis.classifiers.dicom_results import segmentation_of
 
     if not slide:
         raise AnalysisError("A Segmentation needs its slide's header. Say where the slides are with --slides.")

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydicom.dataset import Dataset
 
-from pathembed.analysis.classifier import RESEARCH_ONLY, Classifier, Prediction, class_colour
+from pathembed.analysis.classifiers.classifier import RESEARCH_ONLY, Classifier, Prediction, class_colour
 from pathembed.analysis.errors import AnalysisError
 from pathembed.dicom_io.instance import Instance
 from pathembed.dicom_io.objects.annotations import derived_uid
