@@ -19,7 +19,18 @@ _WITH_BOUNDS = (".mrxs", ".scn")  # where QuPath does not count from the corner 
 
 
 @dataclass(frozen=True)
+class Squares:
+    """The patches as their file alone gives them, which is how a user names them."""
+
+    corners: NDArray[np.int64] | NDArray[np.float64]  # [N,2]: x and y
+    side: float | None
+    in_microns: bool = False  # as in STAMP's own files; otherwise in level-0 pixels
+
+
+@dataclass(frozen=True)
 class Placement:
+    """The patches on their slide, for drawing."""
+
     corners: NDArray[np.float64]  # [N,2]: x and y
     side: float
     size: tuple[float, float]  # of the slide, or as much of it as has patches
@@ -27,7 +38,19 @@ class Placement:
     qupath_origin: Point | None  # None if the unit is the micron, and not the level-0 pixel
 
 
-def may_be_shifted(entry: Entry, slides: RecordedSlides) -> bool:
+def squares_of(file: FeatureFile) -> Squares | None:
+    """None if the file does not place its patches."""
+    if file.coords is not None:
+        return Squares(file.coords, file.patch_size_level0 or _usual_step(file.coords))
+    return None if file.coords_um is None else Squares(file.coords_um, file.patch_um, in_microns=True)
+
+
+def needs_slide(entry: Entry, slides: RecordedSlides) -> bool:
+    """Whether the slide can tell `place` something that the file does not."""
+    return not (entry.side and entry.slide_size) or _may_be_shifted(entry, slides)
+
+
+def _may_be_shifted(entry: Entry, slides: RecordedSlides) -> bool:
     """Whether only the slide can tell where QuPath counts from."""
     if entry.scanned_origin is not None:
         return False
@@ -48,27 +71,24 @@ def slide_at_hand(entry: Entry, slides: RecordedSlides, warnings: Warnings) -> I
 
 
 def place(
-    entry: Entry, file: FeatureFile, slides: RecordedSlides, slide: Slide | None, warnings: Warnings
+    entry: Entry, squares: Squares | None, slides: RecordedSlides, slide: Slide | None, warnings: Warnings
 ) -> Placement | None:
     """None if the file does not say."""
+    if not squares or not squares.side:
+        return None
+    corners, side = squares.corners.astype(np.float64), squares.side
     mpp = entry.slide_mpp or (slide.mpp[0] if slide and slide.mpp else None)
     origin: Point | None = slide.scanned_origin if slide else entry.scanned_origin or (0, 0)
-    if file.coords is not None:
-        corners = file.coords.astype(np.float64)
-        side = entry.side or usual_step(corners)
-        if side and not entry.side:
+    if squares.in_microns:
+        origin, mpp = origin if mpp else None, mpp or 1
+        corners, side = corners / mpp, side / mpp
+    else:
+        mpp = mpp or (microns / side if (microns := entry.provenance.patch_um) else None)
+        if not entry.side:
             warnings.add(
                 "Some files do not state their patches' size, so the usual step between patches was taken for it."
             )
-        mpp = mpp or (microns / side if side and (microns := entry.provenance.patch_um) else None)
-    elif file.coords_um is not None and file.patch_um:
-        corners, side = file.coords_um / (mpp or 1), file.patch_um / (mpp or 1)
-        origin, mpp = origin if mpp else None, mpp or 1
-    else:
-        return None
-    if not side:
-        return None
-    if origin and not slide and may_be_shifted(entry, slides):
+    if origin and not slide and _may_be_shifted(entry, slides):
         warnings.add(
             "Some files do not say where QuPath counts from, so the corner of the whole image was taken. That is "
             "wrong for MRXS and SCN slides: for those, say where the slides are with --slides."
@@ -78,11 +98,11 @@ def place(
     return Placement(corners, side, size or (right, bottom), mpp, origin)
 
 
-def usual_step(corners: NDArray[np.float64] | NDArray[np.int64]) -> float | None:
+def _usual_step(corners: NDArray[np.int64]) -> int | None:
     """CLAM's own feature files have coordinates, and no size."""
     moves = np.abs(np.diff(corners, axis=0))
     steps = moves.max(axis=1, initial=0)[(moves == 0).sum(axis=1) == 1]
     if not len(steps):
         return None
     values, counts = np.unique(steps, return_counts=True)
-    return float(values[counts.argmax()])
+    return int(values[counts.argmax()])

@@ -17,7 +17,7 @@ from pathembed.analysis.feature_sets import Entry, find_features
 from pathembed.analysis.heatmaps.picture import heatmap_png, is_heatmap
 from pathembed.analysis.heatmaps.tiles_geojson import is_of_tiles, tiles_geojson
 from pathembed.analysis.labels.tiles import tiles_of
-from pathembed.analysis.placement import may_be_shifted, place, slide_at_hand
+from pathembed.analysis.placement import needs_slide, place, slide_at_hand, squares_of
 from pathembed.analysis.provenance import require_alike
 from pathembed.analysis.thumbnails import thumbnail_of
 from pathembed.pathology.features.feature_file import FeatureFile
@@ -104,9 +104,9 @@ def _draw(
     warnings: Warnings,
 ) -> None:
     kept = thumbnail_of(entry)
-    needs_slide = with_dicom or not kept or not entry.slide_size or may_be_shifted(entry, slides)
-    with slide_at_hand(entry, slides, warnings) if needs_slide else contextlib.nullcontext() as slide:
-        if not (placement := place(entry, file, slides, slide, warnings)):
+    opens_slide = with_dicom or not kept or needs_slide(entry, slides)
+    with slide_at_hand(entry, slides, warnings) if opens_slide else contextlib.nullcontext() as slide:
+        if not (placement := place(entry, squares_of(file), slides, slide, warnings)):
             warnings.add("Some files do not say where their patches lie, so they have no heatmap.")
             return
         levels = [kept.level()] if kept else slide.levels if slide and placement.qupath_origin else []

@@ -13,7 +13,7 @@ from pathembed.analysis.errors import AnalysisError, Warnings, listed
 from pathembed.analysis.feature_sets import Entry
 from pathembed.analysis.labels.examples import Example
 from pathembed.analysis.labels.names import slide_names
-from pathembed.analysis.placement import Placement, may_be_shifted, place, slide_at_hand
+from pathembed.analysis.placement import Placement, needs_slide, place, slide_at_hand, squares_of
 from pathembed.pathology.features.readers import read_outline
 from pathembed.pathology.file_names import as_text
 from pathembed.pathology.geojson import SUFFIXES, Shape, origin_of, read_shapes
@@ -79,9 +79,8 @@ def _files(
 
 
 def _placement(entry: Entry, slides: RecordedSlides, warnings: Warnings) -> Placement:
-    needs_slide = may_be_shifted(entry, slides) or not entry.side
-    with slide_at_hand(entry, slides, warnings) if needs_slide else contextlib.nullcontext() as slide:
-        placement = place(entry, read_outline(entry.path).file, slides, slide, warnings)
+    with slide_at_hand(entry, slides, warnings) if needs_slide(entry, slides) else contextlib.nullcontext() as slide:
+        placement = place(entry, squares_of(read_outline(entry.path).file), slides, slide, warnings)
     if not placement or not placement.qupath_origin:
         remedy = "Say where the slides are with --slides." if placement else "Annotations need files of `embed`."
         raise AnalysisError(f"{entry.path} does not say at which pixels its patches lie. {remedy}")

@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pathembed.analysis.errors import NotFoundError
 from pathembed.analysis.feature_sets import describe
-from pathembed.analysis.placement import usual_step
+from pathembed.analysis.placement import squares_of
 from pathembed.model.arrays import Vectors
 from pathembed.pathology.errors import FeatureFileError
 from pathembed.pathology.features.readers import read_outline
@@ -28,7 +27,7 @@ class Hit:
     similarity: float
 
     def as_json(self) -> dict[str, Any]:
-        return {"slide": self.patches.entry.name, **self.patches.place(self.row), "similarity": self.similarity}
+        return {"slide": self.patches.entry.name, **self.patches.place_as_json(self.row), "similarity": self.similarity}
 
 
 class Patches:
@@ -36,50 +35,22 @@ class Patches:
 
     def __init__(self, path: Path) -> None:
         self.stamp, outline = Stamp.of(path), read_outline(path)
-        self.entry, file = describe(path, outline), outline.file
-        self.coords, self.names = file.coords, file.names  # [N,2] in level-0 pixels; of cut tiles
-        self.coords_um = file.coords_um if file.coords is None else None  # all that STAMP's own files have
+        self.entry, self.squares = describe(path, outline), squares_of(outline.file)
+        self.names = outline.file.names  # of cut tiles
 
-    @functools.cached_property
-    def side(self) -> int | None:
-        """In level-0 pixels. Where the file does not say, as CLAM's do not, the usual step between patches."""
-        if self.entry.side or self.coords is None:
-            return self.entry.side
-        return round(usual_step(self.coords) or 0) or None
-
-    def place(self, row: int) -> dict[str, Any]:
-        if self.coords is not None:
-            return dict(zip("xy", self.coords[row].tolist(), strict=True))
+    def place_as_json(self, row: int) -> dict[str, Any]:
         unplaced = {"x": None, "y": None}
-        if self.names is not None:
-            return unplaced | {"name": self.names[row]}
-        if self.coords_um is not None:
-            return unplaced | dict(zip(("x_um", "y_um"), self.coords_um[row].round(3).tolist(), strict=True))
-        return unplaced | {"row": row}
+        if not self.squares:
+            return unplaced | ({"name": self.names[row]} if self.names else {"row": row})
+        x, y = self.squares.corners[row].round(3).tolist()
+        return unplaced | {"x_um": x, "y_um": y} if self.squares.in_microns else {"x": x, "y": y}
 
     def place_as_text(self, row: int) -> str:
         """What follows the colon in --like."""
-        place = self.place(row)
-        forms = {"name": "{name}", "x_um": "{x_um:.10g},{y_um:.10g}um", "row": "#{row}", "x": "{x},{y}"}
-        return next(form for key, form in forms.items() if key in place).format(**place)
-
-    def row_at(self, x: float, y: float, *, in_microns: bool = False) -> int:
-        """Of the patches that hold the point, the one whose centre is nearest. Raises NotFoundError."""
-        corners, side = (self.coords_um, self.entry.provenance.patch_um) if in_microns else (self.coords, self.side)
-        name, unit = self.entry.name, "um" * in_microns
-        if corners is None:
-            raise NotFoundError(f"The features of {name} have no places in {unit or 'level-0 pixels'}. {self.naming}")
-        offsets, side = np.subtract((x, y), corners), side or 1
-        if in_microns:  # a corner that was printed was rounded
-            offsets = offsets + 0.01
-        distances = np.hypot(*(offsets - side / 2).T)
-        if len(holding := np.flatnonzero(((offsets >= 0) & (offsets < side)).all(axis=1))):
-            return int(holding[distances[holding].argmin()])
-        left, top = corners[distances.argmin()].tolist()
-        raise NotFoundError(
-            f"No patch of {name} holds the point {x:.10g},{y:.10g}{unit}: it is glass, or outside the slide. "
-            f"The nearest patch is at {left:.10g},{top:.10g}{unit}."
-        )
+        if not self.squares:
+            return self.names[row] if self.names else f"#{row}"
+        x, y = self.squares.corners[row].round(3).tolist()
+        return f"{x:.10g},{y:.10g}um" if self.squares.in_microns else f"{x},{y}"
 
     @property
     def naming(self) -> str:

@@ -10,12 +10,11 @@ from pathembed.analysis.classifiers.classifier import Classifier, Prediction
 from pathembed.analysis.errors import AnalysisError, Warnings
 from pathembed.analysis.layers.cohort_sample import CohortSample
 from pathembed.analysis.marks.mark_files import MarkFiles
-from pathembed.analysis.placement import Placement, may_be_shifted, place
+from pathembed.analysis.placement import Placement, needs_slide, place
 from pathembed.analysis.provenance import require_alike
 from pathembed.analysis.search.cohort_search import CohortSearch
 from pathembed.analysis.search.patches import Patches
 from pathembed.net.cache import Cache
-from pathembed.pathology.features.readers import read_outline
 from pathembed.pathology.slides.inputs.list_files import FAILURES
 from pathembed.pathology.slides.outputs.open_slides import OpenSlides
 from pathembed.pathology.sources.slide import Slide
@@ -64,10 +63,10 @@ class Cohort:
             raise AnalysisError(f"{entry.name} holds cut tiles, so there is no slide to show.")
 
         def read() -> tuple[Placement | None, Warnings]:
-            return place(entry, read_outline(entry.path).file, recorded, slide, doubts := Warnings()), doubts
+            return place(entry, patches.squares, recorded, slide, doubts := Warnings()), doubts
 
         with contextlib.ExitStack() as stack:
-            if not (entry.side and entry.slide_size) or may_be_shifted(entry, recorded):
+            if needs_slide(entry, recorded):
                 with contextlib.suppress(*FAILURES):
                     slide = stack.enter_context(self.slide(patches))
             placement, doubts = self._placements.get((patches, slide is None), read)

@@ -70,5 +70,5 @@ def _patch(patches: Patches, row: int) -> dict[str, Any]:
         "version": version_of(patches),
         "row": row,
         "place": patches.place_as_text(row),
-        "isPlaced": patches.coords is not None or patches.coords_um is not None,
+        "isPlaced": patches.squares is not None,
     }

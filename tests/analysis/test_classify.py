@@ -12,7 +12,7 @@ import pathembed
 from pathembed.analysis.classifiers.classifier import class_colour
 from pathembed.analysis.errors import Warnings
 from pathembed.analysis.feature_sets import Entry
-from pathembed.analysis.placement import place
+from pathembed.analysis.placement import place, squares_of
 from pathembed.analysis.provenance import Provenance
 from pathembed.pathology.features.feature_file import FeatureFile
 from tests.analysis import cohorts
@@ -112,7 +112,7 @@ def test_other_tools_files_give_as_much_as_they_can(classifier, tmp_path, caplog
 def test_corners_in_microns_are_not_drawn_on_a_size_in_pixels(tmp_path):
     entry = Entry(tmp_path / "s.h5", "s", 40, Provenance(16), slide_size=(9000, 9000), scanned_origin=(0, 0))
     file = FeatureFile("s", cohorts.vectors(40), coords_um=grid(40) / 4, patch_um=112)
-    assert place(entry, file, None, None, Warnings()).size == (1120, 448)
+    assert place(entry, squares_of(file), None, None, Warnings()).size == (1120, 448)
 
 
 def test_a_slides_classifier_gives_attention(tmp_path):

@@ -4,6 +4,7 @@ import pytest
 
 from pathembed.analysis.errors import MismatchError, NotFoundError
 from pathembed.analysis.search.cohort_search import CohortSearch
+from pathembed.analysis.search.like import patch_named
 from tests.support.vectors import SIDE, grid, slide_file
 
 
@@ -56,10 +57,20 @@ def test_vectors_are_read_however_they_are_stored(tmp_path, storage):
 
 def test_a_point_picks_the_patch_whose_centre_is_nearest(tmp_path):
     slide_file(tmp_path / "a.h5", drawn(0, 3), grid(3) // 2)
-    patches = CohortSearch([tmp_path]).current().slide("a")
-    assert [patches.row_at(x, SIDE - 1) for x in (0, 335, 337, 2 * SIDE - 1)] == [0, 0, 1, 2]
+    listing = CohortSearch([tmp_path]).current()
+    assert [patch_named(listing, f"a:{x},{SIDE - 1}")[1] for x in (0, 335, 337, 2 * SIDE - 1)] == [0, 0, 1, 2]
     with pytest.raises(NotFoundError, match="nearest patch is at 448,0"):
-        patches.row_at(2 * SIDE, 0)
+        patch_named(listing, f"a:{2 * SIDE},0")
+
+
+def test_a_hit_names_its_own_patch_where_patches_overlap(tmp_path):
+    slide_file(tmp_path / "ours.h5", drawn(0), grid(30) // 2)
+    with h5py.File(tmp_path / "stamp.h5", "w") as file:
+        file.update(feats=drawn(1), coords=grid(30) / 9)
+        file.attrs.update(unit="um", tile_size_um=112, tile_size_px=224)
+    listing = CohortSearch([tmp_path]).current()
+    for name, patches in listing.slides.items():
+        assert [patch_named(listing, f"{name}:{patches.place_as_text(row)}")[1] for row in range(30)] == [*range(30)]
 
 
 def test_damaged_files_are_left_out_by_name(tmp_path):

@@ -1,11 +1,10 @@
 """The pixels of a search's hits, from their slides or tiles."""
 
-import logging
 from collections import defaultdict
 from collections.abc import Sequence
 
-import numpy as np
-
+from pathembed.analysis.errors import Warnings
+from pathembed.analysis.placement import Placement, place
 from pathembed.analysis.search.patches import Hit, Patches
 from pathembed.pathology.cut_tiles.listing import list_tiles
 from pathembed.pathology.cut_tiles.reading import read_tile
@@ -18,10 +17,10 @@ from pathembed.pathology.slides.outputs.recorded_slides import RecordedSlides
 from pathembed.pathology.source import Pixels
 from pathembed.pathology.sources.slide import Slide
 
-log = logging.getLogger(__name__)
 
-
-def pixels_of(hits: Sequence[Hit], opener: Opener, places: Sequence[str], side: int) -> list[Pixels | None]:
+def pixels_of(
+    hits: Sequence[Hit], opener: Opener, places: Sequence[str], side: int, warnings: Warnings
+) -> list[Pixels | None]:
     """None, with a warning, for those that are out of reach. Each slide is opened once."""
     rows, slides = defaultdict[Patches, list[int]](list), RecordedSlides(opener, places)
     for hit in hits:
@@ -34,24 +33,18 @@ def pixels_of(hits: Sequence[Hit], opener: Opener, places: Sequence[str], side: 
                 read = _tiles([patches.names[each] for each in wanted], opener, places)
             else:
                 with slides.open(entry.folder, entry.name, entry.slide_size) as slide:
-                    read = _patches(slide, patches, wanted, side)
+                    read = _patches(slide, place(entry, patches.squares, slides, slide, warnings), wanted, side)
             found |= {(patches, row): pixels for row, pixels in zip(wanted, read, strict=True)}
         except FAILURES as error:
-            log.warning("%s", showable(f"The sheet has no pixels of {entry.name}. {error}"))
+            warnings.add(showable(f"The sheet has no pixels of {entry.name}. {error}"))
     return [found.get((each.patches, each.row)) for each in hits]
 
 
-def _patches(slide: Slide, patches: Patches, rows: list[int], side: int) -> list[Pixels]:
-    microns = patches.entry.provenance.patch_um
-    if patches.coords is not None and patches.side:
-        corners, extent = patches.coords[rows].astype(float), np.full(2, float(patches.side))
-    elif patches.coords_um is not None and microns and slide.mpp:
-        corners, extent = patches.coords_um[rows] / slide.mpp, np.divide(microns, slide.mpp)
-    else:
+def _patches(slide: Slide, placement: Placement | None, rows: list[int], side: int) -> list[Pixels]:
+    if not placement or not placement.qupath_origin:
         raise SlideError("Its features do not say where their patches lie, or how large they are.")
-    return [
-        read_area(slide.levels, Area(*each), (side, side)) for each in np.hstack([corners, corners + extent]).tolist()
-    ]
+    areas = (Area(x, y, x + placement.side, y + placement.side) for x, y in placement.corners[rows].tolist())
+    return [read_area(slide.levels, each, (side, side)) for each in areas]
 
 
 def _tiles(names: list[str], opener: Opener, places: Sequence[str]) -> list[Pixels]:
