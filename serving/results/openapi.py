@@ -107,6 +107,13 @@ _DICOMWEB_ROUTES = {
 _DICOMWEB_ROUTES[FRAMES] = {
     "get": _method("Retrieve frames (WADO-RS)", {200: reply("The frames.", {}, "multipart/related")}, 400, 404, 406)
 }
+_DICOMWEB_ROUTES[f"{INSTANCE}/bulkdata/<place>"] = {
+    "get": _method(
+        "Retrieve what a BulkDataURI names (WADO-RS)",
+        {200: reply("The value.", {}, "multipart/related"), 206: reply("Its Range.", {}, "multipart/related")},
+        *(404, 406, 416),
+    )
+}
 
 PATHS = {
     "/results" + re.sub(r"<(\w+)>", r"{\1}", path): {"parameters": list(map(parameter, re.findall(r"<(\w+)>", path)))}

@@ -46,6 +46,7 @@ _REFUSALS = {
     409: "It exists already.",
     413: "The body is over a limit.",
     415: "The body's type or encoding is not supported.",
+    416: "The Range lies outside the value.",
     422: "The request cannot be used; invalid-params names the field.",
     429: "The service is full. Wait for Retry-After.",
     503: "The service is starting or stopping, or cannot use its disk.",

@@ -2,12 +2,20 @@
 
 import datetime
 import json
+import re
 import subprocess
 import sys
 
 import pytest
 import requests
 
+from pathembed.serving.cloud_platforms import Platform
+from pathembed.serving.jobs.service import JobService
+from pathembed.serving.results.archive import ResultsArchive
+from pathembed.serving.settings import ServeSettings
+from pathembed.serving.storage.data_directory import DataDirectory
+from pathembed.serving.web.app import create_app
+from pathembed.serving.web.service import Service
 from tests.support.client import Client, asking, in_store, inlined
 from tests.support.dicom import slide
 from tests.support.processes import eventually, serve
@@ -73,6 +81,23 @@ def test_the_server_does_what_its_openapi_document_says(model_flags, archive, tm
         result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=900, check=False)
         assert result.returncode == 0, result.stdout + result.stderr
         assert '"ERROR"' not in server.log
+
+
+def test_the_openapi_document_has_every_route_but_pages_and_aliases(tmp_path):
+    service, directory = Service(ServeSettings(features=[tmp_path]), Platform()), DataDirectory(tmp_path / "data")
+    results = ResultsArchive(service, directory)
+    app = create_app(service, JobService(service, directory, results), results)
+    routes = {
+        (method.lower(), re.sub(r"<.*?>", "*", rule.rule))
+        for rule in app.url_map.iter_rules()
+        for method in rule.methods - {"HEAD"}
+        if not re.search(r"^/$|^/view|^/results/v1|:predict$|:rawPredict$", rule.rule)
+    }
+    paths = app.view_functions["openapi.read"]().json["paths"]
+    described = {
+        (method, re.sub(r"{.*?}", "*", path)) for path in paths for method in paths[path].keys() - {"parameters"}
+    }
+    assert described == routes
 
 
 def test_a_real_reply_fits_the_openapi_document(server):
