@@ -38,6 +38,7 @@ def blueprint(service: Service) -> flask.Blueprint:
             model=model,
             is_default=model and model.model == DEFAULT_MODEL,
             has_token=bool(service.token),
+            has_viewer=bool(service.features),
             url=shlex.quote(f"{service.url}/predict"),
         )
 

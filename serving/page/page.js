@@ -10,6 +10,7 @@ let latest = 0; // a slow reply must not be drawn over a later image
 async function refresh() {
   const reply = await fetch(".", { headers });
   if (reply.status === 401) return say("That is not the service's token.");
+  if (!reply.ok) throw new Error(`The service answered ${reply.status}.`); // a proxy's, during a restart
   const page = new DOMParser().parseFromString(await reply.text(), "text/html");
   byId("service").replaceWith(page.getElementById("service"));
 }

@@ -111,6 +111,13 @@ class _Master(Arbiter):  # type: ignore[misc]
 
     handle_ttin = handle_ttou = handle_usr2
 
+    def start(self) -> None:
+        try:
+            super().start()
+        except SystemExit:  # after five tries, each of which gunicorn has logged with its cause
+            log.error("Cannot listen on %s. Stop what has that port, or give another --port or --host.", *self.cfg.bind)
+            raise
+
 
 class _Listener:
     """What the worker takes for its listening socket. The connections come from the health process."""

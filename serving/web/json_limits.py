@@ -23,6 +23,8 @@ _LONGEST_PAUSE = 0.2
 
 def as_utf8(data: bytearray) -> bytearray:
     """From any encoding that an editor or shell may have saved it in."""
+    if data.startswith(b"\x1f\x8b"):
+        raise BadRequest("The body is gzipped. Send the header Content-Encoding: gzip.")
     if (encoding := json.detect_encoding(data[:4])) == "utf-8":
         return data
     decoder, result = codecs.getincrementaldecoder(encoding)(), bytearray()

@@ -104,6 +104,12 @@ def test_a_bad_setting_stops_the_start(variables, message):
     assert "Traceback" not in result.stderr
 
 
+def test_a_port_that_is_taken_ends_with_the_remedy(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        result = pathembed("serve", "--port", taken.getsockname()[1], "--data-dir", tmp_path)
+    assert result.returncode == 1 and "another --port" in result.stderr.splitlines()[-1]
+
+
 def test_help_imports_nothing_heavy():
     code = "import sys, serving.cli; print(*{'tensorflow', 'openvino', 'cv2', 'pydicom', 'flask'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""

@@ -88,6 +88,7 @@ def test_compressed_bodies_joined_or_cut_off(server):
     joined = gzip.compress(b'{"instances"') + gzip.compress(b": []}")
     assert post(server, joined, **{"Content-Encoding": "gzip"}).status_code == 200
     assert_refused(post(server, joined[:-5], **{"Content-Encoding": "gzip"}), 400, "cut off")
+    assert_refused(post(server, joined), 400, "Content-Encoding: gzip")
 
 
 def test_the_size_of_a_cloud_storage_image(client, bucket):
