@@ -26,6 +26,8 @@ class InstanceTask:
 
     def __post_init__(self) -> None:
         self.target = colour.parse_target(self.instance.extensions.transform_imaging_to_icc_profile)
+        for name in self.call.ignored_fields:
+            self.warn(f"The field {name[:100]} is outside the instances, and was ignored.")
         for name in self.instance.ignored_fields():
             self.warn(f"The field {name[:100]} is not known, and was ignored.")
 

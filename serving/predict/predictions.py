@@ -17,7 +17,6 @@ from pathembed.serving.predict.instance_task import InstanceTask
 from pathembed.serving.predict.request_schema import count_patches, parse_instance
 from pathembed.serving.predict.request_state import PredictState
 from pathembed.serving.web.json_bodies import printable
-from pathembed.serving.web.request_context import RequestContext
 from pathembed.serving.web.request_work import ClientLeft
 
 log = logging.getLogger(__name__)
@@ -28,13 +27,13 @@ _INSTANCES_AT_ONCE = 8
 _POLL_SECONDS = 0.1
 
 
-def predict(instances: list[Any], call: PredictState, context: RequestContext) -> list[Prediction]:
+def predict(instances: list[Any], call: PredictState) -> list[Prediction]:
     total, limit = sum(map(count_patches, instances)), call.service.settings.max_patches
-    context.facts.update(instances=len(instances), patches=total)
+    call.context.facts.update(instances=len(instances), patches=total)
     if total > limit:
         problem = f"The request asks for {total:,} patches; the limit is {limit:,} (--max-patches). Split it."
         return [_failure(TooManyPatchesError(problem))] * len(instances)
-    context.held.enter_context(call.service.admission.patches.share(total))
+    call.context.held.enter_context(call.service.admission.patches.share(total))
     call.caller.expect(total)
     try:
         with call.service.admission.waits.admitting(call.caller, call.encoder.batcher.rate):

@@ -1,4 +1,4 @@
-"""One instance of a request, checked."""
+"""The body of a request and each of its instances, checked."""
 
 import contextlib
 import functools
@@ -16,6 +16,7 @@ from pydantic import (
     ValidationError,
     model_validator,
 )
+from werkzeug.exceptions import BadRequest
 
 from pathembed.model.options import PATCH_SIZE
 from pathembed.pathology.errors import ProfileError, ResizeError
@@ -134,6 +135,15 @@ class PredictInstance(Message):
         """A misspelt extension would otherwise change the vectors without a word."""
         for prefix, message in (("", self), ("extensions.", self.extensions), ("dicom_path.", self.dicom_path)):
             yield from (prefix + name for name in (message and message.model_extra) or ())
+
+
+def parse_body(body: Any, max_instances: int) -> tuple[list[Any], list[str]]:
+    """The unchecked instances, and the first few fields beside them, such as extensions that were put there."""
+    if not isinstance(body, dict) or not isinstance(instances := body.get("instances"), list):
+        raise BadRequest('The body must be a JSON object with a list named "instances".')
+    if (count := len(instances)) > max_instances:
+        raise BadRequest(f"The request has {count:,} instances; the limit is {max_instances:,} (--max-instances).")
+    return instances, [name for name, value in body.items() if name != "instances" and value][:5]
 
 
 def parse_instance(document: Any) -> PredictInstance:

@@ -22,8 +22,9 @@ class _Quota:
 
 
 class PredictState(RequestWork):
-    def __init__(self, service: Service, encoder: Encoder, context: RequestContext) -> None:
+    def __init__(self, service: Service, encoder: Encoder, context: RequestContext, ignored_fields: list[str]) -> None:
         super().__init__(service, encoder, context)
+        self.ignored_fields = ignored_fields
         self.stores = DownStores(failures_in_a_row=4)
         decoded, source = service.settings.max_request_pixels, service.settings.max_source_pixels
         self.decoded_pixels = _Quota(

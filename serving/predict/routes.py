@@ -5,13 +5,14 @@ from collections import Counter
 from typing import Any
 
 import flask
-from werkzeug.exceptions import BadRequest, HTTPException
+from werkzeug.exceptions import HTTPException
 
 from pathembed.model.encoder import ModelInfo
 from pathembed.serving.predict.error_codes import INVALID_REQUEST, STATUS_CODES
 from pathembed.serving.predict.predictions import predict
+from pathembed.serving.predict.request_schema import parse_body
 from pathembed.serving.predict.request_state import PredictState
-from pathembed.serving.web.json_bodies import json_response, printable, read_json, with_headers_of
+from pathembed.serving.web.json_bodies import json_response, printable, read_json_and_queue, with_headers_of
 from pathembed.serving.web.metrics import Metrics
 from pathembed.serving.web.request_context import current_request
 from pathembed.serving.web.service import Service
@@ -21,12 +22,9 @@ def blueprint(service: Service) -> flask.Blueprint:
     routes = flask.Blueprint("predict", __name__)
 
     def embed(**_: str) -> flask.Response:
-        if not (encoder := service.encoder) or encoder.batcher.fault:
-            raise service.unavailable()
-        service.admission.requests.require_room()  # a body that is still arriving holds no place in the queue
-        instances, context = _instances(read_json(service), service.settings.max_instances), current_request()
-        context.held.enter_context(service.admission.requests.share(1))
-        predictions = predict(instances, PredictState(service, encoder, context), context)
+        encoder = service.ready_encoder()
+        instances, ignored_fields = parse_body(read_json_and_queue(service), service.settings.max_instances)
+        predictions = predict(instances, PredictState(service, encoder, current_request(), ignored_fields))
         _count_errors(Counter(each["error"]["code"] for each in predictions if "error" in each), service.metrics)
         with service.metrics.timed("render"):
             return json_response(
@@ -49,18 +47,11 @@ def render_http_error(error: HTTPException, metrics: Metrics) -> flask.Response:
     return with_headers_of(error, json_response({"error": problem}, status))
 
 
-def _instances(body: Any, limit: int) -> list[Any]:
-    if not isinstance(body, dict) or not isinstance(instances := body.get("instances"), list):
-        raise BadRequest('The body must be a JSON object with a list named "instances".')
-    if len(instances) > limit:
-        raise BadRequest(f"The request has {len(instances):,} instances; the limit is {limit:,} (--max-instances).")
-    return instances
-
-
 def _count_errors(counts: dict[str, int], metrics: Metrics) -> None:
     for code, count in counts.items():
         metrics.errors.labels(code).inc(count)
-    current_request().facts.update({"errors": counts} if counts else {})
+    if counts:
+        current_request().facts["errors"] = counts
 
 
 def _model_fields(info: ModelInfo, on_vertex: bool) -> dict[str, Any]:

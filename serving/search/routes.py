@@ -20,7 +20,7 @@ from pathembed.pathology.patches import bytes_in_flight
 from pathembed.pathology.sources.picture.decoding import decode_image, measure_image
 from pathembed.serving.search.request_schema import SearchRequest, parse_request
 from pathembed.serving.web.base64_text import decode_base64
-from pathembed.serving.web.json_bodies import json_response, printable, read_json
+from pathembed.serving.web.json_bodies import json_response, printable, read_json_and_queue
 from pathembed.serving.web.request_context import current_request
 from pathembed.serving.web.request_work import ClientLeft, RequestWork
 from pathembed.serving.web.service import Service
@@ -31,11 +31,8 @@ def blueprint(service: Service, search: CohortSearch) -> flask.Blueprint:
 
     @routes.post("/search")
     def nearest() -> flask.Response:
-        if not (encoder := service.encoder) or encoder.batcher.fault:
-            raise service.unavailable()
-        service.admission.requests.require_room()
-        request, context, warnings = parse_request(read_json(service)), current_request(), Warnings()
-        context.held.enter_context(service.admission.requests.share(1))
+        encoder = service.ready_encoder()
+        request, context, warnings = parse_request(read_json_and_queue(service)), current_request(), Warnings()
         work = RequestWork(service, encoder, context)
         try:
             hits = _answer(request, search, work, warnings)

@@ -1,7 +1,6 @@
 """The viewer inside `serve`: with the service's encoder, limits and token."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import flask
 
@@ -16,7 +15,7 @@ from pathembed.serving.settings import StoreSettings
 from pathembed.serving.viewer import routes
 from pathembed.serving.viewer.cohort import Cohort
 from pathembed.serving.viewer.exchange import Host
-from pathembed.serving.web.json_bodies import read_json
+from pathembed.serving.web.json_bodies import read_json_and_queue
 from pathembed.serving.web.request_context import current_request
 from pathembed.serving.web.request_work import RequestWork
 from pathembed.serving.web.service import Service
@@ -28,18 +27,10 @@ def blueprint(
     classifiers: Iterable[Classifier],
     embed: Callable[[str, Provenance, RequestWork, Warnings], Vectors],
 ) -> flask.Blueprint:
-    def read_body() -> Any:
-        service.admission.requests.require_room()
-        body = read_json(service)
-        current_request().held.enter_context(service.admission.requests.share(1))
-        return body
-
     def embed_image(image: str, made: Provenance, warnings: Warnings) -> Vectors:
-        if not (encoder := service.encoder) or encoder.batcher.fault:
-            raise service.unavailable()
-        return embed(image, made, RequestWork(service, encoder, current_request()), warnings)
+        return embed(image, made, RequestWork(service, service.ready_encoder(), current_request()), warnings)
 
     access = StoreSettings(store_timeout=service.settings.store_timeout, store_retry_seconds=0).store_access()
     cohort = Cohort(features, OpenSlides(Opener(access), service.settings.slides or ()), list(classifiers))
-    host = Host(read_body, embed_image, lambda: current_request().client.has_left())
+    host = Host(lambda: read_json_and_queue(service), embed_image, lambda: current_request().client.has_left())
     return routes.blueprint(cohort, host, service.token)

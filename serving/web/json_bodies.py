@@ -43,6 +43,14 @@ def read_json(service: Service, max_bytes: int | None = None) -> Any:
         data.clear()  # an exception's traceback would keep it
 
 
+def read_json_and_queue(service: Service) -> Any:
+    """The request then holds one of the places of --max-requests. A body that is still arriving holds none."""
+    service.admission.requests.require_room()
+    body = read_json(service)
+    current_request().held.enter_context(service.admission.requests.share(1))
+    return body
+
+
 def json_response(document: Any, status: int = 200, media_type: str = "application/json") -> flask.Response:
     """float32 arrays are written with their shortest digits, 40% less text than Python's floats."""
     return flask.Response(orjson.dumps(document, option=orjson.OPT_SERIALIZE_NUMPY), status, mimetype=media_type)

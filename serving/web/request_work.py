@@ -20,16 +20,16 @@ class ClientLeft(HTTPException):
 
 class RequestWork:
     def __init__(self, service: Service, encoder: Encoder, context: RequestContext) -> None:
-        self.service, self.encoder, self._context, self.is_over = service, encoder, context, False
+        self.service, self.encoder, self.context, self.is_over = service, encoder, context, False
         self.caller = Caller(has_left=self._has_left)
 
     def reason_to_stop(self) -> HTTPException | None:
         if self.service.has_given_up or self.encoder.batcher.fault:
             return self.service.unavailable()
-        if self._context.seconds_left < 0:
+        if self.context.seconds_left < 0:
             limit = self.service.settings.request_timeout
             return GatewayTimeout(f"The request was not done in {limit:g} s (--request-timeout). Send fewer patches.")
-        return ClientLeft() if self._context.client.has_left() else None
+        return ClientLeft() if self.context.client.has_left() else None
 
     def require_wanted(self) -> None:
         if self.caller.has_left():

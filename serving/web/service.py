@@ -66,6 +66,11 @@ class Service:
         """Where the current request's client reaches this service."""
         return (self.settings.public_url or flask.request.url_root).rstrip("/")
 
+    def ready_encoder(self) -> Encoder:
+        if not self.encoder or self.encoder.batcher.fault:
+            raise self.unavailable()
+        return self.encoder
+
     def unavailable(self) -> ServiceUnavailable:
         loading = "The model is still loading. Try again when /health answers 200."
         return ServiceUnavailable(_UNAVAILABLE.get(self.state, loading), retry_after=5)

@@ -52,6 +52,12 @@ def test_json_in_any_encoding_without_a_content_type(server, encoding):
     )
 
 
+def test_extensions_beside_the_instances_are_not_ignored_in_silence(server):
+    body = {"instances": [asking(IMAGE)], "extensions": {"transform_imaging_to_icc_profile": "SRGB"}, "parameters": {}}
+    (prediction,) = post(server, json.dumps(body)).json()["predictions"]
+    assert prediction["result"]["warnings"] == ["The field extensions is outside the instances, and was ignored."]
+
+
 def test_a_compressed_and_chunked_body(server):
     data = gzip.compress(BODY.encode())
     assert (
