@@ -14,7 +14,7 @@ from tests.support.dicom import TISSUE, slide
 from tests.support.networks import as_levels, sampled
 
 PAGE = (Path(__file__).parents[3] / "docs/from-google.md").read_text()
-ENDPOINT, WITH_TOKEN, FROM_ORTHANC, ENCODER, LOCAL_ENDPOINT = re.findall(r"(?s)```python\n(.*?)```", PAGE)
+ENDPOINT, WITH_TOKEN, ONE_PATCH, FROM_ORTHANC, ENCODER, LOCAL_ENDPOINT = re.findall(r"(?s)```python\n(.*?)```", PAGE)
 ORIGINS = [(0, 0), (101, 33)]
 
 
@@ -46,8 +46,10 @@ def local_patches():
     return [image.get_patch(x, y, 224, 224) for x, y in ORIGINS]
 
 
-def test_the_endpoint_embeds_a_local_image(server):
-    assert np.array_equal(embedded(run(ENDPOINT, server=server.url)["endpoint"], local_patches()), expected(TISSUE))
+def test_the_endpoint_embeds_a_local_image(server, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Image.fromarray(TISSUE).save("tissue.png")
+    assert np.array_equal(as_levels(run(ENDPOINT, ONE_PATCH, server=server.url)["vector"]), expected(TISSUE)[0])
 
 
 def test_a_level_of_a_slide_in_orthanc_is_embedded_and_shown(server, orthanc):
