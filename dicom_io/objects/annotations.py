@@ -44,8 +44,9 @@ def annotation_instance(
     provenance: Provenance,
     series_uid: str,
     number: int,
+    count: int,
 ) -> Dataset:
-    """`boxes` is [N,4]: left, top, right and bottom in the source's pixel matrix. `number` counts from 1."""
+    """`boxes` is [N,4]: left, top, right and bottom in the source's pixel matrix. `number` goes from 1 to `count`."""
     import highdicom as hd  # these take a second to import
     from pydicom.sr.codedict import codes
 
@@ -90,6 +91,7 @@ def annotation_instance(
     block.add_new(0x05, "LO", provenance.icc)
     block.add_new(0x06, "UL", FORMAT_VERSION)
     block.add_new(0x07, "FD", provenance.patch_um)
+    block.add_new(0x08, "UL", count)
     return _with_measurements(instance, vectors)
 
 

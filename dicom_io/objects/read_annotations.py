@@ -19,6 +19,7 @@ class Annotations(NamedTuple):
     provenance: Provenance
     series_uid: str
     number: int
+    count_in_series: int | None  # which the first release did not state
 
 
 def read_annotations(file: Path) -> Annotations:
@@ -52,4 +53,5 @@ def _parse(instance: pydicom.Dataset) -> Annotations:
     by_code = {each.ConceptNameCodeSequence[0].CodeValue: each for each in group.MeasurementsSequence}
     columns = [by_code[f"E{index}"].MeasurementValuesSequence[0].FloatingPointValues for index in range(len(by_code))]
     vectors = np.stack([np.frombuffer(each, "<f4").reshape(len(boxes)) for each in columns], axis=1)
-    return Annotations(boxes, vectors, provenance, instance.SeriesInstanceUID, int(instance.InstanceNumber))
+    count = int(value(8, "<u4")) if 8 in block else None
+    return Annotations(boxes, vectors, provenance, instance.SeriesInstanceUID, int(instance.InstanceNumber), count)

@@ -44,17 +44,35 @@ def test_every_layout_that_we_write_gives_the_same(made):
         assert (read.model, read.model_sha256, read.precision) == ("sampler", made.model_sha256, "float32")
 
 
-def test_annotations_that_an_archive_converted_and_a_series_with_a_part_missing(made, tmp_path):
-    instance = pydicom.dcmread(tmp_path / "out/dicom/a.001.dcm")
-    instance.file_meta.TransferSyntaxUID = pydicom.uid.ImplicitVRLittleEndian
-    pydicom.dcmwrite(tmp_path / "retrieved", instance, implicit_vr=True)
-    read = read_features(tmp_path / "retrieved")
-    assert (read.mpp, read.model, read.features.tolist()) == (0.5, "sampler", made.features[:2].tolist())
-    (tmp_path / "out/dicom/a.002.dcm").unlink()
-    with pytest.raises(PathologyError, match=r"a\.002\.dcm is missing"):
-        read_features(tmp_path / "out/dicom/a.001.dcm")
+def test_annotations_that_an_archive_converted_and_renamed(made, tmp_path):
+    for name, path in zip("zyx", sorted(tmp_path.glob("out/dicom/*")), strict=True):
+        instance = pydicom.dcmread(path)
+        instance.file_meta.TransferSyntaxUID = pydicom.uid.ImplicitVRLittleEndian
+        pydicom.dcmwrite(tmp_path / name, instance, implicit_vr=True)
+    shutil.copy(tmp_path / "x", tmp_path / "x copy")
+    (tmp_path / "notes.txt").write_text("retrieved today")
+    read = read_features(tmp_path / "y")
+    assert (read.mpp, read.model, read.features.tolist()) == (0.5, "sampler", made.features.tolist())
+    (tmp_path / "z").unlink()
+    with pytest.raises(PathologyError, match="part 1 of its series is missing"):
+        read_features(tmp_path / "y")
     with pytest.raises(PathologyError, match="not embeddings"):
         read_features(tmp_path / "a.dcm")
+
+
+@pytest.mark.parametrize("number", [2, 3])
+def test_a_missing_part_of_a_series_is_named(made, tmp_path, number):
+    (tmp_path / f"out/dicom/a.00{number}.dcm").unlink()
+    with pytest.raises(PathologyError, match=rf"a\.00{number}\.dcm is missing"):
+        read_features(tmp_path / "out/dicom/a.001.dcm")
+
+
+def test_parts_that_do_not_state_their_count_are_still_joined(made, tmp_path):
+    for path in tmp_path.glob("out/dicom/*"):
+        instance = pydicom.dcmread(path)
+        del instance.private_block(0x0073, "PATHEMBED")[0x08]
+        instance.save_as(path)
+    assert np.array_equal(read_features(tmp_path / "out/dicom/a.001.dcm").features, made.features)
 
 
 def test_a_tensor_is_aligned_and_takes_no_coordinates_from_another_run(made, tmp_path):
