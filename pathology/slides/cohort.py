@@ -8,17 +8,16 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from pathembed.dicom_io.errors import DicomError
 from pathembed.model.encoder import shared_encoder
 from pathembed.model.errors import ModelError
 from pathembed.model.networks.weights import name_of, resolved
 from pathembed.model.options import ModelOptions
-from pathembed.net.errors import NetError
 from pathembed.pathology.digest import digest
-from pathembed.pathology.errors import PathologyError, SlideError
+from pathembed.pathology.errors import SlideError
 from pathembed.pathology.reader_processes.pool import ReaderProcesses
 from pathembed.pathology.slides import dask_cluster
 from pathembed.pathology.slides.embed_slide import Target, embed_reference
+from pathembed.pathology.slides.inputs.list_files import FAILURES
 from pathembed.pathology.slides.inputs.opening import Opener
 from pathembed.pathology.slides.inputs.reference import Reference, file_name
 from pathembed.pathology.slides.options import SlideOptions, StoreAccess
@@ -29,6 +28,8 @@ from pathembed.pathology.storage.temporary_copies import keeping_spools
 from pathembed.pathology.whole_files import locked
 
 log = logging.getLogger(__name__)
+
+_LEFT = "Left from an earlier run, and not to be trusted if the slide has changed or is now rejected"
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ class Cohort:
             with Opener(self.access) as opener, keeping_spools(reference.files):
                 results = embed_reference(reference, opener, targets, self.options, progress, self.readers)
         except Exception as error:
-            is_known = isinstance(error, PathologyError | DicomError | NetError | ModelError | OSError)
+            is_known = isinstance(error, (*FAILURES, ModelError))
             if not is_known:
                 log.exception("%s failed through a fault of pathembed", reference.name)
             return self._failures(reference, str(error) if is_known else repr(error))
@@ -71,10 +72,13 @@ class Cohort:
         ]
 
     def _failures(self, reference: Reference, cause: str) -> list[Outcome]:
-        """What an earlier release made of a slide that is now refused is wrong, and is not ours to delete."""
-        lefts = (files_of(out, reference.plain_name or reference.name, reference.identity) for out in self.models)
-        notes = (f" Left from an earlier run, and not to be trusted: {', '.join(left)}." * bool(left) for left in lefts)
-        return [Outcome(reference.name, reference.location, "failed", note=cause + note) for note in notes]
+        """What earlier runs made of the slide may be wrong, and is not ours to delete."""
+        outcomes = []
+        for out in self.models:
+            left = files_of(out, reference.plain_name or reference.name, reference.identity)
+            note = f"{cause} {_LEFT}: {', '.join(left)}." if left else cause
+            outcomes.append(Outcome(reference.name, reference.location, "failed", note=note))
+        return outcomes
 
     def embed_on_cluster(self, references: Sequence[Reference], scheduler: str) -> Iterator[list[Outcome]]:
         with dask_cluster.connect(scheduler, self.access.timeout) as client:

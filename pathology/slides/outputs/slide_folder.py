@@ -29,16 +29,23 @@ def claim(out: Path, name: str, identity: str, fingerprint: str) -> Iterator["Sl
         with locked(folder / "lock"):
             record = read_record(folder)
             is_ours = record.get("identity") == identity or record.get("fingerprint") == fingerprint
-            taken = record or any((out / form.format(candidate)).exists() for form in _FINAL_NAMES)
-            if is_ours or not taken or candidate != name:
-                yield SlideFolder(out, candidate, record | {"identity": identity, "fingerprint": fingerprint})
+            if is_ours or candidate != name or not _is_taken(out, candidate, record):
+                yield SlideFolder(out, candidate, record | {"identity": identity}, fingerprint)
                 return
 
 
+def _is_taken(out: Path, name: str, record: dict[str, Any]) -> bool:
+    """A slide that failed before it had a vector keeps no name, so that its converted copy can have it."""
+    is_begun = bool(record) and any((out / STATE_FOLDER / name).glob("*.vectors"))
+    return bool(record.get("files")) or is_begun or any((out / form.format(name)).exists() for form in _FINAL_NAMES)
+
+
 class SlideFolder:
-    def __init__(self, out: Path, name: str, record: dict[str, Any]) -> None:
-        self.out, self.name, self._folder = out, name, out / STATE_FOLDER / name
+    def __init__(self, out: Path, name: str, record: dict[str, Any], fingerprint: str) -> None:
+        self.out, self.name, self._folder, self._fingerprint = out, name, out / STATE_FOLDER / name, fingerprint
         self._record: dict[str, Any] = {"version": RECORD_VERSION, "files": {}, "patches": 0, "warnings": []} | record
+        if not self._record["files"]:  # else it stays that of the files' slide, until they are replaced
+            self._record["fingerprint"] = fingerprint
         self._save()
 
     @property
@@ -75,6 +82,7 @@ class SlideFolder:
             entries[path] = {"kind": kind, "key": key, "size": scratch.stat().st_size}
             (self.out / path).parent.mkdir(exist_ok=True)
             replace_whole(scratch, self.out / path)
+        self._record["fingerprint"] = self._fingerprint
         for path in set(earlier) - set(files):
             (self.out / path).unlink(missing_ok=True)
             del entries[path]
@@ -85,7 +93,7 @@ class SlideFolder:
         self._save()
 
     def note_source(self, location: str, plane: int) -> None:
-        self._record |= {"location": location, "plane": plane}
+        self._record |= {"location": location, "plane": plane, "fingerprint": self._fingerprint}
         self._save()
 
     def keep_overview(self, selection: Selection) -> None:

@@ -158,7 +158,7 @@ def test_a_bad_flag_is_refused_before_any_work(flags, flag, value):
 def test_what_an_earlier_run_left_of_a_slide_that_now_fails_is_named(flags, tmp_path):
     pathembed("embed", write_tiff(tmp_path / "a.tif"), *flags)
     pathembed("embed", write_tiff(tmp_path / "a.tif", SECTION[..., 0] * np.uint16(257)), *flags)
-    assert "not to be trusted: a.h5" in summary(tmp_path)["a"]["note"]
+    assert "not to be trusted if the slide has changed or is now rejected: a.h5" in summary(tmp_path)["a"]["note"]
 
 
 def test_check_tells_what_embed_would_do_with_each_slide_of_a_folder(tmp_path):
