@@ -8,6 +8,7 @@ import contextlib
 import os
 import re
 import unicodedata
+from pathlib import Path
 
 
 def as_text(name: str) -> str:
@@ -29,6 +30,16 @@ def as_path(text: str) -> str:
     except UnicodeEncodeError:
         return as_file_name(text)
     return text
+
+
+def users_path(given: str | os.PathLike[str]) -> Path:
+    """Of an argument that no shell has expanded."""
+    return Path(os.path.expanduser(as_path(os.fspath(given))))  # noqa: PTH111  (never raises)
+
+
+def is_litter(name: str) -> bool:
+    """Hidden, or left by macOS in a zip, or by a Synology server for its thumbnails."""
+    return name.startswith(".") or name in ("__MACOSX", "@eaDir")
 
 
 def has_stray_bytes(text: str) -> bool:

@@ -16,8 +16,7 @@ from pathembed.model.errors import ModelError
 from pathembed.model.options import DEFAULT_MODEL, EngineName, ModelOptions, Pooling, Precision, VitChoices
 from pathembed.net.errors import NetError
 from pathembed.pathology.errors import PathologyError, SlideError
-from pathembed.pathology.features.hdf5 import H5_PATH
-from pathembed.pathology.file_names import as_path, as_text
+from pathembed.pathology.file_names import as_text, users_path
 from pathembed.pathology.slides.embed_slide import Target, embed_reference
 from pathembed.pathology.slides.inputs.find_slides import find_slides
 from pathembed.pathology.slides.inputs.opening import Opener
@@ -83,19 +82,20 @@ def embed_slide(
         plane=plane,
         overlap=overlap,
         icc=icc,
-        mask=Path(as_path(os.fspath(mask))) if mask else None,
+        mask=users_path(mask) if mask else None,
         all_patches=all_patches,
         min_tissue=min_tissue,
         keep_ink=keep_ink,
         patch_size=patch_size,
         patch_um=patch_um,
-        coords=Path(as_path(os.fspath(coords))).expanduser() if coords else None,
+        coords=users_path(coords) if coords else None,
         formats=wanted,
+        has_preview=out is not None,
     )
     access = StoreAccess(token, timeout=store_timeout, retry_seconds=store_retry_seconds, requester_pays=requester_pays)
     try:
         with Opener(access) as opener, tempfile.TemporaryDirectory(prefix="pathembed-") as scratch:
-            folder = Path(scratch if out is None else as_path(os.fspath(out)))
+            folder = Path(scratch) if out is None else users_path(out)
             references = [each for each in find_slides([os.fspath(slide)], opener, folder) if not each.is_unasked]
             if len(references) != 1:
                 raise SlideError(
@@ -105,7 +105,7 @@ def embed_slide(
             chosen = ModelOptions(os.fspath(model), engine, precision, device=device, in_users_program=True, vit=vit)
             encoder = shared_encoder(chosen)
             (done,) = embed_reference(references[0], opener, [Target(encoder, folder)], options)
-            with h5py.File(folder / H5_PATH.format(name=done.name), locking=False) as file:
+            with h5py.File(done.features, locking=False) as file:
                 return SlideFeatures(
                     as_text(done.name),
                     file["features"][:],

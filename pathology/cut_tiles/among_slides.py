@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from pathembed.net.errors import NetError
 from pathembed.pathology.cut_tiles.reading import Header, usual_tile_header
 from pathembed.pathology.parallel import map_in_threads
+from pathembed.pathology.slides.inputs.list_files import HEADERS_AT_ONCE
 from pathembed.pathology.slides.inputs.reference import Reference
 from pathembed.pathology.slides.options import SlideOptions
 from pathembed.pathology.storage.zips import ZipPath
@@ -16,13 +17,12 @@ log = logging.getLogger(__name__)
 
 _SAMPLED = 32
 _MOST_NAMED = 5  # so few still fail each by its name
-_HEADERS_AT_ONCE = 8
 
 
 def with_tiles_noticed(references: list[Reference], options: SlideOptions) -> list[Reference]:
     """Suggests `patches` if most are small squares. Those that must fail for lack of a scale then fail as one."""
     sample = references[:: 1 + len(references) // _SAMPLED]
-    headers = zip(sample, map_in_threads(_header, sample, _HEADERS_AT_ONCE), strict=True)
+    headers = zip(sample, map_in_threads(_header, sample, HEADERS_AT_ONCE), strict=True)
     squares = [each for each, header in headers if header and header.size[0] == header.size[1]]
     if len(squares) <= max(1, len(sample) // 2):
         return references
@@ -34,7 +34,7 @@ def with_tiles_noticed(references: list[Reference], options: SlideOptions) -> li
     if options.slide_mpp or options.default_mpp:
         return references
     rest, unscaled = list[Reference](), list[Reference]()
-    for each, header in zip(references, map_in_threads(_header, references, _HEADERS_AT_ONCE), strict=True):
+    for each, header in zip(references, map_in_threads(_header, references, HEADERS_AT_ONCE), strict=True):
         (unscaled if header and not header.states_scale and not each.slide_mpp else rest).append(each)
     if len(unscaled) <= _MOST_NAMED:
         return references

@@ -25,6 +25,7 @@ from pathembed.pathology.parallel import map_in_threads
 from pathembed.pathology.patches import in_chunks
 from pathembed.pathology.resampling import resize_whole
 from pathembed.pathology.source import Pixels
+from pathembed.pathology.whole_files import replace_whole
 
 log = logging.getLogger(__name__)
 
@@ -67,7 +68,7 @@ def embed_tiles(tiles: Tiles, encoder: Encoder, out: Path, progress: Progress, l
             vectors = itertools.chain(earlier_vectors(out), workspace.blocks())
             write_tiles(workspace.scratch, (tiles.name(int(each)) for each in kept), keys, vectors, encoder.info)
             require_ours(out)  # hours may have passed
-            workspace.publish(out)
+            replace_whole(workspace.scratch, out)
         workspace.remove()
     return EmbeddedTiles(len(kept), embedded, len(tiles) - len(kept), skipped)
 

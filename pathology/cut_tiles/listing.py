@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from pathembed.pathology.errors import ImageError
+from pathembed.pathology.file_names import is_litter
 from pathembed.pathology.sources.choose_reader import Kind, has_slide_suffix, is_archive, kind_of
 from pathembed.pathology.sources.picture.decoding import IMAGE_SUFFIXES
 from pathembed.pathology.storage.buckets import BucketPath
@@ -19,7 +20,6 @@ from pathembed.pathology.storage.zips import ZIP_SUFFIXES, ZipPath
 log = logging.getLogger(__name__)
 
 TILE_SUFFIXES = (*IMAGE_SUFFIXES, ".jpe", ".jfif", ".gif")
-_LITTER = ("__MACOSX", "@eaDir")  # the second holds a Synology server's thumbnails
 
 
 @dataclass(frozen=True)
@@ -74,14 +74,14 @@ def _files(root: StoragePath) -> Iterator[tuple[str, StoragePath]]:
     if isinstance(root, DiskPath):
         return ((path, root / path) for path in _on_disk(root.path, "", (root.path.resolve(),)))
     files = ((str(each).removeprefix(f"{root}/"), each) for each in root.files())
-    return ((path, file) for path, file in files if not any(map(_is_litter, path.split("/"))))
+    return ((path, file) for path, file in files if not any(map(is_litter, path.split("/"))))
 
 
 def _on_disk(folder: Path, prefix: str, above: tuple[Path, ...]) -> Iterator[str]:
     """Links are followed, unless they lead back. A folder that cannot be listed stands for what it holds."""
     with os.scandir(folder) as entries:
         for entry in entries:
-            if _is_litter(entry.name):
+            if is_litter(entry.name):
                 continue
             try:
                 if not entry.is_dir() or entry.name.lower().endswith(".zarr"):
@@ -95,10 +95,6 @@ def _on_disk(folder: Path, prefix: str, above: tuple[Path, ...]) -> Iterator[str
 def _is_unreadable_folder(file: StoragePath) -> bool:
     """Or a broken link, which may have led to one."""
     return isinstance(file, DiskPath) and (os.path.isdir(file.path) or not os.path.exists(file.path))  # noqa: PTH110, PTH112  (never raise)
-
-
-def _is_litter(name: str) -> bool:
-    return name.startswith(".") or name in _LITTER
 
 
 def _as_text(path: str, root: StoragePath) -> str:

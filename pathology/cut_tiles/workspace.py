@@ -31,11 +31,6 @@ class Workspace:
         for block in self._log.blocks():
             yield block[:, :_KEY_COLUMNS].copy().view(KEY).ravel(), block[:, _KEY_COLUMNS:]
 
-    def publish(self, out: Path) -> None:
-        with self.scratch.open("rb") as file:
-            os.fsync(file.fileno())
-        self.scratch.replace(out)
-
     def remove(self) -> None:
         shutil.rmtree(self._folder, ignore_errors=True)
 

@@ -12,8 +12,6 @@ from pathembed.pathology.features.slide_features import Features, Scratch, Writt
 from pathembed.pathology.features.vector_log import VectorLog
 from pathembed.pathology.file_names import as_text
 
-H5_PATH = "{name}.h5"
-
 
 def write_hdf5(features: Features, scratch: Scratch) -> Written:
     grid = features.grid
@@ -25,7 +23,7 @@ def write_hdf5(features: Features, scratch: Scratch) -> Written:
         target_magnification=_magnification(grid.mpp),
         overlap=grid.overlap,
     )
-    yield H5_PATH.format(name=features.name), scratch(0)
+    yield f"{features.name}.h5", scratch(0)
 
 
 def write_with_coords(features: Features, path: Path, **about_coords: Any) -> None:

@@ -50,7 +50,12 @@ def read_places(file: h5py.File) -> Places:
         points, microns, side = points * _TILE_UM / _TILE_PIXELS, _TILE_UM, _TILE_PIXELS
     if not (mpp := attributes.number(file, "slide_mpp")):
         return Places(coords_um=points, patch_size=side, patch_um=microns)
-    coords = np.rint(attributes.points(file["coords_level0"]) if "coords_level0" in file else points / mpp).astype(
-        np.int64
+    pixels = attributes.points(file["coords_level0"]) if "coords_level0" in file else points / mpp
+    return Places(
+        coords=np.rint(pixels).astype(np.int64),
+        coords_um=points,
+        patch_size=side,
+        patch_size_level0=round(microns / mpp),
+        patch_um=microns,
+        slide_mpp=mpp,
     )
-    return Places("", coords, points, side, 0, round(microns / mpp), microns, slide_mpp=mpp)

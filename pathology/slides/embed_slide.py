@@ -50,6 +50,7 @@ class Embedded:
 
     @property
     def features(self) -> Path:
+        """In the first of the formats that is HDF5."""
         return next(each for each in self.files if each.suffix == ".h5")
 
 
@@ -96,8 +97,9 @@ def embed_input(
                 if "dicom" in options.formats and not (slide.header and slide.header.text("StudyInstanceUID")):
                     raise SlideError("Only a DICOM slide can have DICOM annotations. Leave out --format dicom.")
                 _embed(given, slide, unfinished, progress, caller)
-        for run in runs.values() if given.location else ():
-            run.workspace.note_source(given.location, int(options.plane))
+        if given.location:
+            for run in runs.values():
+                run.workspace.note_source(given.location, int(options.plane))
         return [_result(runs[each]) for each in targets]
 
 
@@ -107,10 +109,8 @@ def _kinds(options: SlideOptions) -> list[str]:
 
 def _claimed(given: SlideInput, target: Target, options: SlideOptions, held: contextlib.ExitStack) -> EncoderRun:
     options = options.for_encoder(target.encoder.input_size)
-    key, was_alone = (
-        _key(given, target.encoder, options),
-        given.plain_name and owns(target.out, given.plain_name, given.identity),
-    )
+    key = _key(given, target.encoder, options)
+    was_alone = given.plain_name and owns(target.out, given.plain_name, given.identity)
     name = given.plain_name if was_alone else given.name
     workspace = held.enter_context(claim(target.out, name, given.identity, given.fingerprint))
     if missing := [kind for kind in _kinds(options) if not workspace.finished(key, kind)]:

@@ -78,10 +78,8 @@ class EncodingPass:
         for run, log in zip(self._runs, self._logs, strict=True):
             run.workspace.keep_overview(selection)
             run.workspace.note(self.total, [*slide.warnings, *warnings, *selection.warnings])
-            yield (
-                run,
-                Features(run.workspace.name, slide, self._grid, selection, log, run.encoder.info, target, run.key),
-            )
+            name, model = run.workspace.name, run.encoder.info
+            yield run, Features(name, slide, self._grid, selection, log, model, target, run.key)
 
 
 def _selection(
@@ -101,9 +99,8 @@ def _fan_out(
     """The encoders keep in step, so that few patches are held for the slowest."""
     with contextlib.ExitStack() as running:
         streams = []
-        for (run, _, caller), own in zip(
-            takers, itertools.tee(patches, len(takers)) if takers[1:] else [patches], strict=True
-        ):
+        copies = itertools.tee(patches, len(takers)) if len(takers) > 1 else [patches]
+        for (run, _, caller), own in zip(takers, copies, strict=True):
             chunks = in_chunks(map(resize_whole, own, itertools.repeat(run.encoder.input_size)))
             streams.append(running.enter_context(contextlib.closing(run.encoder.stream(chunks, caller))))
         for blocks in zip(*streams, strict=True):

@@ -19,13 +19,14 @@ from pathembed.pathology.digest import digest
 from pathembed.pathology.errors import SlideError
 from pathembed.pathology.file_names import as_path, as_text
 from pathembed.pathology.slides.inputs.grouping import Surveyed, references_of, survey
-from pathembed.pathology.slides.inputs.list_files import FAILURES, search
+from pathembed.pathology.slides.inputs.list_files import FAILURES, real, search
 from pathembed.pathology.slides.inputs.manifest import Row, read_manifest
 from pathembed.pathology.slides.inputs.opening import Opener
 from pathembed.pathology.slides.inputs.reference import Reference, file_name, split_scene
 from pathembed.pathology.slides.inputs.slide_lookup import SlideLookup
 from pathembed.pathology.sources.choose_reader import has_slide_suffix
 from pathembed.pathology.sources.dicom.slide import slides_among
+from pathembed.pathology.storage.disk import DiskPath
 from pathembed.pathology.storage.paths import StoragePath
 from pathembed.pathology.tables.read_table import TABLE_SUFFIXES
 
@@ -78,9 +79,28 @@ def _from_rows(rows: Sequence[Row], opener: Opener, out: Path | None) -> Iterato
         else:
             groups[row.slide_mpp, row.mask, row.name].append(row.slide)
     for (slide_mpp, mask, name), slides in groups.items():
-        for found in _find(slides, opener, out):
-            if not (mask and found.is_unasked):  # a mask is drawn on one scene
-                yield dataclasses.replace(found.called(name) if name else found, slide_mpp=slide_mpp, mask=mask)
+        for found in _find_for_mask(slides, mask, opener, out) if mask else _find(slides, opener, out):
+            yield dataclasses.replace(found.called(name) if name else found, slide_mpp=slide_mpp, mask=mask)
+
+
+def _find_for_mask(inputs: Sequence[str], mask: Path, opener: Opener, out: Path | None) -> list[Reference]:
+    """A mask is drawn on one scene of one slide, so an input that holds several slides fails."""
+
+    def find(texts: Sequence[str]) -> list[Reference]:
+        found = _find(texts, opener, out)
+        others = [each for each in found if list(map(real, each.files)) != [real(DiskPath(mask))]]
+        return [each for each in others or found if not each.is_unasked]
+
+    if len(found := find(inputs)) == 1:
+        return found
+    failures, lone = [], []
+    for text in inputs:
+        if (count := sum(not each.problem for each in find([text]))) > 1:
+            problem = f"{_shown(text)} holds {count} slides, and its row has one mask. Give each slide its own row."
+            failures.append(Reference.unusable(_shown(text), problem))
+        else:
+            lone.append(text)
+    return failures + find(lone)
 
 
 def _find(inputs: Sequence[str], opener: Opener, out: Path | None) -> list[Reference]:

@@ -1,5 +1,6 @@
 """Every file that a name stands for: itself, or what is in a folder, a zip or a DICOMDIR."""
 
+import contextlib
 import logging
 from collections import Counter
 from pathlib import Path
@@ -9,6 +10,7 @@ from pathembed.dicom_io.errors import DicomError
 from pathembed.dicom_io.files import read_directory
 from pathembed.net.errors import NetError
 from pathembed.pathology.errors import PathologyError, SlideError
+from pathembed.pathology.file_names import is_litter
 from pathembed.pathology.parallel import map_in_threads
 from pathembed.pathology.slides.outputs.output_folder import is_preview
 from pathembed.pathology.sources.choose_reader import Kind, companion_folders, could_be_slide, is_archive, kind_of
@@ -33,7 +35,7 @@ class Found(NamedTuple):
 def search(place: StoragePath, out: Path | None = None) -> list[Found]:
     """`out` is the output folder, which holds no slides unless it is the very folder that is searched."""
     if place.is_folder():
-        skipped = {_real(DiskPath(each)) for each in [out] if each} - {_real(place)}
+        skipped = {real(DiskPath(out))} - {real(place)} if out else set()
         found = _looked_into(_walk(place, skipped))
         others = Counter(each.place.suffix or "no suffix" for each in found if not _is_worth_reporting(each))
         if others:
@@ -71,13 +73,13 @@ def _looked_into(items: list[StoragePath | Found]) -> list[Found]:
     return [each for found in map_in_threads(look, items, HEADERS_AT_ONCE) for each in found]
 
 
-def _walk(folder: StoragePath, seen: set[Path | StoragePath]) -> list[StoragePath | Found]:
-    seen.add(_real(folder))
+def _walk(folder: StoragePath, seen: set[str]) -> list[StoragePath | Found]:
+    seen.add(real(folder))
     try:
         entries = folder.entries()
         if (is_zarr := any(each.name in MARKERS for each in entries)) and describes_images(folder):
             return [Found(folder, Kind.ZARR)]
-        visible = [each for each in entries if not each.name.startswith(".") and each.name != "__MACOSX"]
+        visible = [each for each in entries if not is_litter(each.name)]
         visible = [] if is_zarr and is_array(folder) else [each for each in visible if each.name not in MARKERS]
         folders, files = [each for each in visible if each.is_folder()], list(filter(_is_users_file, visible))
     except FAILURES as error:
@@ -85,7 +87,7 @@ def _walk(folder: StoragePath, seen: set[Path | StoragePath]) -> list[StoragePat
     found: list[StoragePath | Found] = [*files]
     companions = {name for each in files for name in companion_folders(each)}
     for each in folders:
-        if each.name not in companions and _real(each) not in seen:
+        if each.name not in companions and real(each) not in seen:
             found += _walk(each, seen)
     if is_zarr:  # bare arrays are reported once, as their outermost group, and only if it holds nothing else
         found = [each for each in found if not (isinstance(each, Found) and each.kind is Kind.BARE_ZARR)]
@@ -97,8 +99,11 @@ def _is_users_file(place: StoragePath) -> bool:
     return place.is_file() and not (isinstance(place, DiskPath) and is_preview(place.path))
 
 
-def _real(folder: StoragePath) -> Path | StoragePath:
-    return folder.path.resolve() if isinstance(folder, DiskPath) else folder
+def real(place: StoragePath) -> str:
+    """The same for a file and for a link to it."""
+    with contextlib.suppress(OSError, RuntimeError):
+        return str(place.path.resolve() if isinstance(place, DiskPath) else place)
+    return str(place)
 
 
 def _on_disc(folder: StoragePath, parts: list[str]) -> StoragePath | Found:

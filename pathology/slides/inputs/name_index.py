@@ -1,6 +1,5 @@
 """The slides in a folder, by the names that a table may give them: with an extension or without."""
 
-import contextlib
 import functools
 import itertools
 import re
@@ -9,8 +8,8 @@ from collections import defaultdict, deque
 from collections.abc import Sequence
 from pathlib import Path, PurePosixPath
 
-from pathembed.pathology.file_names import as_text
-from pathembed.pathology.slides.inputs.list_files import FAILURES
+from pathembed.pathology.file_names import as_text, is_litter
+from pathembed.pathology.slides.inputs.list_files import FAILURES, real
 from pathembed.pathology.slides.outputs.output_folder import is_preview
 from pathembed.pathology.sources.choose_reader import Kind, companion_folders, has_slide_suffix, kind_of
 from pathembed.pathology.storage.disk import DiskPath
@@ -28,7 +27,7 @@ class NameIndex:
         waiting, seen, count = deque([root]), {real(root), real(DiskPath(out)) if out else ""}, 0
         while waiting:
             try:
-                entries = [each for each in waiting.popleft().entries() if not each.name.startswith((".", "__MACOSX"))]
+                entries = [each for each in waiting.popleft().entries() if not is_litter(each.name)]
                 folders = [each for each in entries if each.is_folder()]
             except FAILURES as error:
                 self.problem = f"A folder was not searched: {error}"
@@ -65,13 +64,6 @@ class NameIndex:
     @functools.cached_property
     def _numbers(self) -> dict[str, str]:
         return {each.lstrip("0"): each for each in self._places if each.isdigit()}
-
-
-def real(place: StoragePath) -> str:
-    """The same for a file and for a link to it."""
-    with contextlib.suppress(OSError, RuntimeError):
-        return str(place.path.resolve() if isinstance(place, DiskPath) else place)
-    return str(place)
 
 
 def comparable(name: str) -> str:

@@ -8,7 +8,8 @@ from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 from pathembed.pathology.file_names import spellings
-from pathembed.pathology.slides.inputs.name_index import NameIndex, comparable, real
+from pathembed.pathology.slides.inputs.list_files import real
+from pathembed.pathology.slides.inputs.name_index import NameIndex, comparable
 from pathembed.pathology.slides.inputs.reference import split_scene
 from pathembed.pathology.sources.picture.decoding import IMAGE_SUFFIXES
 from pathembed.pathology.storage.disk import DiskPath

@@ -19,6 +19,7 @@ from pathembed import PathologyError
 from pathembed.dicom_io.objects.measurements import measurements_sequence
 from pathembed.pathology.features import dicom_annotations
 from pathembed.pathology.features.vector_log import VectorLog
+from pathembed.pathology.slides.outputs.output_folder import recorded
 from tests.support.client import saved
 from tests.support.dicom import dataset, slide, write
 from tests.support.processes import need
@@ -140,6 +141,30 @@ def test_another_slide_or_file_with_the_name_is_not_overwritten(embed, tmp_path)
     (tmp_path / "b.png").write_bytes(image := saved(SECTION))
     embed(tmp_path / "b.png", tmp_path, slide_mpp=0.5)
     assert (tmp_path / "b.png").read_bytes() == image
+
+
+def test_a_slide_that_failed_leaves_its_name_to_its_converted_copy(embed, tmp_path):
+    (tmp_path / "a.png").write_bytes(saved(SECTION))
+    with pytest.raises(PathologyError, match="does not state its scale"):
+        embed(tmp_path / "a.png", tmp_path / "out")
+    assert embed(write_tiff(tmp_path / "a.tif"), tmp_path / "out").name == "a"
+
+
+def test_features_are_not_tied_to_a_changed_slide_that_failed(embed, tmp_path):
+    embed(path := write_tiff(tmp_path / "a.tif"), out := tmp_path / "out")
+    first = recorded(out, "a").fingerprint
+    with pytest.raises(PathologyError, match="No tissue"):
+        embed(write_tiff(path, np.full_like(SECTION, 240)), out)
+    assert recorded(out, "a").fingerprint == first
+    embed(write_tiff(path, SECTION[::-1]), out)
+    assert recorded(out, "a").fingerprint != first
+
+
+def test_a_tilde_is_the_home_folder(embed, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.chdir(write_tiff(tmp_path / "slides/a.tif").parent)
+    (tmp_path / "mask.png").write_bytes(saved(np.full_like(SECTION, 255)))
+    assert tmp_path / "out/a.h5" in embed("~/slides/a.tif", "~/out", mask="~/mask.png").files
 
 
 def test_vectors_after_a_torn_or_zeroed_one_are_not_trusted(tmp_path):

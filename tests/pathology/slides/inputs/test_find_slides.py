@@ -18,7 +18,7 @@ def test_a_folder_of_mixed_files(tmp_path):
     for number, instance in enumerate(pyramid(TISSUE)):
         write(tmp_path / "case 7" / f"level-{number}.dcm", instance)
     write_tiff(tmp_path / "a.SVS", TISSUE)
-    for name in ("b.mrxs", "b/Slidedat.ini", "b/thumbnail.jpg", "notes.txt", "._a.SVS"):
+    for name in ("b.mrxs", "b/Slidedat.ini", "b/thumbnail.jpg", "notes.txt", "._a.SVS", "@eaDir/THUMB.jpg"):
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).touch()
     (tmp_path / "loop").symlink_to(tmp_path)

@@ -266,3 +266,10 @@ def test_python_keeps_a_name_in_the_c_locale(sampler):
     done = subprocess.run(command, env=os.environ | C_LOCALE, capture_output=True, text=True)
     assert done.stdout.strip() == ascii("Färbung"), done.stderr
     assert Path("Größe/Färbung.h5").exists()
+
+
+def test_a_rows_mask_is_for_one_slide():
+    slides("both/a.tif", "both/b.tif", "one/c.tif", "one/mask.tif", "d.tif")
+    failed, *found = listed("slide,mask\nboth,one/mask.tif\none,one/mask.tif\nd.tif,one/mask.tif")
+    assert "both holds 2 slides" in failed.problem
+    assert [(each.name, each.mask.name) for each in found] == [("d", "mask.tif"), ("c", "mask.tif")]
