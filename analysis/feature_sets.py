@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,6 +19,7 @@ from pathembed.pathology.slides.outputs.output_folder import STATE_FOLDER
 from pathembed.pathology.source import Point
 
 _LAYOUTS = ("", "h5_files", "stamp", "dicom", "pt_files")  # folders of one slide's copies; the fullest first
+_ROOT_ONLY = "lost+found"  # at the top of a mounted disk
 _FEATURES = re.compile(r"(.+)\.(?:h5|hdf5|pt|001\.dcm)", re.IGNORECASE | re.DOTALL)
 
 
@@ -75,7 +77,7 @@ def describe(path: Path, outline: Outline | None = None) -> Entry:
     microns = file.patch_um or (mpp * places.patch_size if mpp and places.patch_size else None)
     return Entry(
         path,
-        _name(path),
+        name_of(path),
         rows,
         Provenance(dimensions, file.model, file.model_sha256, file.precision, file.icc, microns, mpp),
         file.names is not None,
@@ -93,17 +95,20 @@ def find_features(
     entries: dict[str, Entry] = {}
     problems: dict[Path, str] = {}
     places = [each.expanduser() for each in places]
-    for path, is_named in _files(places).items():
-        try:
-            entry = describe(path)
-        except FeatureFileError as error:
-            if is_named or not isinstance(error, NoFeaturesError):  # a folder may also hold files of coordinates
+    for copies in _copies(places):
+        for path in copies:
+            try:
+                entry = describe(path)
+            except FeatureFileError as error:
+                if isinstance(error, NoFeaturesError) and path not in places:
+                    continue  # a folder may also hold files of coordinates
                 problems[path] = str(error)
-            continue
-        if twin := entries.get(entry.name):
-            require_alike({str(each.path): each.provenance for each in (twin, entry)}, Warnings())
-            raise AnalysisError(f"{twin.path} and {path} have one name. Name one folder, or rename one file.")
-        entries[entry.name] = entry
+                break
+            if twin := entries.get(entry.name):
+                require_alike({str(each.path): each.provenance for each in (twin, entry)}, Warnings())
+                raise AnalysisError(f"{twin.path} and {path} have one name. Name one folder, or rename one file.")
+            entries[entry.name] = entry
+            break
     if not entries and not may_be_empty:
         FeatureSet([], problems).whole()
         raise AnalysisError(
@@ -118,7 +123,7 @@ def candidates(place: Path) -> Iterable[Path]:
     return _walk(place, set()) if place.is_dir() else [place]
 
 
-def _name(path: Path) -> str:
+def name_of(path: Path) -> str:
     return as_text(match[1] if (match := _FEATURES.fullmatch(path.name)) else path.stem)
 
 
@@ -127,27 +132,28 @@ def output_folder_of(path: Path) -> Path:
     return folder.parent if folder.name in _LAYOUTS and not (folder / STATE_FOLDER).is_dir() else folder
 
 
-def _files(places: list[Path]) -> dict[Path, bool]:
-    """One of each slide's formats, and whether the user named it."""
-    found = [(each, each == place) for place in places for each in candidates(place)]
+def _copies(places: list[Path]) -> list[list[Path]]:
+    """Each slide's files in the formats that it has, the fullest first."""
 
     def rank(path: Path) -> tuple[bool, int]:
         folder = path.absolute().parent.name
         return path.suffix == ".pt", _LAYOUTS.index(folder) if folder in _LAYOUTS else 0
 
-    chosen: dict[tuple[Path, str], tuple[Path, bool]] = {}
-    for path, is_named in sorted(found, key=lambda each: rank(each[0])):
-        chosen.setdefault((output_folder_of(path).resolve(), _name(path)), (path, is_named))
-    return dict(sorted(chosen.values()))
+    copies = defaultdict(list)
+    for path in sorted((each for place in places for each in candidates(place)), key=rank):
+        copies[output_folder_of(path).resolve(), name_of(path)].append(path)
+    return sorted(copies.values())
 
 
 def _walk(folder: Path, seen: set[Path]) -> Iterator[Path]:
     seen.add(folder.resolve())
     try:
         items = sorted(os.scandir(folder), key=lambda each: each.name)
+    except FileNotFoundError:  # removed since its parent was listed
+        return
     except OSError as error:
         raise AnalysisError(f"{folder} cannot be listed: {error.strerror}.") from error
-    for item in (each for each in items if not each.name.startswith(".")):
+    for item in (each for each in items if not each.name.startswith(".") and each.name != _ROOT_ONLY):
         path = folder / item.name
         if path.is_dir() if item.is_symlink() else item.is_dir():
             yield from () if path.resolve() in seen else _walk(path, seen)

@@ -3,7 +3,6 @@
 import contextlib
 import io
 import logging
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,25 +10,23 @@ from typing import Any
 
 from pathembed.analysis.classifiers.classifier import Classifier, Floats, Prediction
 from pathembed.analysis.classifiers.classifier_file import load_classifier
-from pathembed.analysis.classifiers.predictions_table import class_headings, is_of_predictions, table_of
+from pathembed.analysis.classifiers.earlier_results import PREDICTIONS, clear_earlier_results, result_path
+from pathembed.analysis.classifiers.predictions_table import class_headings, table_of
 from pathembed.analysis.errors import AnalysisError, Warnings
 from pathembed.analysis.feature_sets import Entry, find_features
-from pathembed.analysis.heatmaps.picture import heatmap_png, is_heatmap
-from pathembed.analysis.heatmaps.tiles_geojson import is_of_tiles, tiles_geojson
+from pathembed.analysis.heatmaps.picture import heatmap_png
+from pathembed.analysis.heatmaps.tiles_geojson import tiles_geojson
 from pathembed.analysis.labels.tiles import tiles_of
 from pathembed.analysis.placement import needs_slide, place, slide_at_hand, squares_of
 from pathembed.analysis.provenance import require_alike
 from pathembed.analysis.thumbnails import thumbnail_of
 from pathembed.pathology.features.feature_file import FeatureFile
-from pathembed.pathology.file_names import as_file_name
 from pathembed.pathology.slides.inputs.list_files import FAILURES
 from pathembed.pathology.slides.outputs.recorded_slides import RecordedSlides
 from pathembed.pathology.sources.slide import Slide
 from pathembed.pathology.whole_files import make_folder, write_whole
 
 log = logging.getLogger(__name__)
-
-PREDICTIONS = "predictions.csv"
 
 
 @dataclass(frozen=True)
@@ -46,8 +43,8 @@ def classify(
     cohort = find_features(features)
     named = {f"the classifier {classifier_path}": classifier.provenance}
     require_alike(named | {str(each.path): each.provenance for each in cohort.entries}, warnings)
-    _require_replaceable(out, cohort.entries)
     make_folder(out)
+    clear_earlier_results(out, cohort, with_dicom, warnings)
     rows, failures = [], list(cohort.problems.values())
     for each in failures:
         log.error("%s", each)
@@ -79,20 +76,6 @@ def _row(name: str, probabilities: Floats, classifier: Classifier) -> dict[str, 
     return {"name": name, "label": classifier.classes[probabilities.argmax()], "probabilities": by_class}
 
 
-def _path(out: Path, entry: Entry, suffix: str) -> Path:
-    return out / as_file_name(entry.name + suffix)
-
-
-def _require_replaceable(out: Path, entries: Sequence[Entry]) -> None:
-    """Previews, slides that are pictures, and a user's own annotations have the same names."""
-    checks = {out / PREDICTIONS: is_of_predictions}
-    for entry in (each for each in entries if not each.is_tiles):
-        checks |= {_path(out, entry, ".png"): is_heatmap, _path(out, entry, ".geojson"): is_of_tiles}
-    for path, is_ours in checks.items():
-        if os.path.lexists(path) and not is_ours(path):  # Path.exists raises for a name that is too long
-            raise AnalysisError(f"{path} was not made by classify, and would be lost. Give --out a folder of its own.")
-
-
 def _draw(
     entry: Entry,
     file: FeatureFile,
@@ -112,13 +95,15 @@ def _draw(
         levels = [kept.level()] if kept else slide.levels if slide and placement.qupath_origin else []
         if not levels:
             warnings.add("Some heatmaps have no thumbnail under them. Say where the slides are with --slides.")
-        write_whole(_path(out, entry, ".png"), heatmap_png(entry.name, levels, placement, prediction, classifier))
+        write_whole(
+            result_path(out, entry.name, ".png"), heatmap_png(entry.name, levels, placement, prediction, classifier)
+        )
         if placement.qupath_origin:
-            write_whole(_path(out, entry, ".geojson"), tiles_geojson(placement, prediction, classifier))
+            write_whole(result_path(out, entry.name, ".geojson"), tiles_geojson(placement, prediction, classifier))
         else:
             warnings.add("Files with coordinates in microns alone get no GeoJSON without their slides.")
         if with_dicom:
-            write_whole(_path(out, entry, ".seg.dcm"), _segmentation(slide, file, prediction, classifier))
+            write_whole(result_path(out, entry.name, ".seg.dcm"), _segmentation(slide, file, prediction, classifier))
 
 
 def _segmentation(slide: Slide | None, file: FeatureFile, prediction: Prediction, classifier: Classifier) -> bytes:

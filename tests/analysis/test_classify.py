@@ -76,6 +76,27 @@ def test_it_replaces_its_own_files_and_no_others(classifier, tmp_path):
         pathembed.classify(path, classifier, tmp_path)
 
 
+def test_an_earlier_runs_files_do_not_pass_for_this_ones(classifier, tmp_path, caplog):
+    for name in ("cut", "nan", "unplaced", "gone", "good"):
+        cohorts.halves(tmp_path / f"f/{name}.h5")
+    pathembed.classify(tmp_path / "f", classifier, out := tmp_path / "out")
+    (tmp_path / "f/cut.h5").write_bytes(b"half")
+    slide_file(tmp_path / "f/nan.h5", cohorts.vectors(4) * np.nan)
+    with h5py.File(tmp_path / "f/unplaced.h5", "r+") as file:
+        del file["coords"]
+    (tmp_path / "f/gone.h5").unlink()
+    annotate(out / "cut.geojson", box("mine", 0, 0, 1, 1))
+    (out / "good.seg.dcm").write_bytes(b"mine")
+    with pytest.raises(pathembed.PathologyError, match=r"good\.seg\.dcm was not made by classify"):
+        pathembed.classify(tmp_path / "f", classifier, out, dicom=True)
+    assert (out / "cut.png").exists()
+    with pytest.raises(pathembed.PathologyError, match="2 failed"):
+        pathembed.classify(tmp_path / "f", classifier, out)
+    kept = "predictions.csv cut.geojson gone.png gone.geojson good.png good.geojson good.seg.dcm"
+    assert {each.name for each in out.iterdir()} == set(kept.split())
+    assert "heatmaps of other slides: 'gone.png'" in caplog.text
+
+
 def test_a_users_table_is_kept_and_too_long_a_name_fails_alone(classifier, tmp_path):
     path = cohorts.halves(tmp_path / f"{'s' * 252}.h5")
     with pytest.raises(pathembed.PathologyError, match=r"1 failed.*cannot be written"):
@@ -157,3 +178,5 @@ def test_from_slides_to_heatmaps_and_a_segmentation_after_the_slides_have_moved(
         shutil.copy(tmp_path / "f/d.h5", tmp_path / "renamed.h5"), classifier, out, dicom=True, slides=moved
     )
     assert (out / "renamed.seg.dcm").exists()
+    pathembed.classify(tmp_path / "renamed.h5", classifier, out)
+    assert not (out / "renamed.seg.dcm").exists()
