@@ -53,12 +53,21 @@ def require_alike(named: Mapping[str, Provenance], warnings: Warnings) -> Proven
         )
     for field, what in (("model", "encoder"), ("patch_um", "scale")):
         if unknown := [name for name, each in named.items() if not getattr(each, field)]:
-            whose = unknown[0] + (f" and {len(unknown) - 1:,} more" if unknown[1:] else "")
-            warnings.add(f"The {what} of {whose} is not known, so it cannot be checked against others.")
+            warnings.add(f"The {what} of {_first_of(unknown)} is not known, so it cannot be checked against others.")
+    unhashed = [name for name, each in named.items() if each.model and not each.model_sha256]
+    if unhashed and _distinct("model_sha256", named):
+        warnings.add(
+            f"The encoder of {_first_of(unhashed)} has no hash, so only its name was compared. "
+            "Its pooling and preprocessing may differ."
+        )
     if len(precisions := _distinct("precision", named)) > 1:
         (first, one), (second, other), *_ = precisions.items()
         warnings.add(f"The precisions differ, which changes vectors a little: {one} is {first}, and {other} {second}.")
     return _common(named)
+
+
+def _first_of(names: list[str]) -> str:
+    return names[0] + (f" and {len(names) - 1:,} more" if names[1:] else "")
 
 
 def _distinct(field: str, named: Mapping[str, Provenance]) -> dict[object, str]:

@@ -9,52 +9,69 @@ from pathembed.model.arrays import Vectors
 from pathembed.model.batch_order import Caller
 from pathembed.model.encoder import Encoder, ModelInfo
 from pathembed.model.networks.locations import remembered_location
-from pathembed.model.networks.vit.known_models import KNOWN_MODELS, KnownModel, known_as
-from pathembed.model.options import DEFAULT_MODEL, ModelOptions, VitChoices
+from pathembed.model.networks.vit.known_models import KnownModel, known_as
+from pathembed.model.options import DEFAULT_MODEL, ModelOptions, Pooling, VitChoices
 from pathembed.pathology import colour
 from pathembed.pathology.cut_tiles.reading import USUAL_SIDE
 from pathembed.pathology.patches import embed_pixels
 from pathembed.pathology.resampling import resize_whole
 from pathembed.pathology.source import Pixels
 
-_ELSEWHERE = {"univ1": "uni", "univ2": "uni2h", "uni2": "uni2h"}  # TRIDENT's and STAMP's names
+# What TRIDENT (patch_encoder_models/load.py) and STAMP (preprocessing/extractor/) call the same repositories,
+# where that is not our short name.
+_OTHER_NAMES = {
+    "uni_v1": "uni",
+    "uni_v2": "uni2-h",
+    "uni2": "uni2-h",
+    "phikon_v2": "phikon-v2",
+    "hibou_l": "hibou-l",
+    "lunit-vits8": "lunit-s8",
+    "midnight12k": "midnight",
+    "virchow-full": "virchow",
+    "virchow_full": "virchow",
+    **{f"hoptimus{each}": f"h-optimus-{each}" for each in "01"},
+    **{f"h_optimus_{each}": f"h-optimus-{each}" for each in "01"},
+    **{f"kaiko-vit{each}": f"kaiko-{each}" for each in ("s8", "s16", "b8", "b16", "l14")},
+}
 
 
-def _known(name: str | None) -> KnownModel | None:
-    """Other tools spell the short names in their own ways, such as phikon_v2."""
-    plain = re.sub("[-_]", "", (name or "").casefold())
-    matches = (each for each in KNOWN_MODELS if each.name.replace("-", "") == _ELSEWHERE.get(plain, plain))
-    return known_as(name) or next(matches, None)
+def _known(features: Provenance) -> KnownModel | None:
+    return known_as(_OTHER_NAMES.get(features.model or "", features.model))
+
+
+def _pooling(known: KnownModel, dimensions: int) -> Pooling | None:
+    """Where the vectors' length shows that it is not the usual one, as for STAMP's Virchow and TRIDENT's Midnight."""
+    poolings: dict[int, Pooling] = {known.shape[1]: "cls", 2 * known.shape[1]: "cls+mean"}
+    return None if dimensions == known.dimensions else poolings.get(dimensions)
 
 
 def model_of(features: Provenance, given: ModelOptions) -> ModelOptions:
     """The given options, with the model that the files name."""
     if remembered := remembered_location(features.model_sha256 or "", given):
         return remembered if given.vit == VitChoices() else replace(remembered, vit=given.vit)
-    name = known.repository if (known := _known(features.model)) else features.model or ""
-    if name == DEFAULT_MODEL:
+    if known := _known(features):
+        vit = replace(given.vit, pooling=given.vit.pooling or _pooling(known, features.dimensions))
+        return replace(given, model=f"hf://{known.repository}", vit=vit)
+    if (name := features.model or "") == DEFAULT_MODEL:
         return replace(given, model=name)
     if re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", name):
         return replace(given, model=f"hf://{name}")
     raise AnalysisError(
         f"The features are of {features.encoder}, and where that lies is not known. "
-        "Give it as --model, with any --pooling, --heads, --mean and --std that they were made with."
+        "Give it as --model, with any --pooling, --heads, --mean and --std that they were made with, "
+        "or search with --like."
     )
 
 
 def require_same_encoder(info: ModelInfo, features: Provenance, warnings: Warnings) -> None:
     """Raises MismatchError."""
-    known = _known(features.model)
+    known = _known(features)
     name = features.model if known and known is known_as(info.model) else info.model
     cohort = replace(features, patch_um=features.patch_um or 1)  # an image's scale has a warning of its own
     query = replace(
         cohort, dimensions=info.dimensions, model=name, model_sha256=info.model_sha256, precision=info.precision
     )
     require_alike({"the cohort": cohort, "the query": query}, warnings)
-    if features.model and not features.model_sha256:
-        warnings.add(
-            "The features have no hash of their encoder, so only its name was compared. Its pooling may differ."
-        )
 
 
 def in_colours_of(features: Provenance, pixels: Pixels, profile: bytes | None) -> Pixels:

@@ -1,6 +1,6 @@
 import pytest
 
-from pathembed.analysis.errors import MismatchError, Warnings
+from pathembed.analysis.errors import AnalysisError, MismatchError, Warnings
 from pathembed.analysis.provenance import Provenance
 from pathembed.analysis.search.image_query import model_of, require_same_encoder
 from pathembed.model.encoder import ModelInfo
@@ -16,10 +16,27 @@ from pathembed.model.options import ModelOptions, VitChoices
         ("lab/tuned", "hf://lab/tuned"),
         ("phikon_v2", "hf://owkin/phikon-v2"),
         ("uni_v1", "hf://MahmoodLab/UNI"),
+        ("uni2", "hf://MahmoodLab/UNI2-h"),
+        ("hoptimus1", "hf://bioptimus/H-optimus-1"),
+        ("kaiko-vits16", "hf://1aurent/vit_small_patch16_224.kaiko_ai_towards_large_pathology_fms"),
     ],
 )
 def test_the_files_name_their_model(named, location):
     assert model_of(Provenance(8, named), ModelOptions()).model == location
+
+
+@pytest.mark.parametrize(
+    ("named", "dimensions", "pooling"),
+    [("virchow2", 1280, "cls"), ("virchow2", 2560, None), ("midnight12k", 1536, "cls"), ("h0-mini", 1536, "cls+mean")],
+)
+def test_the_vectors_length_shows_another_tools_pooling(named, dimensions, pooling):
+    assert model_of(Provenance(dimensions, named), ModelOptions()).vit.pooling == pooling
+
+
+@pytest.mark.parametrize("named", ["openmidnight", "conch_v15", "virchow_2"])
+def test_a_name_that_is_only_like_a_known_one_is_not_taken_for_it(named):
+    with pytest.raises(AnalysisError, match="--like"):
+        model_of(Provenance(1536, named), ModelOptions())
 
 
 def test_a_folder_is_found_again_with_its_vit_choices(tmp_path):
