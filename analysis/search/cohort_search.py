@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from pathembed.analysis.errors import AnalysisError, MismatchError, Warnings
 from pathembed.analysis.feature_sets import output_folder_of
+from pathembed.analysis.provenance import Provenance, require_alike
 from pathembed.analysis.search.listing import Lister, Listing
 from pathembed.analysis.search.patches import Hit
 from pathembed.analysis.search.ranking import Ranking
@@ -27,6 +28,7 @@ log = logging.getLogger(__name__)
 
 MOST_EXACT = 50_000_000  # values: 130,000 vectors of 384
 _IDLE_SECONDS = 5
+_ATTEMPTS = 2  # a file may turn out damaged, or change, while it is searched
 
 
 class CohortSearch:
@@ -48,15 +50,34 @@ class CohortSearch:
         first = self.places[0]
         return output_folder_of(first / "any.h5" if first.is_dir() else first)
 
-    def current(self) -> Listing:
-        return self._lister.current()
+    def current(self, fresh: bool = False) -> Listing:
+        return self._lister.current(fresh)
 
     def nearest(
-        self, vector: ArrayLike, top: int, without: str | None = None, between: Callable[[], object] = lambda: None
+        self,
+        vector: ArrayLike,
+        top: int,
+        without: str | None = None,
+        between: Callable[[], object] = lambda: None,
+        made_by: Provenance | None = None,
     ) -> list[Hit]:
-        """Best first. `without` names a slide to leave out. `between` is called between slides, and may raise."""
-        hits, is_whole = self._attempt(vector, top, without, between)
-        return hits if is_whole else self._attempt(vector, top, without, between)[0]
+        """Best first. `without` names a slide to leave out. `between` is called between slides, and may raise.
+
+        `made_by` is the cohort's provenance when the vector was made, since when its files may have been replaced.
+        """
+        for _ in range(_ATTEMPTS):
+            listing = self.current()
+            if made_by and made_by != listing.provenance:
+                require_alike(
+                    {"the query": made_by, "the cohort, which has just changed,": listing.provenance}, Warnings()
+                )
+            ranking = Ranking(_unit(vector, listing.provenance.dimensions), top)
+            self._rank(ranking, listing, without, between)
+            for patches, error in ranking.failures.items():
+                self._lister.leave_out(patches, error)
+            if not ranking.failures:
+                break
+        return ranking.hits
 
     def keep_indexed(self) -> None:
         """For a server, once: from now on a thread indexes a large cohort's slides as they come."""
@@ -74,12 +95,7 @@ class CohortSearch:
         self._has_thread = True
         threading.Thread(target=loop, name="search index", daemon=True).start()
 
-    def _attempt(
-        self, vector: ArrayLike, top: int, without: str | None, between: Callable[[], object]
-    ) -> tuple[list[Hit], bool]:
-        """And whether every file was as listed."""
-        listing = self.current()
-        ranking = Ranking(_unit(vector, listing.provenance.dimensions), top)
+    def _rank(self, ranking: Ranking, listing: Listing, without: str | None, between: Callable[[], object]) -> None:
         left_out = listing.slides.get(without or "")
         slides = [each for each in listing.slides.values() if each is not left_out]
         if (index := self._index_for(listing)) and ranking.most_candidates < listing.rows:
@@ -91,9 +107,6 @@ class CohortSearch:
         for patches in slides:
             between()
             ranking.add_slide(patches)
-        for patches, error in ranking.failures.items():
-            self._lister.leave_out(patches, error)
-        return ranking.hits, not ranking.failures
 
     def _index_for(self, listing: Listing) -> "Index | None":
         if not self._has_thread:

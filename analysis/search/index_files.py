@@ -50,38 +50,42 @@ class IndexFiles:
                 self._give_up(f"{self.folder} cannot be written to: {error.strerror}.")
             yield
 
-    def key(self, patches: Patches) -> str:
-        """The same when the folder is moved or mounted elsewhere."""
-        return digest(self._path_of(patches))[:32]
+    def version_key(self, patches: Patches) -> str:
+        """Differs once the file is replaced, when its vectors may be nothing like the old ones."""
+        return digest(self._path_of(patches), *patches.stamp)[:32]
 
     def quantiser(self, provenance: Provenance) -> tuple[Quantiser, set[str]] | None:
-        """And the keys of the files that it was trained on."""
+        """And the version keys of the files that it was trained on."""
         header, arrays = self._unsaved or _read(self.folder / "quantiser.npz", "rotation", "centroids")
         return (Quantiser(*arrays), set(header["trained_on"])) if header.get("of") == _made_by(provenance) else None
 
     def save_quantiser(self, quantiser: Quantiser, provenance: Provenance, trained_on: list[Patches]) -> None:
-        header = {"of": _made_by(provenance), "trained_on": list(map(self.key, trained_on))}
+        header = {"of": _made_by(provenance), "trained_on": list(map(self.version_key, trained_on))}
         self._write("quantiser.npz", header, rotation=quantiser.rotation, centroids=quantiser.centroids)
         self._unsaved = None if self.is_writable else (header, [quantiser.rotation, quantiser.centroids])
 
     def codes(self, patches: Patches, quantiser: Quantiser) -> Codes | None:
-        header, arrays = _read(self.folder / f"{self.key(patches)}.codes.npz", "codes")
+        header, arrays = _read(self.folder / self._codes_name(patches), "codes")
         is_current = header.items() >= self._about(patches, quantiser).items()
         return arrays[0] if is_current and len(arrays[0]) == patches.entry.rows else None
 
     def save_codes(self, patches: Patches, quantiser: Quantiser, codes: Codes) -> None:
-        self._write(f"{self.key(patches)}.codes.npz", self._about(patches, quantiser), codes=codes)
+        self._write(self._codes_name(patches), self._about(patches, quantiser), codes=codes)
 
     def prune(self, in_use: list[Patches]) -> None:
         """Keeps the codes of files that are intact, and only are not part of this search."""
-        names = {f"{self.key(each)}.codes.npz" for each in in_use}
+        names = set(map(self._codes_name, in_use))
         with contextlib.suppress(OSError):
             for path in (each for each in self.folder.glob("*.codes.npz") if each.name not in names):
                 header, _ = _read(path)
                 if not header or list(Stamp.of(self._out / header["path"])) != header["stamp"]:
                     path.unlink(missing_ok=True)
 
+    def _codes_name(self, patches: Patches) -> str:
+        return f"{digest(self._path_of(patches))[:32]}.codes.npz"
+
     def _path_of(self, patches: Patches) -> str:
+        """The same when the folder is moved or mounted elsewhere."""
         return os.path.relpath(patches.entry.path, self._out)
 
     def _about(self, patches: Patches, quantiser: Quantiser) -> dict[str, Any]:

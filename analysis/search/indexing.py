@@ -52,7 +52,7 @@ class Indexer:
         slides, total = listing.slides.values(), listing.rows
         if kept := self.files.quantiser(listing.provenance):
             quantiser, trained_on = kept
-            known = sum(each.entry.rows for each in slides if self.files.key(each) in trained_on)
+            known = sum(each.entry.rows for each in slides if self.files.version_key(each) in trained_on)
             if total <= _MOST_GROWTH * known or not may_train:
                 return quantiser
         return self._train(listing, total) if may_train else None

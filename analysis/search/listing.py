@@ -35,15 +35,24 @@ class Listing:
     def rows(self) -> int:
         return sum(each.rows for each in self.entries)
 
-    @functools.cached_property
+    @property
     def provenance(self) -> Provenance:
         """Raises MismatchError if the files differ in it, and NotFoundError if there are none."""
+        return self._compared[0]
+
+    @property
+    def doubts(self) -> Sequence[str]:
+        """What could not be compared between the files. Raises as `provenance` does."""
+        return self._compared[1]
+
+    @functools.cached_property
+    def _compared(self) -> tuple[Provenance, Warnings]:
         if not self.slides:
             raise NotFoundError(
                 next(iter(self.problems.values()), None)
                 or "There is no feature file to search. Make some with `pathembed embed` or `pathembed patches`."
             )
-        return FeatureSet(self.entries, {}).provenance(Warnings())
+        return FeatureSet(self.entries, {}).provenance(doubts := Warnings()), doubts
 
     def has(self, patches: Patches) -> bool:
         return self.slides.get(patches.entry.name) is patches
@@ -72,10 +81,13 @@ class Lister:
         self._stamps: dict[Path, Stamp] | None = None
         self._check_at = self._retry_at = 0.0
 
-    def current(self) -> Listing:
-        """Raises AnalysisError if a folder cannot be listed, or two files have one name."""
+    def current(self, fresh: bool = False) -> Listing:
+        """Raises AnalysisError if a folder cannot be listed, or two files have one name.
+
+        Unless `fresh`, many files are not checked again so soon.
+        """
         with self._lock:
-            if time.monotonic() >= self._check_at:
+            if fresh or time.monotonic() >= self._check_at:
                 stamps = {path: Stamp.of(path) for place in self._places for path in candidates(place)}
                 if stamps != self._stamps or (self._listing.problems and time.monotonic() > self._retry_at):
                     self._adopt(self._read())

@@ -33,8 +33,9 @@ def require_one_query(has_image: bool, has_like: bool, other_slides: bool) -> No
 
 
 def search_like(search: CohortSearch, like: str, top: int, other_slides: bool) -> Answer:
-    patches, row = patch_named(_listing(search), like)
-    hits = search.nearest(patches.vector(row), top, patches.entry.name if other_slides else None)
+    patches, row = patch_named(listing := _listing(search), like)
+    without = patches.entry.name if other_slides else None
+    hits = search.nearest(patches.vector(row), top, without, made_by=listing.provenance)
     if not hits:
         search.warnings.add(f"The features have no slide but {patches.entry.name}, so nothing was found.")
     return Answer(Hit(patches, row, 1), hits)
@@ -52,7 +53,8 @@ def search_image(
     pixels = in_colours_of(features, tile.pixels, tile.profile)
     encoder = shared_encoder(options if is_model_given else model_of(features, options))
     require_same_encoder(encoder.info, features, search.warnings)
-    return Answer(tile.pixels, search.nearest(embed_query(pixels, encoder, features, search.warnings, Caller()), top))
+    vector = embed_query(pixels, encoder, features, search.warnings, Caller())
+    return Answer(tile.pixels, search.nearest(vector, top, made_by=features))
 
 
 def _listing(search: CohortSearch) -> Listing:
@@ -60,6 +62,6 @@ def _listing(search: CohortSearch) -> Listing:
     for place in search.places:
         if not place.exists():
             raise AnalysisError(f"{place} does not exist. Name feature files, or the folders that hold them.")
-    if not (listing := search.current()).slides:
-        find_features(search.places)
+    if not (listing := search.current(fresh=True)).slides:
+        find_features(search.places)  # raises, with the cause
     return listing

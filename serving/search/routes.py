@@ -46,8 +46,6 @@ def blueprint(service: Service, search: CohortSearch) -> flask.Blueprint:
             raise BadRequest(str(error)) from error
         context.facts.update(hits=len(hits))
         response = json_response([each.as_json() | {"slide": printable(each.patches.entry.name)} for each in hits])
-        if left_out := len(search.current().problems):
-            warnings.append(f"{left_out:,} feature files cannot be read, and were left out. The log names them.")
         response.headers.extend(("Warning", f"299 pathembed {json.dumps(each)}") for each in warnings)
         return response
 
@@ -55,22 +53,26 @@ def blueprint(service: Service, search: CohortSearch) -> flask.Blueprint:
 
 
 def _answer(request: SearchRequest, search: CohortSearch, work: RequestWork, warnings: Warnings) -> list[Hit]:
-    (listing, features), without = _cohort(search), None
+    listing, without = _listing(search), None
+    features = listing.provenance
+    warnings.extend(listing.doubts)
     if request.like:
         patches, row = patch_named(listing, request.like)
         vector, without = patches.vector(row), patches.entry.name if request.other_slides else None
     else:
         vector = embed_image(request.image or "", features, work, warnings)
     with work.service.metrics.timed("search"):
-        return search.nearest(vector, request.top, without, work.require_wanted)
+        hits = search.nearest(vector, request.top, without, work.require_wanted, features)
+    if left_out := len(_listing(search).problems):  # with any that this search found
+        warnings.append(f"{left_out:,} feature files cannot be read, and were left out. The log names them.")
+    return hits
 
 
-def _cohort(search: CohortSearch) -> tuple[Listing, Provenance]:
+def _listing(search: CohortSearch) -> Listing:
     try:
-        listing = search.current()
+        return search.current()
     except AnalysisError as error:  # of the folder, and not of the request
         raise Conflict(str(error)) from error
-    return listing, listing.provenance
 
 
 def embed_image(image: str, features: Provenance, work: RequestWork, warnings: Warnings) -> Vectors:

@@ -2,9 +2,12 @@ import h5py
 import numpy as np
 import pytest
 
+import pathembed
 from pathembed.analysis.errors import MismatchError, NotFoundError
+from pathembed.analysis.search import listing
 from pathembed.analysis.search.cohort_search import CohortSearch
 from pathembed.analysis.search.like import patch_named
+from pathembed.model.networks.torch_files import write_matrix
 from tests.support.vectors import SIDE, grid, slide_file
 
 
@@ -57,10 +60,10 @@ def test_vectors_are_read_however_they_are_stored(tmp_path, storage):
 
 def test_a_point_picks_the_patch_whose_centre_is_nearest(tmp_path):
     slide_file(tmp_path / "a.h5", drawn(0, 3), grid(3) // 2)
-    listing = CohortSearch([tmp_path]).current()
-    assert [patch_named(listing, f"a:{x},{SIDE - 1}")[1] for x in (0, 335, 337, 2 * SIDE - 1)] == [0, 0, 1, 2]
+    listed = CohortSearch([tmp_path]).current()
+    assert [patch_named(listed, f"a:{x},{SIDE - 1}")[1] for x in (0, 335, 337, 2 * SIDE - 1)] == [0, 0, 1, 2]
     with pytest.raises(NotFoundError, match="nearest patch is at 448,0"):
-        patch_named(listing, f"a:{2 * SIDE},0")
+        patch_named(listed, f"a:{2 * SIDE},0")
 
 
 def test_a_hit_names_its_own_patch_where_patches_overlap(tmp_path):
@@ -68,9 +71,9 @@ def test_a_hit_names_its_own_patch_where_patches_overlap(tmp_path):
     with h5py.File(tmp_path / "stamp.h5", "w") as file:
         file.update(feats=drawn(1), coords=grid(30) / 9)
         file.attrs.update(unit="um", tile_size_um=112, tile_size_px=224)
-    listing = CohortSearch([tmp_path]).current()
-    for name, patches in listing.slides.items():
-        assert [patch_named(listing, f"{name}:{patches.place_as_text(row)}")[1] for row in range(30)] == [*range(30)]
+    listed = CohortSearch([tmp_path]).current()
+    for name, patches in listed.slides.items():
+        assert [patch_named(listed, f"{name}:{patches.place_as_text(row)}")[1] for row in range(30)] == [*range(30)]
 
 
 def test_damaged_files_are_left_out_by_name(tmp_path):
@@ -90,3 +93,29 @@ def test_files_of_two_encoders_are_listed_and_not_searched(tmp_path):
     assert len(search.current().entries) == 2
     with pytest.raises(MismatchError, match=r"seeded.*other"):
         search.nearest(drawn(0)[0], 1)
+
+
+def test_a_query_does_not_meet_files_of_another_encoder_that_replaced_its_own(tmp_path):
+    slide_file(tmp_path / "a.h5", drawn(0))
+    made_by = (search := CohortSearch([tmp_path])).current().provenance
+    slide_file(tmp_path / "a.h5", drawn(1, 31), model="other", model_sha256="b" * 64)
+    with pytest.raises(MismatchError, match=r"the query is of seeded.*just changed, is of other"):
+        search.nearest(drawn(0)[0], 1, made_by=made_by)
+
+
+def test_python_sees_a_new_file_at_once_among_many(tmp_path, monkeypatch):
+    monkeypatch.setattr(listing, "_FILES_CHECKED_EACH_TIME", 0)
+    monkeypatch.setattr(listing, "_SECONDS_A_FILE", 600)
+    for count, name in enumerate("ab", 1):
+        slide_file(tmp_path / f"{name}.h5", drawn(0, 1))
+        assert len(pathembed.search(tmp_path, like="a:0,0")) == count
+
+
+def test_a_tensor_is_not_hidden_by_its_file_of_coordinates(tmp_path):
+    (tmp_path / "h5_files").mkdir()
+    (tmp_path / "pt_files").mkdir()
+    with h5py.File(tmp_path / "h5_files/a.h5", "w") as file:
+        file["coords"] = grid(30)
+    write_matrix(tmp_path / "pt_files/a.pt", (30, 16), [drawn(0)])
+    slide_file(tmp_path / "lost+found/b.h5", drawn(1))
+    assert [each.path.name for each in CohortSearch([tmp_path]).current().entries] == ["a.pt"]

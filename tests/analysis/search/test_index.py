@@ -82,6 +82,15 @@ def test_a_cohort_that_has_grown_much_is_indexed_anew(folder):
     assert not files_of(folder).items() & before.items()
 
 
+def test_a_cohort_whose_files_were_all_replaced_is_indexed_anew(folder):
+    (search := indexed(folder)).nearest(mixed(9)[0], 1)
+    before = files_of(folder)
+    for seed in range(4):
+        slide_file(folder / f"{seed}.h5", mixed(seed) + KINDS[0] * 3)
+    assert_as_exact(search, mixed(99, 10) + KINDS[0] * 3)
+    assert not files_of(folder).items() & before.items()
+
+
 def test_other_slides_are_found_behind_a_slide_that_is_like_no_other(folder):
     slide_file(folder / "own.h5", (own := mixed(5, 20_000) / 10 + KINDS[0] + KINDS[1]))
     assert_as_exact(indexed(folder), own[:5], without="own")

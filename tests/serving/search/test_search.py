@@ -1,13 +1,15 @@
 """POST /search."""
 
 import base64
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 import requests
 
 import pathembed
-from tests.support.client import saved
+from tests.support.client import asking, in_store, saved
+from tests.support.dicom import slide
 from tests.support.processes import eventually, serve
 from tests.support.slides import SECTION, write_tiff
 from tests.support.vectors import slide_file
@@ -28,7 +30,8 @@ def out(tmp_path_factory, sampler):
 
 @pytest.fixture(scope="module")
 def searching(model_flags, out):
-    with serve(*model_flags, "--features", out, "--max-body-bytes", 500_000, PATHEMBED_TOKEN="secret") as running:
+    limits = "--max-body-bytes", 500_000, "--max-requests", 2
+    with serve(*model_flags, "--features", out, *limits, PATHEMBED_TOKEN="secret") as running:
         yield running
 
 
@@ -59,6 +62,8 @@ def test_it_notices_files_that_come_and_go(ask, out):
     slide_file(out / "c.h5", np.ones((3, 432)))
     reply = ask({"like": "b:0,0"})
     assert reply.status_code == 409 and "sampler" in reply.text and "seeded" in reply.text
+    slide_file(out / "c.h5", np.ones((3, 432)), model=None, model_sha256=None)
+    assert "c.h5 is not known, so it cannot be checked" in ask({"like": "b:0,0"}).headers["Warning"]
     (out / "c.h5").unlink()
     assert ask({"like": "c:0,0"}).status_code == 404
 
@@ -86,6 +91,25 @@ def test_a_bad_request_is_explained(ask, body, status, message):
 def test_the_token_and_the_browser_rules_apply(ask):
     assert ask({"like": "b:0,0"}, Authorization="").status_code == 401
     assert ask({"like": "b:0,0"}, Origin="https://elsewhere.example").status_code == 403
+
+
+def test_a_full_queue_answers_429(ask, searching, archive):
+    body, token = (
+        {"instances": [asking(in_store(archive.add(level := slide()), level))]},
+        {"Authorization": "Bearer secret"},
+    )
+    with ThreadPoolExecutor(2) as pool, archive.stalled():
+        for _ in range(2):
+            pool.submit(requests.post, f"{searching.url}/predict", json=body, headers=token, timeout=60)
+        eventually(
+            lambda: (
+                "pathembed_queue_requests 2" in requests.get(f"{searching.url}/metrics", headers=token, timeout=60).text
+            )
+        )
+        reply = ask({"like": "b:0,0"})
+    assert (reply.status_code, reply.headers["Retry-After"]) == (429, "2")
+    assert "--max-requests" in reply.json()["detail"]
+    eventually(lambda: ask({"like": "b:0,0"}).ok)
 
 
 def test_it_is_described_and_counted(ask, searching):
