@@ -65,9 +65,16 @@ def depends_on_stored_form(frame: Frame) -> bool:
 
 
 def contradicts_rgb_tag(frame: Frame) -> bool:
-    if frame.instance.text("PhotometricInterpretation").upper() == "RGB" and frame.declared is not Codec.NATIVE:
-        with contextlib.suppress(FrameFormatError):
-            return syntaxes.sniff(frame.data) is Codec.JPEG and jpeg.contradicts_rgb_tag(jpeg.read_header(frame.data))
+    instance, data = frame.instance, frame.data
+    if instance.text("PhotometricInterpretation").upper() != "RGB" or frame.declared is Codec.NATIVE:
+        return False
+    if data.startswith(jpegxl.CONTAINER) and jpegxl.read_size(data) == (
+        instance.size("Columns"),
+        instance.size("Rows"),
+    ):
+        data = jpegxl.original_jpeg(data) or data
+    with contextlib.suppress(FrameFormatError):
+        return syntaxes.sniff(data) is Codec.JPEG and jpeg.contradicts_rgb_tag(jpeg.read_header(data))
     return False
 
 

@@ -47,6 +47,7 @@ class DicomSource:
         self.met_fragments = False  # whether a frame came in several pieces
         self._series, self._level, self._frames, self._tiles = series, level, frames, tiles
         self._needs_transcoding, self._timed = False, timed
+        self._holds_ycbcr: bool | None = None
 
     @functools.cached_property
     def tiling(self) -> Tiling:
@@ -95,12 +96,19 @@ class DicomSource:
         self._needs_transcoding = True
         return tiles
 
-    @functools.cached_property
-    def _holds_ycbcr(self) -> bool:
-        """From the same frames whichever patches are asked for, so that a level has one answer."""
-        first = self._level.first
-        indices = sorted({*np.linspace(0, first.frame_count - 1, TILES_TO_JUDGE).astype(int).tolist()})
-        return look_like_ycbcr(_decode(self._as_stored(first, indices), False))
+    def _belies_rgb_tag(self, frames: list[Frame]) -> bool:
+        """Judged by the same frames whichever patches are asked for, so that a level has one answer.
+
+        Converters fill what was not scanned with small frames from an encoder of their own, which tell nothing.
+        """
+        if not contradicts_rgb_tag(largest := max(frames, key=lambda frame: len(frame.data))):
+            return False
+        if self._holds_ycbcr is None:
+            first = self._level.first
+            indices = sorted({*np.linspace(0, first.frame_count - 1, TILES_TO_JUDGE).astype(int).tolist()})
+            in_doubt = list(filter(contradicts_rgb_tag, self._as_stored(first, indices)))
+            self._holds_ycbcr = look_like_ycbcr(_decode(in_doubt or [largest], False))
+        return self._holds_ycbcr
 
     def _transcoded(self, instance: Instance, indices: list[int]) -> list[Pixels]:
         with self._timed("fetch"):
@@ -115,7 +123,7 @@ class DicomSource:
         return self._frames.get_many(keys, lambda missing: self._series.frames(instance, [key[2] for key in missing]))
 
     def _decode(self, frames: list[Frame]) -> list[Pixels]:
-        belies = contradicts_rgb_tag(frames[0]) and self._holds_ycbcr
+        belies = self._belies_rgb_tag(frames)
         if not self._tiles:
             return _decode(frames, belies)
         series, signature = self._series.key, FrameLayout(frames[0].instance).signature

@@ -73,14 +73,12 @@ class Decoder:
         """`needed` is the part inside the image, which is all that some writers store."""
         if self._compression in _OF_BYTES:
             return self._bytes(data, needed)
-        if self._compression in _JPEG:
-            samples = self._jpeg(self._whole_jpeg(data))
+        if stream := self._jpeg_in(data):
+            samples = self._jpeg(stream)
         elif self._compression in _JPEG_2000:
             samples = self._jpeg2000(data)
         elif self._compression in _JPEG_XL:
-            self._require_fit(*jpegxl.read_size(data))
-            original = jpegxl.original_jpeg(data)
-            samples = self._jpeg(original) if original else imagecodecs.jpegxl_decode(data, 0, keeporientation=True)
+            samples = imagecodecs.jpegxl_decode(data, 0, keeporientation=True)
         else:
             samples = self._sized(data, needed)
         samples = np.atleast_3d(samples)
@@ -89,13 +87,16 @@ class Decoder:
             raise ValueError(f"it holds {columns} x {rows} pixels of {count} {samples.dtype} samples")
         return samples
 
+    @property
+    def may_be_in_doubt(self) -> bool:
+        is_jpeg = self._compression in (*_JPEG, *_JPEG_XL)
+        return (is_jpeg or self._is_vips) and not self._tagged_ycbcr and self._samples >= 3
+
     def is_in_doubt(self, data: bytes) -> bool:
-        """Whether only the samples can tell if tiles like this one are RGB, as their tag says."""
-        if self._tagged_ycbcr or self._samples < 3:
-            return False
-        if self._compression in _JPEG:
-            with contextlib.suppress(DicomError):
-                return jpeg.contradicts_rgb_tag(jpeg.read_header(self._whole_jpeg(data)))
+        """Whether only the samples can tell if this tile is RGB, as its tag says."""
+        with contextlib.suppress(DicomError, ValueError):  # damage is reported when the tile is decoded
+            if stream := self._jpeg_in(data):
+                return jpeg.contradicts_rgb_tag(jpeg.read_header(stream))
         return self._is_vips
 
     def shared_header(self, data: bytes) -> jpeg.SharedHeader | None:
@@ -121,6 +122,13 @@ class Decoder:
         samples = samples.astype(self._type.newbyteorder("="), copy=False)
         is_differenced = self._predictor == 2 and self._compression != COMPRESSION.NONE
         return imagecodecs.delta_decode(samples, axis=1) if is_differenced else samples
+
+    def _jpeg_in(self, data: bytes) -> bytes | None:
+        """The JPEG that a tile is, or that it was recompressed from."""
+        if self._compression in _JPEG_XL:
+            self._require_fit(*jpegxl.read_size(data))
+            return jpegxl.original_jpeg(data)
+        return self._whole_jpeg(data) if self._compression in _JPEG else None
 
     def _whole_jpeg(self, data: bytes) -> bytes:
         if self._ndpi_header:  # one large JPEG, cut at its restart markers

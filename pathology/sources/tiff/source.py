@@ -2,7 +2,7 @@
 
 import threading
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -99,17 +99,20 @@ class TiffSource(SegmentedSource[tuple[bytes, ...]]):
         return fetched
 
     def _settle_colour(self, data: bytes) -> None:
-        """By the level's largest tiles, which hold tissue."""
-        decode, counts = self._parts[0].decode, self._parts[0].ranges[:, 1]
-        if decode.is_in_doubt(data):
-            largest = [
-                number for number in np.argsort(-counts, kind="stable")[:TILES_TO_JUDGE].tolist() if counts[number]
-            ]
-            tiles = (self._samples(number, *self._stored([number]))[:1024, :1024].copy() for number in largest)
-            decode.belies_rgb_tag = look_like_ycbcr(list(tiles))
+        decode = self._parts[0].decode
+        decode.belies_rgb_tag = decode.may_be_in_doubt and look_like_ycbcr(list(self._tiles_in_doubt()))
         if len(self._parts) == 1 and self._palette is None and not self._is_inverted:
             self._shared_header = decode.shared_header(data)
         self._is_colour_settled = True
+
+    def _tiles_in_doubt(self) -> Iterator[np.ndarray]:
+        """The level's largest, which hold tissue. Converters fill gaps with small tiles from another encoder."""
+        decode, counts = self._parts[0].decode, self._parts[0].ranges[:, 1]
+        for number in np.argsort(-counts, kind="stable")[:TILES_TO_JUDGE].tolist():
+            (fetched,) = self._stored([number])
+            if not fetched[0] or not decode.is_in_doubt(fetched[0]):
+                return
+            yield self._samples(number, fetched)[:1024, :1024].copy()
 
     def _stored(self, numbers: list[int]) -> list[tuple[bytes, ...]]:
         return list(zip(*(part.place.read_ranges(part.ranges[numbers].tolist()) for part in self._parts), strict=True))

@@ -13,8 +13,8 @@ from PIL import Image
 from pathembed import PathologyError
 from pathembed.pathology.source import Window
 from pathembed.pathology.sources import segments
-from tests.dicom_io.codecs.test_frames import adobe_rgb, unmarked
-from tests.support.dicom import TISSUE, WIDE_GAMUT, cut, cut_into_tiles, difference, slide, write
+from tests.dicom_io.codecs.test_frames import JPEG_XL, adobe_rgb, recompressed, unmarked
+from tests.support.dicom import TISSUE, WIDE_GAMUT, as_jpeg, cut, cut_into_tiles, difference, slide, write
 from tests.support.slide_files import PER_CM, half, notes, opened, planes, read, set_tag, whole, write_pages
 from tests.support.slides import SECTION
 
@@ -118,6 +118,28 @@ def test_a_level_of_unmarked_jpeg_has_one_colour_in_tiff_and_in_dicom(tmp_path, 
 
     def encode(tile):
         return unmarked(convert(tile))
+
+    for path in (
+        write_encoded(tmp_path / "a.tif", encode, pixels=pixels),
+        write(tmp_path / "a.dcm", slide(pixels, encode)),
+    ):
+        assert np.abs(read(path).astype(int) - pixels).max() < 20
+
+
+@pytest.mark.parametrize("convert", [np.asarray, as_ycbcr])
+def test_unmarked_jpeg_keeps_its_colour_when_recompressed_as_jpeg_xl(tmp_path, convert):
+    encode = recompressed(lambda tile: unmarked(convert(tile)))
+    assert difference(read(write_encoded(tmp_path / "a.tif", encode, "jpegxl")), TISSUE) < 4
+    assert difference(read(write(tmp_path / "a.dcm", slide(TISSUE, encode, JPEG_XL + "1"))), TISSUE) < 4
+
+
+@pytest.mark.parametrize("tissue", [TISSUE, TISSUE[200:300, 300:400]], ids=["much", "one tile"])
+@pytest.mark.parametrize("convert", [np.asarray, as_ycbcr])
+def test_blank_tiles_from_another_encoder_do_not_decide_the_colour(tmp_path, tissue, convert):
+    pixels = np.pad(tissue, [(640, 160), (400, 200), (0, 0)], constant_values=255)
+
+    def encode(tile):
+        return as_jpeg(tile) if np.isin(tile, (0, 255)).all() else unmarked(convert(tile))
 
     for path in (
         write_encoded(tmp_path / "a.tif", encode, pixels=pixels),
