@@ -7,9 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pathembed.pathology.errors import NotBrightFieldError, SlideError
-from pathembed.pathology.source import Pixels
+from pathembed.pathology.source import Pixels, Source
 from pathembed.pathology.sources.sample_regions import spread_over
-from pathembed.pathology.sources.slide import Slide
 
 _COLOURS = {(255, 0, 0): 0, (0, 255, 0): 1, (0, 0, 255): 2}
 _COLOUR_NAMES = {"r": 0, "red": 0, "g": 1, "green": 1, "b": 2, "blue": 2}
@@ -90,11 +89,10 @@ def choose_plane(count: int, plane: int, warnings: list[str]) -> int:
     return plane
 
 
-def require_bright(slide: Slide, is_deep: bool, is_split: bool) -> None:
+def require_bright(coarsest: Source, is_deep: bool, is_split: bool) -> None:
     """Looks at pixels, where a header cannot tell: how many of 16 bits are used, and what three channels are."""
     if not is_deep and not is_split:
         return
-    coarsest = slide.levels[-1].source
     seen = np.stack(list(coarsest.read(spread_over(coarsest.size, _SPOTS_ACROSS))))
     scanned = seen[(seen < 255).any(axis=-1)]  # a missing tile reads as white
     if is_deep and scanned.size and (most := scanned.max()) < 64 and (most or scanned.size > seen.size / 2):

@@ -153,7 +153,7 @@ def _slide(place: StoragePath, file: Any, scene: int | None, plane: int) -> Slid
     if not levels or levels[0].downsample[0] != 1:
         raise ValueError("it has no pixels at full resolution")
     slide = with_scale(Slide(levels, None, warnings), stated(across, down, "CZI's scaling"))
-    bright_field.require_bright(slide, is_deep=bits == 16, is_split=False)
+    bright_field.require_bright(slide.levels[-1].source, is_deep=bits == 16, is_split=False)
     return slide
 
 

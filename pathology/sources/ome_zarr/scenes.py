@@ -165,7 +165,7 @@ def _open(image: _Image, plane: int) -> Iterator[Slide]:
                     raise ValueError("its first level is not its finest")
         levels.sort(key=lambda each: each.downsample)
         slide = with_scale(Slide(levels, None, warnings), _scale(image), described.scale if described else None)
-    bright_field.require_bright(slide, is_deep=depth.itemsize == 2, is_split=len(order) > 1)
+    bright_field.require_bright(slide.levels[-1].source, is_deep=depth.itemsize == 2, is_split=len(order) > 1)
     yield slide
 
 

@@ -39,11 +39,12 @@ def decode_image(data: bytes, max_pixels: int = DEFAULT_MAX_PIXELS, transparent_
     with _opened(data, max_pixels) as image:
         is_grey = image.mode in _GREY_MODES
         pixels = _pixels(image, data, transparent_is_white)
-        if _depth(image, data) == 16 and pixels.max() < 16:
+        is_deep = _depth(image, data) == 16
+        if is_deep and pixels.max() < 16:
             raise ImageError(
                 "The image has 16 bits a sample but uses at most 12, so it would read as black. Convert it to 8."
             )
-        return Picture(pixels, None if is_grey else _profile(image))
+        return Picture(pixels, None if is_grey else _profile(image), is_deep)
 
 
 def pillow_pixels(image: Image.Image) -> Pixels:

@@ -7,6 +7,7 @@ from PIL import Image
 
 from pathembed.pathology.errors import ImageError, SlideError
 from pathembed.pathology.source import Size
+from pathembed.pathology.sources.bright_field import require_bright
 from pathembed.pathology.sources.picture.decoding import DEFAULT_MAX_PIXELS, FORMATS, decode_image
 from pathembed.pathology.sources.picture.source import Picture
 from pathembed.pathology.sources.scale import Scale, microns, stated, with_scale
@@ -38,11 +39,13 @@ def read_picture(place: StoragePath, oddity: str | None = None) -> Picture:
     if place.size > _MOST_BYTES:
         raise _too_large(place)
     try:
-        return decode_image(place.read(), transparent_is_white=True)
+        picture = decode_image(place.read(), transparent_is_white=True)
     except ImageError as error:
         if not oddity:
             raise
         raise SlideError(f"{place.name} has {oddity}, and Pillow could not read it. {TO_TILED_TIFF}") from error
+    require_bright(picture, picture.is_deep, is_split=False)
+    return picture
 
 
 def _too_large(place: StoragePath) -> SlideError:

@@ -16,6 +16,7 @@ MAX_RESIZED_SIDE = 10_000
 class Picture:
     pixels: Pixels
     icc_profile: bytes | None = None
+    is_deep: bool = False  # stored with 16 bits a sample
 
     @property
     def size(self) -> Size:

@@ -39,7 +39,7 @@ def scan_slide(channels: Sequence[Pyramid], warnings: list[str], depth: int = 0,
     is_deep = base.tags.bitspersample == 16
     bits = (bits or _stated_bits(base)) if is_deep else None
     slide = Slide(_levels(channels, depth, bits if bits in range(9, 16) else None, warnings), None, warnings)
-    bright_field.require_bright(slide, is_deep, is_split=len(channels) > 1)
+    bright_field.require_bright(slide.levels[-1].source, is_deep, is_split=len(channels) > 1)
     return slide
 
 

@@ -8,10 +8,11 @@ import pytest
 from PIL import Image
 
 from pathembed.pathology import colour
-from pathembed.pathology.errors import ImageError, ProfileError
+from pathembed.pathology.errors import ImageError, NotBrightFieldError, ProfileError
 from pathembed.pathology.sources.picture.decoding import decode_image
 from tests.support.client import saved
 from tests.support.dicom import TISSUE, WIDE_GAMUT
+from tests.support.slide_files import read, write_pages
 
 PIXELS = TISSUE[:200, :260].copy()
 PIXELS[:20] = 255
@@ -99,6 +100,24 @@ def test_a_tiff_of_damaged_jpeg_strips():
 def test_twelve_bits_stored_as_sixteen_are_not_read_as_black(encode):
     with pytest.raises(ImageError, match="at most 12"):
         decode_image(encode(DEEP >> 4))
+
+
+DEEP_FILES = {
+    "a.png": lambda path, samples: path.write_bytes(imagecodecs.png_encode(samples)),
+    "a.jp2": lambda path, samples: path.write_bytes(imagecodecs.jpeg2k_encode(samples, reversible=True)),
+    "turned.tif": lambda path, samples: write_pages(
+        path, (samples[::-1, ::-1], {"tile": None, "extratags": [(274, "H", 1, 3)]})
+    ),
+}
+
+
+@pytest.mark.parametrize("name", DEEP_FILES)
+def test_a_slide_of_fourteen_bits_stored_as_sixteen_is_not_read_as_dark(tmp_path, name):
+    DEEP_FILES[name](path := tmp_path / name, DEEP)
+    assert np.array_equal(read(path), PIXELS)
+    DEEP_FILES[name](path, DEEP >> 2)
+    with pytest.raises(NotBrightFieldError, match="at most 14"):
+        read(path)
 
 
 def test_a_jpeg_with_harmless_oddities_is_read():
