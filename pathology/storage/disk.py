@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from pathembed.pathology.storage.paths import StoragePath
@@ -11,6 +11,7 @@ from pathembed.pathology.storage.paths import StoragePath
 @dataclass(frozen=True)
 class DiskPath(StoragePath):
     path: Path
+    version: tuple[int, int] | None = field(default=None, compare=False)  # size and time that a read must still find
 
     @classmethod
     def named(cls, text: str) -> "DiskPath":
@@ -45,9 +46,19 @@ class DiskPath(StoragePath):
 
     @property
     def size(self) -> int:
-        return self.path.stat().st_size
+        return self.version[0] if self.version else self.path.stat().st_size
+
+    def pinned(self) -> StoragePath:
+        return DiskPath(self.path, _version(self.path.stat()))
 
     def _read(self, start: int, stop: int) -> bytes:
         with self.path.open("rb") as file:
             file.seek(start)
-            return file.read(stop - start)
+            data = file.read(stop - start)
+            if self.version and self.version != _version(os.fstat(file.fileno())):
+                raise self._changed()
+            return data
+
+
+def _version(facts: os.stat_result) -> tuple[int, int]:
+    return facts.st_size, facts.st_mtime_ns

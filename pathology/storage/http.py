@@ -35,6 +35,7 @@ class _Facts(NamedTuple):
     version: str
     has_ranges: bool
     start: bytes
+    crc: int = 0  # of a file that came whole, whose server may give another date each time
 
 
 @functools.cache
@@ -98,14 +99,19 @@ class HttpPath(StoragePath):
 
         def read(reply: Reply) -> bytes:
             if _range(reply) != (start, facts.size) or _version(reply) != facts.version:
-                raise SlideError(f"{self} changed while it was read. Run again.")
+                raise self._changed()
             return reply.read(stop - start)
+
+        def download_again(reply: Reply) -> Spool:
+            if (whole := self._download(reply)).crc != facts.crc:
+                raise self._changed()
+            return whole
 
         if stop <= len(facts.start):
             return facts.start[start:stop]
         if facts.has_ranges:
             return self._get(f"bytes={start}-{stop - 1}", read)
-        return spooled(self, facts, lambda: self._get("bytes=0-", self._download)).read(start, stop)
+        return spooled(self, facts, lambda: self._get("bytes=0-", download_again)).read(start, stop)
 
     def _download(self, reply: Reply) -> Spool:
         def pieces() -> Iterator[bytes]:
@@ -129,7 +135,7 @@ class HttpPath(StoragePath):
             if part := _range(reply):
                 return _Facts(part[1], _version(reply), True, reply.read(_START_BYTES))
             whole = self._download(reply)
-            facts = _Facts(whole.size, _version(reply), False, whole.read(0, _START_BYTES))
+            facts = _Facts(whole.size, _version(reply), False, whole.read(0, _START_BYTES), whole.crc)
             spooled(self, facts, lambda: whole)
             return facts
 

@@ -56,12 +56,19 @@ class StoragePath(abc.ABC):
     def _read(self, start: int, stop: int) -> bytes:
         """For a range that is inside the file, and not empty."""
 
+    def pinned(self) -> "StoragePath":
+        """This file as it is now: a read fails once it has changed. A remote file is pinned by its first request."""
+        return self
+
     def read(self, start: int = 0, count: int | None = None) -> bytes:
         """Short only at the file's end. Any thread may call it."""
         stop = self.size if count is None else min(start + count, self.size)
         if len(data := self._read(start, stop) if start < stop else b"") < stop - start:
-            raise SlideError(f"{self} ended early, so it changed while it was read. Run again.")
+            raise self._changed()
         return data
+
+    def _changed(self) -> SlideError:
+        return SlideError(f"{self} changed while it was read. Run again.")
 
     def read_ranges(self, ranges: Sequence[tuple[int, int]]) -> list[bytes]:
         """Each start and count. Neighbours are fetched together, since a request costs more than its bytes."""

@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator
 from typing import Any
 
-from pathembed.net.connection import PASSING_STATUSES
+from pathembed.net.connection import PASSING_STATUSES, retry_after
 from pathembed.net.errors import StoreDownError, StoreError
 from pathembed.pathology.digest import digest
 from pathembed.pathology.errors import SlideError
@@ -82,7 +82,10 @@ class S3Bucket(Bucket):
         except ClientError as error:
             status = error.response["ResponseMetadata"]["HTTPStatusCode"]
             if status in PASSING_STATUSES:
-                raise StoreDownError(f"{self}/{key} cannot be read (HTTP {status}). Try later.", status) from error
+                asked = retry_after(error.response["ResponseMetadata"].get("HTTPHeaders", {}))
+                raise StoreDownError(
+                    f"{self}/{key} cannot be read (HTTP {status}). Try later.", status, asked
+                ) from error
             remedies = {
                 403: "Check your AWS credentials. If the bucket bills its readers, add --requester-pays.",
                 412: "It changed while it was read. Run again.",

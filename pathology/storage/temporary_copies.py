@@ -6,6 +6,7 @@ import shutil
 import tempfile
 import threading
 import weakref
+import zlib
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from pathlib import Path
 
@@ -24,7 +25,10 @@ class Spool:
 
     def __init__(self, pieces: Iterable[bytes]) -> None:
         with tempfile.TemporaryFile(prefix="pathembed-") as file:
-            file.writelines(pieces)
+            self.crc = 0
+            for piece in pieces:
+                file.write(piece)
+                self.crc = zlib.crc32(piece, self.crc)
             self.size, self._descriptor = file.tell(), os.dup(file.fileno())
         weakref.finalize(self, os.close, self._descriptor)
 

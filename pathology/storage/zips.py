@@ -76,6 +76,9 @@ class ZipPath(StoragePath):
     def size(self) -> int:
         return self._member.file_size
 
+    def pinned(self) -> StoragePath:
+        return ZipPath(self.archive.pinned(), self.path)
+
     def fingerprint(self, most_bytes: int = SAMPLED_BYTES) -> str:
         return f"{self.size}:{self._member.CRC}"
 

@@ -16,7 +16,8 @@ class FileServer(Loopback):
     """Its one bucket is called lab."""
 
     def __init__(self):
-        super().__init__(self._answer)
+        super().__init__(lambda request: self.refusal or self._answer(request))
+        self.refusal = None
         self.files, self.sent, self.has_ranges, self.bills_readers = {}, 0, True, False
 
     def _answer(self, request):

@@ -76,7 +76,7 @@ class Opener:
     def series(self, reference: Reference) -> Series:
         if reference.kind == "dicomweb":
             return self.web.open(DicomPath.parse(reference.url), self.authorization)
-        return FileSeries(reference.files)
+        return FileSeries([each.pinned() for each in reference.files])
 
     def contents(self, reference: Reference) -> Contents:
         place = reference.companion or reference.files[0]

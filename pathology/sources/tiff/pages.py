@@ -54,7 +54,8 @@ class Page:
 
 class TiffFile:
     def __init__(self, place: StoragePath) -> None:
-        self.place, self._stream = place, place.open()
+        self.place = place.pinned()
+        self._stream = self.place.open()
         self._pages: dict[int, Page] = {}
         with self.parsing():
             # Only the name tells that an NDPI file's offsets have 64 bits.

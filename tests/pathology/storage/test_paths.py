@@ -1,11 +1,13 @@
 """Slides in buckets, on web servers, in zips and on discs."""
 
+import os
 import pickle
 import zipfile
 
 import numpy as np
 import pytest
 from pydicom.fileset import FileSet
+from werkzeug import Response
 
 from pathembed import PathologyError
 from pathembed.dicom_io.errors import DicomError
@@ -20,6 +22,7 @@ from tests.support.slide_files import (
     fingerprint,
     opened,
     read,
+    whole,
     write_czi,
     write_pages,
     write_scn,
@@ -103,6 +106,42 @@ def test_a_file_that_changes_is_another_slide_and_never_a_mixture(store, tmp_pat
         store.files = {"a.tif": second}
         list(opening.levels[0].source.read([Window(1400, 1040, 224, 224)]))
     assert fingerprint(address) != before
+
+
+def test_a_file_that_is_downloaded_again_must_be_the_same(store, tmp_path):
+    first, second = (
+        write_pages(tmp_path / "a", (each, {"compression": None})).read_bytes() for each in (TISSUE, ~TISSUE)
+    )
+    store.files, store.has_ranges = {"a.tif": first}, False
+    (reference,) = find(f"{store.url}/a.tif")
+    assert np.array_equal(read(reference), TISSUE)
+    store.files = {"a.tif": second}
+    with pytest.raises(PathologyError, match="changed while it was read"):
+        read(reference)
+
+
+ON_DISK = {
+    "a.tif": lambda path, pixels: write_pages(path, (pixels, {"compression": None})),
+    "a.dcm": lambda path, pixels: write(path, slide(pixels)),
+    "a.zip": lambda path, pixels: write_zip(path, {"a.dcm": file_bytes(slide(pixels))}, zipfile.ZIP_STORED),
+}
+
+
+@pytest.mark.parametrize("name", ON_DISK)
+def test_a_file_on_disk_that_is_replaced_is_never_a_mixture(tmp_path, name):
+    ON_DISK[name](path := tmp_path / name, LARGE)
+    os.utime(path, (0, 0))  # file systems keep coarse times
+    with opened(path) as opening, pytest.raises((PathologyError, DicomError), match="changed while it was read"):
+        ON_DISK[name](path, ~LARGE)
+        whole(opening)
+    assert np.array_equal(read(path), ~LARGE)
+
+
+@pytest.mark.parametrize("scheme", ["gs", "s3", "http"])
+def test_a_store_that_asks_for_a_long_pause_is_not_asked_again(store, scheme):
+    store.refusal = Response(status=503, headers={"Retry-After": "600"})
+    assert "a.tif" in find(f"{store.roots[scheme]}/a.tif")[0].problem
+    assert len(store.requests) == 1
 
 
 @pytest.mark.parametrize("scheme", ["gs", "s3"])
