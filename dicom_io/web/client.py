@@ -14,9 +14,10 @@ from pathembed.dicom_io.errors import RefusedError, SeriesPathError, StoreRootEr
 from pathembed.dicom_io.files import read_instance
 from pathembed.dicom_io.instance import Instance, may_be_microscopy, values_of
 from pathembed.dicom_io.uids import is_uid
+from pathembed.dicom_io.web.documents import fetch_documents
 from pathembed.dicom_io.web.json_reader import to_dataset
 from pathembed.dicom_io.web.paths import DicomPath
-from pathembed.dicom_io.web.series import WebSeries, cached_bytes, fetch_documents
+from pathembed.dicom_io.web.series import WebSeries, cached_bytes
 from pathembed.net.address import Address
 from pathembed.net.cache import Cache
 from pathembed.net.cancellation import Cancellation

@@ -3,13 +3,9 @@
 import contextlib
 import functools
 import re
-import tempfile
-import threading
 from collections.abc import Callable, Sequence
-from typing import Any
 from urllib.parse import urljoin
 
-import orjson
 from pydicom import uid
 from pydicom.dataset import Dataset
 
@@ -21,6 +17,7 @@ from pathembed.dicom_io.instance import Instance, values_of
 from pathembed.dicom_io.positions import Positions, positions_in_dataset, positions_in_json
 from pathembed.dicom_io.series import Series
 from pathembed.dicom_io.uids import is_uid
+from pathembed.dicom_io.web.documents import fetch_documents
 from pathembed.dicom_io.web.json_reader import BulkData
 from pathembed.dicom_io.web.multipart import Part, split_parts, stream_first_part
 from pathembed.dicom_io.web.paths import DicomPath
@@ -36,8 +33,6 @@ _FRAME_LOCATION = re.compile(r"/frames/(\d{1,10})/?$")
 _REFUSALS_OF_A_FORM = {400, 406, 415, 501}
 _PARSED_BYTES = 30_000  # what one instance's dataset weighs, apart from binary values
 _FRAME_LIMIT = "--max-frame-bytes"
-_SMALL_DOCUMENT_BYTES = 2_000_000
-_LARGE_DOCUMENTS = threading.Lock()  # they wait on disk: parsed, one weighs ten times its text
 
 
 class WebSeries(Series):
@@ -204,25 +199,6 @@ class WebSeries(Series):
             return Instance(read_streamed_header(stream_first_part(chunks, reply.content_type), stop_tag))
 
         return self._connection.get(self._url(instance), _INSTANCE, read)
-
-
-def fetch_documents(connection: Connection, url: str) -> list[dict[str, Any]]:
-    """The datasets of a metadata or search reply, in the DICOM JSON model."""
-
-    def read(reply: Reply) -> Any:
-        with tempfile.SpooledTemporaryFile(_SMALL_DOCUMENT_BYTES) as body:
-            for chunk in reply.chunks(connection.policy.max_metadata_bytes, METADATA_LIMIT):
-                body.write(chunk)
-            with _LARGE_DOCUMENTS if body.tell() > _SMALL_DOCUMENT_BYTES else contextlib.nullcontext():
-                body.seek(0)
-                # Some stores pass on text in the instance's own character set, which nothing that we rely on uses.
-                return orjson.loads(body.read().decode("utf-8-sig", "replace") or "[]")
-
-    with contextlib.suppress(orjson.JSONDecodeError):
-        documents = connection.get(url, "application/dicom+json", read)
-        if isinstance(documents, list) and all(isinstance(each, dict) for each in documents):
-            return documents
-    raise StoreError(f"{url.partition('?')[0]} did not answer with DICOM JSON. Check the store's DICOMweb root.")
 
 
 def cached_bytes(detail: bytes | Instance) -> int:

@@ -10,6 +10,7 @@ from collections.abc import Callable, Generator, Iterator
 from typing import Generic
 
 from pathembed.model import threads
+from pathembed.net.cancellation import shut_down
 from pathembed.pathology.errors import ReaderProcessError
 from pathembed.pathology.parallel import WAITING_POOL
 from pathembed.pathology.reader_processes.channel import End, R, Work, receive, send
@@ -69,7 +70,7 @@ class ReaderProcesses:
         """The work begins at once, and stays a little ahead of its consumer."""
         with contextlib.ExitStack() as cleanup:
             ours, theirs = map(cleanup.enter_context, socket.socketpair())
-            cleanup.callback(_hang_up, ours)
+            cleanup.callback(shut_down, ours)
             with self._lock, theirs, contextlib.suppress(OSError):  # a reader that has just died shows as EOFError
                 process = self._least_busy()
                 process.busy += 1
@@ -88,11 +89,6 @@ class ReaderProcesses:
     def _release(self, process: _Process) -> None:
         with self._lock:
             process.busy -= 1
-
-
-def _hang_up(connection: socket.socket) -> None:
-    with contextlib.suppress(OSError):
-        connection.shutdown(socket.SHUT_RDWR)  # which wakes a thread that waits on it, as closing would not
 
 
 class Reading(Generic[R]):

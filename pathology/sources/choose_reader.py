@@ -7,10 +7,11 @@ import re
 from pathembed.dicom_io.files import begins_as_dicom
 from pathembed.pathology.errors import SlideError
 from pathembed.pathology.sources import czi
-from pathembed.pathology.sources.ome_zarr import scenes as ome_zarr
+from pathembed.pathology.sources.ome_zarr.metadata import is_zarr
+from pathembed.pathology.sources.ome_zarr.scenes import zarr_contents
 from pathembed.pathology.sources.openslide import TO_OME_TIFF, openslide_contents
 from pathembed.pathology.sources.picture.decoding import IMAGE_SUFFIXES
-from pathembed.pathology.sources.picture.slide import picture_contents
+from pathembed.pathology.sources.picture.slide import TO_TILED_TIFF, picture_contents
 from pathembed.pathology.sources.slide import Contents
 from pathembed.pathology.sources.tiff import pages
 from pathembed.pathology.sources.tiff.dialects import tiff_contents
@@ -76,9 +77,7 @@ _FOREIGN = {  # what it is, and the remedy
         (".afi", ".ndpis"), ("a list of fluorescence channels", "The encoder knows only bright-field slides.")
     ),
     **dict.fromkeys(_ARCHIVES, ("an archive other than zip", "If it holds slides, unpack it.")),
-    **dict.fromkeys(
-        (".heic", ".avif", ".jxl", ".dzi"), ("a picture", "Convert it with libvips: vips tiffsave IN OUT.tif --tile")
-    ),
+    **dict.fromkeys((".heic", ".avif", ".jxl", ".dzi"), ("a picture", TO_TILED_TIFF)),
 }
 _TIFF_SUFFIXES = (".svs", ".ndpi", ".scn", ".bif", ".avs", ".btf", ".tf2", ".tf8", ".qptiff", ".ptif", ".ptiff")
 SLIDE_SUFFIXES = {*_TIFF_SUFFIXES, *IMAGE_SUFFIXES, *ZIP_SUFFIXES, *_FOREIGN}
@@ -89,7 +88,7 @@ _PACKED = re.compile(r"(?i)(.*(\.\w+))\.(gz|bz2|xz|zst)")
 
 def kind_of(place: StoragePath) -> Kind:
     if not place.is_file() or place.is_folder():
-        return Kind.ZARR if ome_zarr.is_zarr(place) else Kind.UNKNOWN
+        return Kind.ZARR if is_zarr(place) else Kind.UNKNOWN
     start = place.read(0, 512)
     if place.suffix == ".mrxs":  # itself only a small picture
         return Kind.MRXS
@@ -140,7 +139,7 @@ def contents_of(place: StoragePath, kind: Kind) -> Contents:
         case Kind.OME_COMPANION:
             return OmeTiff(place).contents()
         case Kind.ZARR | Kind.BARE_ZARR:
-            return ome_zarr.zarr_contents(place)
+            return zarr_contents(place)
         case Kind.CZI:
             return czi.czi_contents(place)
         case Kind.MRXS:

@@ -1,10 +1,11 @@
-"""Cloud Storage objects, fetched with a caller's token or anonymously, and never with the service's own identity."""
+"""Cloud Storage objects, fetched with a caller's token or anonymously, and never with the service's own identity.
+
+So it shares no client with gcs.py, which reads the operator's own buckets by ranges.
+"""
 
 import io
-import re
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import requests
@@ -18,39 +19,9 @@ from pathembed.pathology.errors import (
     ObjectPathError,
     UnapprovedBucketError,
 )
+from pathembed.pathology.storage.gcs_uri import ObjectPath
 
-_URI = re.compile(r"(?i:gs)://(?P<bucket>[a-z0-9](?:[a-z0-9._-]{0,220}[a-z0-9])?)(?:/(?P<name>[^\r\n]*))?")
 _RETRY_SECONDS = 4
-
-
-@dataclass(frozen=True)
-class ObjectPath:
-    bucket: str
-    name: str  # empty for the whole bucket
-
-    @classmethod
-    def parse(cls, uri: str) -> "ObjectPath":
-        match = _URI.fullmatch(uri.strip())
-        if not match or not _is_object_name(match["name"] or ""):
-            raise ObjectPathError(
-                f"{uri.partition('?')[0][:200]!r} is not a Cloud Storage URI. Write gs://BUCKET/OBJECT."
-            )
-        return cls(match["bucket"], match["name"] or "")
-
-    def is_within(self, other: "ObjectPath") -> bool:
-        if self.bucket != other.bucket or not other.name:
-            return self.bucket == other.bucket
-        return f"{self.name}/".startswith(f"{other.name.rstrip('/')}/") and ".." not in self.name.split("/")
-
-    def __str__(self) -> str:
-        return f"gs://{self.bucket}/{self.name}"
-
-
-def _is_object_name(name: str) -> bool:
-    try:
-        return name not in (".", "..") and len(name.encode()) <= 1024
-    except UnicodeEncodeError:
-        return False
 
 
 class CloudStorage:
@@ -58,9 +29,7 @@ class CloudStorage:
         self._approved, self._timeout, self._max_bytes = approved, timeout, max_bytes
         self._adapters = new_session().adapters
 
-    def download(
-        self, path: ObjectPath, authorization: str | None, reserve: Callable[[int], object] = lambda size: None
-    ) -> bytes:
+    def download(self, path: ObjectPath, authorization: str | None, reserve: Callable[[int], object]) -> bytes:
         """`reserve` is told the most bytes that will arrive, before they do, and may wait."""
         from google.api_core.exceptions import GoogleAPICallError, GoogleAPIError
         from google.cloud.storage import exceptions, retry

@@ -11,7 +11,7 @@ from pathembed.pathology.resampling import resize_whole
 from pathembed.pathology.source import Pixels, Size
 from pathembed.pathology.sources.picture.decoding import decode_image, measure_image
 from pathembed.pathology.sources.picture.source import Picture
-from pathembed.pathology.storage.gcs_for_predict import ObjectPath
+from pathembed.pathology.storage.gcs_uri import ObjectPath
 from pathembed.serving.predict.error_codes import ClientStateError
 from pathembed.serving.predict.instance_task import InstanceTask
 from pathembed.serving.web.base64_text import decode_base64

@@ -12,7 +12,8 @@ from pathembed.net.address import Address
 from pathembed.net.policy import StorePolicy
 from pathembed.pathology.errors import ObjectPathError
 from pathembed.pathology.sources.dicom.source import tile_cache
-from pathembed.pathology.storage.gcs_for_predict import CloudStorage, ObjectPath
+from pathembed.pathology.storage.gcs_for_predict import CloudStorage
+from pathembed.pathology.storage.gcs_uri import ObjectPath
 from pathembed.serving.cloud_platforms import Platform
 from pathembed.serving.process.readers import reader_processes
 from pathembed.serving.process.slow_clients import SlowClients

@@ -11,7 +11,7 @@ from pathembed.net.address import Address, HostList
 from pathembed.net.credentials import bearer
 from pathembed.net.policy import StorePolicy
 from pathembed.pathology.errors import ImageError, ObjectPathError
-from pathembed.pathology.storage.gcs_for_predict import ObjectPath
+from pathembed.pathology.storage.gcs_uri import ObjectPath
 from pathembed.serving.jobs.errors import InvalidRequestError
 from pathembed.serving.jobs.records import JobRequest
 from pathembed.serving.jobs.request.allowed_hosts import AllowedHosts

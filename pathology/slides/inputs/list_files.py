@@ -14,7 +14,7 @@ from pathembed.pathology.file_names import is_litter
 from pathembed.pathology.parallel import map_in_threads
 from pathembed.pathology.slides.outputs.output_folder import is_preview
 from pathembed.pathology.sources.choose_reader import Kind, companion_folders, could_be_slide, is_archive, kind_of
-from pathembed.pathology.sources.ome_zarr.scenes import MARKERS, describes_images, is_array
+from pathembed.pathology.sources.ome_zarr.metadata import MARKERS, describes_images, is_array
 from pathembed.pathology.storage.disk import DiskPath
 from pathembed.pathology.storage.paths import StoragePath
 from pathembed.pathology.storage.zips import ZipPath

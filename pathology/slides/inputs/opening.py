@@ -19,12 +19,12 @@ from pathembed.pathology.slides.inputs.reference import Reference
 from pathembed.pathology.slides.options import StoreAccess
 from pathembed.pathology.sources.choose_reader import contents_of, kind_of
 from pathembed.pathology.sources.dicom.slide import dicom_slide
-from pathembed.pathology.sources.ome_zarr import scenes as ome_zarr
+from pathembed.pathology.sources.ome_zarr.metadata import is_zarr, metadata_files
 from pathembed.pathology.sources.slide import Contents, Slide
 from pathembed.pathology.storage.buckets import BucketPath
 from pathembed.pathology.storage.disk import DiskPath
 from pathembed.pathology.storage.gcs import GoogleBucket
-from pathembed.pathology.storage.gcs_for_predict import ObjectPath
+from pathembed.pathology.storage.gcs_uri import ObjectPath
 from pathembed.pathology.storage.http import HttpPath
 from pathembed.pathology.storage.paths import SAMPLED_BYTES, StoragePath
 from pathembed.pathology.storage.s3 import S3Bucket
@@ -121,8 +121,8 @@ def _fingerprint(place: StoragePath) -> str:
         files = list(place.files())
     elif place.is_file():
         return place.fingerprint()
-    elif ome_zarr.is_zarr(place):
-        files = ome_zarr.metadata_files(place)
+    elif is_zarr(place):
+        files = metadata_files(place)
     else:
         raise SlideError(f"{place} is missing, and the slide needs it.")
     share = max(_LEAST_SAMPLED_BYTES, SAMPLED_BYTES // max(1, len(files)))

@@ -8,7 +8,7 @@ import io
 import lzma
 import math
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, Self
 
 import imagecodecs
@@ -19,7 +19,24 @@ from zarr.core.buffer import Buffer
 from zarr.registry import get_numcodec
 
 _COMPRESSORS = ("blosc", "zlib", "gzip", "zstd", "lz4", "bz2", "lzma")
+_OTHER_STEPS = ("delta", "shuffle", "crc32", "crc32c", "adler32", "bytes", "transpose", "sharding_indexed")
 _STATED_SIZE = {"blosc": slice(4, 8), "lz4": slice(0, 4)}
+
+
+def unknown_codecs(steps: list[Any]) -> set[str]:
+    """Among an array's own. Zarr 2 names its codecs freely, and one of the library's runs pickles."""
+    return set(_codec_names(steps)) - {*_COMPRESSORS, *_OTHER_STEPS}
+
+
+def _codec_names(steps: list[Any]) -> Iterator[str]:
+    for step in filter(None, steps):
+        if isinstance(step, str):
+            yield step
+            continue
+        yield from (step[key].removeprefix("numcodecs.") for key in ("id", "name") if key in step)
+        yield from _codec_names(
+            [each for key in ("codecs", "index_codecs") for each in step.get("configuration", {}).get(key, ())]
+        )
 
 
 def bounded(metadata: Any) -> Any:

@@ -17,7 +17,8 @@ from pathembed.net.errors import NetError
 from pathembed.pathology.errors import PathologyError, SlideError
 from pathembed.pathology.parallel import map_in_threads
 from pathembed.pathology.source import Pixels
-from pathembed.pathology.sources.ome_zarr.codecs import bounded
+from pathembed.pathology.sources.ome_zarr.codecs import bounded, unknown_codecs
+from pathembed.pathology.sources.ome_zarr.metadata import CONVERT, array_document
 from pathembed.pathology.sources.samples_to_rgb import to_rgb
 from pathembed.pathology.sources.segments import SegmentedSource
 from pathembed.pathology.storage.paths import StoragePath
@@ -86,9 +87,15 @@ def _blaming(what: str) -> Iterator[None]:
         raise SlideError(f"{what} is cut off or damaged ({error!r:.200}). Copy or export it again.") from error
 
 
-def open_array(folder: StoragePath, version: Any) -> "zarr.Array[Any]":
+def open_array(folder: StoragePath) -> "zarr.Array[Any]":
+    if not (document := array_document(folder)):
+        raise SlideError(f"The level {folder} is missing. Copy the whole folder again.")
+    is_third = "node_type" in document
+    steps = document["codecs"] if is_third else [document["compressor"], *(document.get("filters") or ())]
+    if unknown := unknown_codecs(steps):
+        raise SlideError(f"{folder} is compressed with {min(unknown)[:40]}, which is not read here. {CONVERT}")
     with _blaming(f"The array {folder}"):
-        array = zarr.open_array(_PlaceStore(folder), mode="r", zarr_format=version)
+        array = zarr.open_array(_PlaceStore(folder), mode="r", zarr_format=3 if is_third else 2)
         return zarr.Array(zarr.AsyncArray(bounded(array.metadata), array.store_path))
 
 

@@ -2,7 +2,8 @@ import pytest
 from werkzeug import Response
 
 from pathembed.pathology.errors import DownloadCredentialsError, DownloadError, ImageError, ObjectPathError
-from pathembed.pathology.storage.gcs_for_predict import CloudStorage, ObjectPath
+from pathembed.pathology.storage.gcs_for_predict import CloudStorage
+from pathembed.pathology.storage.gcs_uri import ObjectPath
 from tests.support.loopback import Loopback
 
 
@@ -10,7 +11,7 @@ def download(monkeypatch, url, uri, authorization=None, max_bytes=1000):
     monkeypatch.setenv("STORAGE_EMULATOR_HOST", url)
     storage = CloudStorage(None, 10, max_bytes)
     try:
-        return storage.download(ObjectPath.parse(uri), authorization)
+        return storage.download(ObjectPath.parse(uri), authorization, lambda size: None)
     finally:
         storage.close()
 
