@@ -7,10 +7,11 @@ from typing import cast
 from container.deploy_flags import Deployment
 from container.shell import DeploymentError, command
 from pathembed.model.networks.needed_files import needed_in
+from pathembed.model.networks.vit.checkpoint import KNOWN_AS
 from pathembed.model.networks.vit.configs import CONFIG
 from pathembed.model.networks.vit.known_models import PATH_FOUNDATION, known_as
 from pathembed.model.networks.vit.tensors import read_json
-from pathembed.model.networks.weights import name_of, open_weights, resolved
+from pathembed.model.networks.weights import local_path, name_of, open_weights, resolved
 from pathembed.model.options import Pooling, VitChoices
 
 
@@ -18,7 +19,7 @@ def model_copies(plan: Deployment) -> tuple[str, list[str]]:
     """The artifact URI, and the commands that fill it. It is named by content, so no other model's files change."""
     if plan.model.startswith("gs://"):
         return plan.model.rstrip("/"), []
-    if not (directory := Path(plan.model).expanduser().absolute()).exists():
+    if not (directory := local_path(plan.model)).exists():
         repository = name_of(plan.model) if resolved(plan.model).startswith("hf://") else "google/path-foundation"
         raise DeploymentError(
             f"The model {plan.model} is not on this machine. Give a SavedModel, timm or transformers directory, or "
@@ -28,7 +29,7 @@ def model_copies(plan: Deployment) -> tuple[str, list[str]]:
         folder, uri = weights.path, f"{plan.staging}/models/{weights.sha256[:16]}"
     # File by file, since `gcloud storage rsync` skips links, of which Hugging Face's cache is made.
     copies = {name: copy(plan, folder, name, uri) for name in needed_in(folder)}
-    if weights.checkpoint and weights.known:
+    if weights.known and weights.checkpoint and weights.checkpoint.is_published:
         config = command("printf", "%s", _config_naming(weights.known.repository, folder))
         copies[CONFIG] = f"{config} | {_gcloud_cp(plan, '-', f'{uri}/{CONFIG}')}"
     return uri, list(copies.values())
@@ -64,11 +65,7 @@ def _choices(env: dict[str, str]) -> VitChoices:
 
 def _config_naming(repository: str, folder: Path) -> str:
     """A model may be known by its folder's name alone, which the container does not see. So its config says it."""
-    config = read_json(folder / CONFIG)
-    if "architecture" in config:
-        (config.get("pretrained_cfg") or config)["hf_hub_id"] = repository
-    else:
-        config["_name_or_path"] = repository
+    config = read_json(folder / CONFIG) | {KNOWN_AS: repository}
     config.pop("id2label", None)  # a classifier's labels could outgrow a command line
     config.pop("label2id", None)
     return json.dumps(config)

@@ -2,6 +2,7 @@
 
 import logging
 import threading
+import weakref
 from collections.abc import Generator, Iterable
 from dataclasses import dataclass
 from typing import Self
@@ -12,7 +13,7 @@ from pathembed.model.batch_order import Caller
 from pathembed.model.batcher import Batcher
 from pathembed.model.engines.agreement import Checked, bound_for
 from pathembed.model.networks.locations import remember_location
-from pathembed.model.networks.weights import open_weights
+from pathembed.model.networks.weights import files_stamp, open_weights
 from pathembed.model.options import DEFAULT_MODEL, ModelOptions
 
 log = logging.getLogger(__name__)
@@ -52,7 +53,7 @@ class Encoder:
         self.close()
 
 
-_shared: dict[tuple[object, ...], Encoder] = {}
+_shared: dict[tuple[object, ...], tuple[Encoder, object]] = {}  # each with the stamp of its files
 _shared_lock = threading.Lock()
 
 
@@ -76,19 +77,28 @@ def load_encoder(options: ModelOptions) -> Encoder:
 
 
 def shared_encoder(options: ModelOptions) -> Encoder:
-    """Loaded once in this process, and kept for as long as it lives."""
-    key: tuple[object, ...] = (
+    """Loaded once in this process. One that outlives a run loads it again if the model's files have changed."""
+    key = (
         options.model,
         options.engine,
         options.precision,
         options.calibration_sha256,
         options.threads,
         options.device,
+        options.vit,
     )
-    key += (options.vit,)
     with _shared_lock:
         threads.choose(options.threads)
+        stamp = files_stamp(options.model)
+        if key in _shared and (options.in_users_program or options.on_worker) and _shared[key][1] != stamp:
+            _close_when_unused(_shared.pop(key)[0])
         if key not in _shared:
-            _shared[key] = load_encoder(options)
-            remember_location(_shared[key].info.model_sha256, options)
-        return _shared[key]
+            encoder = load_encoder(options)
+            _shared[key] = encoder, stamp
+            remember_location(encoder.info.model_sha256, options)
+        return _shared[key][0]
+
+
+def _close_when_unused(encoder: Encoder) -> None:
+    """Its lanes would keep the weights in memory."""
+    weakref.finalize(encoder, encoder.batcher.close).atexit = False

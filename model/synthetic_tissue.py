@@ -9,8 +9,8 @@ from pathembed.model.options import PATCH_SIZE
 
 # Optical density of each stain in red, green and blue (Ruifrok and Johnston, 2001).
 _HAEMATOXYLIN = np.array([0.65, 0.70, 0.29], np.float32)
-_GLASS = 243
 _EOSIN = np.array([0.07, 0.99, 0.11], np.float32)
+_GLASS = 243
 
 
 def draw_tissue(width: int, height: int, seed: int = 0) -> NDArray[np.uint8]:
@@ -43,9 +43,8 @@ def draw_slide(width: int, height: int, seed: int = 0) -> NDArray[np.uint8]:
     """A lobed section on glass."""
     down, across = np.ogrid[-1 : 1 : height * 1j, -1 : 1 : width * 1j]
     angle = np.arctan2(down, across, dtype=np.float32)
-    outside = np.hypot(down, across, dtype=np.float32) > 0.76 + 0.1 * np.sin(3 * angle + seed) + 0.06 * np.cos(
-        5 * angle
-    )
+    radius = 0.76 + 0.1 * np.sin(3 * angle + seed) + 0.06 * np.cos(5 * angle)
+    outside = np.hypot(down, across, dtype=np.float32) > radius
     pixels = draw_tissue(width, height, seed)
     pixels[outside] = _GLASS
     return pixels

@@ -66,13 +66,16 @@ def download_from_hub(repository: str, revision: str | None) -> Path:
         log.info("Hugging Face did not list its files (%s), so the copy in the cache is used", type(error).__name__)
         return cached
 
+    snapshot = _cache_of(repository) / "snapshots" / str(listing.sha)
+
     def fetch(names: list[str]) -> Path:  # all from one commit, even if the branch moves meanwhile
         patterns = list(map(glob.escape, names))
-        return Path(huggingface_hub.snapshot_download(repository, revision=listing.sha, allow_patterns=patterns))
+        bar = _progress_bar(is_cached=all((snapshot / each).exists() for each in names))
+        huggingface_hub.snapshot_download(repository, revision=listing.sha, allow_patterns=patterns, tqdm_class=bar)
+        return snapshot
 
     try:
         files = fetch_needed(f"hf://{repository}", {each.rfilename for each in listing.siblings or ()}, fetch)
-        snapshot = _cache_of(repository) / "snapshots" / str(listing.sha)
         if cached_snapshot(repository, revision) != snapshot:
             # This records the branch's commit, for use offline. Until now an earlier, whole snapshot had that place.
             huggingface_hub.hf_hub_download(repository, files[0], revision=revision)
@@ -81,6 +84,18 @@ def download_from_hub(repository: str, revision: str | None) -> Path:
     except Exception as error:
         raise _hub_error(repository, revision, error) from error
     return snapshot
+
+
+def _progress_bar(is_cached: bool) -> Any:
+    """The library's own is drawn into logs too, and when there is nothing to fetch."""
+    from huggingface_hub.utils.tqdm import tqdm
+
+    class Bar(tqdm):
+        def __init__(self, *arguments: Any, **options: Any) -> None:
+            options["disable"] = is_cached or None  # None: unless it is on a terminal
+            super().__init__(*arguments, **options)  # type: ignore[no-untyped-call]
+
+    return Bar
 
 
 def cached_snapshot(repository: str, revision: str | None = None) -> Path | None:

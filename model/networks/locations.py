@@ -12,7 +12,7 @@ import threading
 from pathlib import Path
 
 from pathembed.model.errors import ModelError
-from pathembed.model.networks.weights import resolved
+from pathembed.model.networks.weights import local_path, resolved
 from pathembed.model.options import DEFAULT_MODEL, ModelOptions, VitChoices
 
 _VERSION = 1
@@ -22,7 +22,7 @@ def remember_location(sha256: str, options: ModelOptions) -> None:
     if (location := resolved(options.model)) == DEFAULT_MODEL:
         return
     if "://" not in location:
-        location = str(Path(location).expanduser().absolute())
+        location = str(local_path(location))
     path = _path(sha256, options)
     scratch = path.with_suffix(f".{os.getpid()}-{threading.get_ident()}.partial")
     with contextlib.suppress(OSError):

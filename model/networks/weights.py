@@ -60,6 +60,7 @@ def open_weights(location: str, choices: VitChoices | None = None) -> Iterator[W
         revision = location.partition("@")[2].strip("/")
         yield _in_folder(download_from_hub(name_of(location), revision or None), location, choices)
     else:
+        _refuse_unread_file(location)
         yield _in_folder(_folder_of(location), location, choices)
 
 
@@ -78,9 +79,38 @@ def name_of(location: str) -> str:
     return _folder_of(location).resolve().name
 
 
+def local_path(location: str) -> Path:
+    return Path(os.path.expanduser(location)).absolute()  # noqa: PTH111  (never raises)
+
+
+def files_stamp(location: str) -> object:
+    """It changes when a directory comes to hold another model, as after more training. No file is read."""
+    if (location := resolved(location)) == DEFAULT_MODEL or "://" in location:
+        return location
+    folder, files = _folder_of(location), dict[Path, tuple[int, int]]()
+    with contextlib.suppress(OSError):
+        for pattern in (GRAPH, "variables/*", "*config.json", "*.safetensors", "pytorch_model*.bin"):
+            files |= {each: (each.stat().st_size, each.stat().st_mtime_ns) for each in folder.glob(pattern)}
+    return os.path.realpath(folder), files
+
+
 def _folder_of(location: str) -> Path:
-    path = Path(location).expanduser().absolute()
+    path = local_path(location)
     return path.parent if path.name in (GRAPH, CONFIG, *WEIGHTS_FILES) else path
+
+
+def _refuse_unread_file(location: str) -> None:
+    """A file of weights stands for its folder, where another may come before it."""
+    if (path := local_path(location)).name not in WEIGHTS_FILES:
+        return
+    present = [each for each in (GRAPH, *WEIGHTS_FILES) if os.path.lexists(path.with_name(each))]
+    if path.name not in present:
+        raise ModelError(f"The model {location} does not exist. Name the folder that holds the model.")
+    if path.name != present[0]:
+        raise ModelError(
+            f"The model {location} would not be read, since {present[0]} beside it comes first. Name the folder to "
+            "use that one, or move it out of the folder."
+        )
 
 
 def file_sha256(path: Path) -> str:

@@ -114,7 +114,7 @@ def load(
     mean: Sequence[float] | None = None,
     std: Sequence[float] | None = None,
 ) -> Encoder:
-    """Its arguments follow the flags. The model stays loaded for later calls. Raises PathologyError."""
+    """Its arguments follow the flags. The model stays loaded until its files change. Raises PathologyError."""
     try:
         vit = VitChoices.parse(pooling, heads, mean, std)
         options = ModelOptions(os.fspath(model), engine, precision, device=device, in_users_program=True, vit=vit)

@@ -123,7 +123,7 @@ def test_a_dry_run_runs_nothing_and_prints_what_a_real_one_runs(cloud):
 @pytest.mark.parametrize("layout", ["timm", "transformers"])
 def test_a_known_vit_is_the_same_model_once_its_folder_has_another_name(cloud, layout):
     folder = cloud.folder / "models--kaiko-ai--midnight/snapshots/abc"
-    write_timm(folder) if layout == "timm" else write_transformers(folder, "dinov2")
+    write_timm(folder, size=448) if layout == "timm" else write_transformers(folder, "dinov2", size=448)
     with editing(folder / "config.json") as config:
         config["note"] = "Jo's 100%s $HOME \\n é"
     needed = {each.name for each in folder.iterdir()}
@@ -135,7 +135,14 @@ def test_a_known_vit_is_the_same_model_once_its_folder_has_another_name(cloud, l
     assert {each.name for each in staged.iterdir()} == needed
     assert json.loads((staged / "config.json").read_text())["note"] == config["note"]
     with open_weights(str(folder)) as local, open_weights(str(staged)) as deployed:
-        assert (deployed.sha256, deployed.known.name) == (local.sha256, "midnight")
+        assert (deployed.sha256, deployed.known.name, deployed.input_size) == (local.sha256, "midnight", 224)
+
+
+def test_a_vit_that_was_trained_from_a_known_one_keeps_its_own_input_size(cloud):
+    folder = write_timm(cloud.folder / "tuned", tag="virchow2", size=448)
+    assert cloud.deploy("--no-build", f"--model={folder}").returncode == 0
+    with open_weights(str(cloud.folder / cloud.uploaded()["artifactUri"].removeprefix("gs://"))) as deployed:
+        assert (deployed.known.name, deployed.input_size) == ("virchow2", 448)
 
 
 def test_a_vit_is_checked_with_the_choices_that_its_container_will_have(cloud):

@@ -13,10 +13,12 @@ from pathembed.model.networks.vit.known_models import KnownModel, Normalisation,
 from pathembed.model.networks.vit.read_structure import read_structure
 from pathembed.model.networks.vit.stated import Activation, Stated
 from pathembed.model.networks.vit.structure import Structure
-from pathembed.model.networks.vit.tensors import Tensors
+from pathembed.model.networks.vit.tensors import Tensors, read_json
 from pathembed.model.options import Colour, Pooling, VitChoices
 
 log = logging.getLogger(__name__)
+
+KNOWN_AS = "pathembed_known_as"  # in config.json, for a copy that has lost its folder's name
 
 _LARGEST_INPUT = 2048
 
@@ -47,6 +49,7 @@ class Checkpoint:
     structure: Structure
     recipe: Recipe
     known: KnownModel | None
+    is_published: bool  # it is that model itself, and not one that may have been trained from it
     library_crops: bool
 
 
@@ -60,7 +63,8 @@ def read_checkpoint(folder: Path, choices: VitChoices, repository: str | None = 
             f"Its weights have {shape[0]} blocks of width {shape[1]}, and its {CONFIG} says {stated.depth} of "
             f"{stated.width}. Download both from the same repository."
         )
-    published = known_as(repository) or known_by_folder(folder, shape)
+    named = read_json(folder / CONFIG).get(KNOWN_AS)
+    published = known_as(repository) or known_as(named) or known_by_folder(folder, shape)
     known = published or known_as(stated.origin)  # a model that was trained from a known one names it too
     input_size = _input_size(stated, structure, known, is_published=bool(published))
     if not 0 <= stated.epsilon < 1:
@@ -79,7 +83,7 @@ def read_checkpoint(folder: Path, choices: VitChoices, repository: str | None = 
         prefix_positions=_prefix_positions(stated, structure, input_size),
         antialiases=stated.antialiases,
     )
-    return Checkpoint(tensors, structure, recipe, known, stated.crops)
+    return Checkpoint(tensors, structure, recipe, known, bool(published), stated.crops)
 
 
 def _input_size(stated: Stated, structure: Structure, known: KnownModel | None, is_published: bool) -> int:

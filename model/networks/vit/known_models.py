@@ -93,9 +93,11 @@ def known_as(name: object) -> KnownModel | None:
 
 def known_by_folder(folder: Path, shape: tuple[int, int]) -> KnownModel | None:
     """A snapshot in Hugging Face's cache, or a clone. Anyone may call a folder so, and so its shape must match too."""
-    if cached := re.search(r"/models--([^/]+?)--([^/]+)/snapshots/[^/]+$", folder.as_posix()):
-        return known_as(f"{cached[1]}/{cached[2]}")
-    for each in KNOWN_MODELS:
-        if each.shape == shape and folder.name.casefold() in (each.name, each.repository.partition("/")[2].casefold()):
-            return each
+    for path in (folder, folder.resolve()):  # a link may have the name, or lead to it
+        if cached := re.search(r"/models--([^/]+?)--([^/]+)/snapshots/[^/]+$", path.as_posix()):
+            return known_as(f"{cached[1]}/{cached[2]}")
+        name = path.name.casefold()
+        for each in KNOWN_MODELS:
+            if each.shape == shape and name in (each.name, each.repository.partition("/")[2].casefold()):
+                return each
     return None

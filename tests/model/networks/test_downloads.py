@@ -3,6 +3,7 @@
 import hashlib
 import json
 import socket
+import sys
 
 import pytest
 from huggingface_hub import constants
@@ -102,6 +103,20 @@ def test_both_sources_bring_the_needed_files_alone(hub, tmp_path, form, bucket, 
         bucket.put(f"models/{form.__name__}/{name}", data)
     with open_weights(f"gs://slides/models/{form.__name__}") as weights:
         assert (files_of(weights.path), weights.sha256) == (files, from_hub)
+
+
+def test_no_progress_bar_goes_to_a_log(hub, tmp_path, capsys):
+    hub.publish(files_of(write_timm(tmp_path / "vit")))
+    hash_of("hf://lab/vit")
+    assert "\r" not in capsys.readouterr().err
+
+
+def test_a_terminal_gets_progress_bars_only_while_there_is_something_to_fetch(hub, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    hub.publish(files_of(write_timm(tmp_path / "vit")))
+    for is_new in (True, False):
+        hash_of("hf://lab/vit")
+        assert ("100%" in capsys.readouterr().err) == is_new
 
 
 def test_both_of_a_processors_files_come_since_either_may_hold_the_colours(hub, tmp_path):

@@ -69,6 +69,13 @@ def test_a_free_licence_is_no_warning(said, tmp_path):
     assert "pooling cls+mean" in used and licence.startswith("INFO") and "Apache-2.0" in licence
 
 
+@pytest.mark.parametrize("location", ["link", "link/below/.."])
+def test_a_folder_is_known_by_whatever_path_leads_to_it(said, tmp_path, location):
+    (write_timm(folder := tmp_path / "models--paige-ai--Virchow2/snapshots/abc") / "below").mkdir()
+    (tmp_path / "link").symlink_to(folder)
+    assert "taken for virchow2: input 224 pixels, 4 heads, pooling cls+mean" in said(tmp_path / location)[0]
+
+
 def test_an_unknown_folder_gets_one_line(said, tmp_path):
     (used,) = said(write_timm(tmp_path, size=96))
     assert "not a known model: input 96 pixels" in used

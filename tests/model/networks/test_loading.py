@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from werkzeug import Response
 
-from pathembed.model.encoder import load_encoder
+from pathembed.model.encoder import load_encoder, shared_encoder
 from pathembed.model.engines import cpu
 from pathembed.model.errors import ModelError
 from pathembed.model.graph.build import elementwise
@@ -18,6 +18,7 @@ from pathembed.model.networks.weights import open_weights
 from pathembed.model.options import ModelOptions
 from pathembed.model.synthetic_tissue import draw_patches
 from tests.support import networks
+from tests.support.checkpoints import write_timm, write_torch_file
 from tests.support.client import saved
 from tests.support.dicom import TISSUE
 from tests.support.loopback import Loopback
@@ -110,6 +111,42 @@ def test_the_wrong_folder_points_to_the_right_one(sampler, tmp_path):
         embed(tmp_path)
     with pytest.raises(ModelError, match="not a directory"):
         embed(tmp_path / "absent")
+
+
+def test_a_file_stands_for_its_folder_only_if_the_folders_model_is_in_it(tmp_path):
+    write_torch_file(write_timm(tmp_path, seed=1))
+    with open_weights(str(tmp_path / "pytorch_model.bin")) as weights:
+        assert weights.path == tmp_path
+    with pytest.raises(ModelError, match=r"model\.safetensors does not exist"):
+        embed(tmp_path / "model.safetensors")
+    write_timm(tmp_path)
+    with pytest.raises(ModelError, match=r"pytorch_model\.bin would not be read.* model\.safetensors beside it"):
+        embed(tmp_path / "pytorch_model.bin")
+
+
+def test_the_home_of_a_user_who_does_not_exist():
+    with pytest.raises(ModelError, match="not a directory"):
+        embed("~nobody-of-this-name/model")
+
+
+@pytest.mark.parametrize("lasting", ["in_users_program", "on_worker"])
+def test_a_lasting_process_loads_a_folder_again_once_it_holds_other_weights(tmp_path, monkeypatch, lasting):
+    def loaded():
+        return shared_encoder(ModelOptions("vit", "tensorflow", **{lasting: True}))
+
+    monkeypatch.setattr("pathembed.model.encoder._shared", {})
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.chdir(write_timm(tmp_path / "a/vit", depth=1).parent)
+    first = loaded()
+    (tmp_path / "a/vit/training.log").touch()
+    assert loaded() is first
+    write_timm(tmp_path / "a/vit", depth=1, seed=1)
+    trained, unused = loaded().info.model_sha256, loaded().batcher
+    monkeypatch.chdir(write_timm(tmp_path / "b/vit", depth=1, seed=2).parent)
+    assert len({first.info.model_sha256, trained, loaded().info.model_sha256}) == 3
+    assert len(next(first.stream([PATCHES[:1]]))) == 1
+    with pytest.raises(ModelError, match="closed"):
+        unused.measure_rate()
 
 
 def test_a_git_lfs_pointer_in_place_of_the_graph(tmp_path):
