@@ -2,6 +2,7 @@
 
 import logging
 
+from pydicom import charset
 from pydicom.dataset import Dataset
 
 from pathembed.dicom_io.instance import Instance, texts_of
@@ -11,6 +12,11 @@ log = logging.getLogger(__name__)
 
 _KNOWN_TO_ALL = {"", "ISO_IR 6", "ISO_IR 100", "ISO_IR 192"}
 _NOT_OFFERED = (400, 403, 404, 405, 406, 415, 501)
+
+# pydicom 3.0 lacks Latin-9, and would read it as Latin-1: "Šuler" as "¦uler".
+charset.python_encoding.setdefault("ISO_IR 203", "iso8859_15")
+charset.python_encoding.setdefault("ISO 2022 IR 203", "iso8859_15")
+charset.CODES_TO_ENCODINGS.setdefault(b"\x1b-b", charset.python_encoding["ISO 2022 IR 203"])
 
 
 def header_with_true_text(instance: Instance) -> Dataset:

@@ -22,6 +22,8 @@ NAMES = {
     ),
     "katakana": ("ISO_IR 13", KANA.encode("shift_jis"), KANA),
     "Chinese": (["", "ISO 2022 IR 58"], b"Zhang^Dong=\x1b$)A\xd5\xc5^\x1b$)A\xb6\xab", "Zhang^Dong=张^东"),
+    "Latin-9": ("ISO_IR 203", b"\xa6uler^Z\xbd", "Šuler^Zœ"),
+    "Latin-9, by an escape": (["", "ISO 2022 IR 203"], b"\x1b-b\xa6uler^\x1b-bZ\xbd", "Šuler^Zœ"),
 }
 
 
