@@ -50,13 +50,7 @@ class JobRunner:
             if "parameters" in self._ledger.failures:
                 return
             self._find()
-        slides = self._ledger.slides or []
-        left = [(number, slide) for number, slide in enumerate(slides) if not slide.features and not slide.failure]
-        if self._job.failing_since:  # or slides that always time out would keep those behind them from being tried
-            random.shuffle(left)
-        for number, slide in left:
-            with self._failing_alone(functools.partial(setattr, slide, "failure")):
-                self._embed(number, slide)
+        self._embed_all(slides := self._ledger.slides or [])
         self._report({"stage": "storing"})
         embedded = {number: slide for number, slide in enumerate(slides) if slide.features}
         for number, slide in embedded.items():
@@ -145,6 +139,25 @@ class JobRunner:
         self._ledger.slides = merged(found)
         self._queue.record(self._job)
 
+    def _embed_all(self, slides: list[SlideTask], first: int = 0) -> None:
+        count = len(slides)
+        left = [number for number in range(first, count) if not slides[number].features and not slides[number].failure]
+        if self._job.failing_since:  # or slides that always time out would keep those behind them from being tried
+            random.shuffle(left)
+        for number in left:
+            with self._failing_alone(functools.partial(setattr, slides[number], "failure")):
+                self._embed(number, slides[number])
+        if len(slides) > count:
+            self._embed_all(slides, count)
+
+    def _add_regions(self, slide: SlideTask, uids: list[str]) -> None:
+        """C-FIND does not tell a series' scan regions apart, so they may be known only once it has been fetched."""
+        slides = self._ledger.slides or []
+        regions = [] if slide.target.instance else [slide.target.model_copy(update={"region": uid}) for uid in uids]
+        if new := [each for each in regions if all(each != known.target for known in slides)]:
+            slides.extend(SlideTask(target=each, inputs=slide.inputs, subject=slide.subject) for each in new)
+            self._queue.record(self._job)
+
     def _embed(self, number: int, slide: SlideTask) -> None:
         target, position = slide.target, {"slide": number + 1, "slides": len(self._ledger.slides or ())}
         options = SlideOptions(
@@ -174,11 +187,13 @@ class JobRunner:
             archive = self._connections.archive(endpoint)
             if not (instances := archive.instances(target.study, target.series or "")):
                 raise NotFoundError
+            source = archive.fetch(target, instances, options)
+            self._add_regions(slide, source.other_regions)
             work = SlideWork(
                 name=target.series or "",
                 identity=digest(number),
                 fingerprint=digest(sorted(each.uid for each in instances)),
-                source=archive.fetch(target, instances, options),
+                source=source,
                 options=options,
                 out=self._job.folder / f"slide-{number}",
                 priority=self._request.priority,

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from pathembed.dicom_io.errors import SeriesPathError
 from pathembed.dicom_io.instance import Instance
+from pathembed.dicom_io.pyramid import region_uids
 from pathembed.dicom_io.web.client import DicomWeb
 from pathembed.dicom_io.web.paths import DicomPath
 from pathembed.net.address import Address
@@ -27,6 +28,10 @@ class _WebSlide:
     authorization: str | None
     instances: list[Instance]
     named_uid: str | None
+
+    @property
+    def other_regions(self) -> list[str]:
+        return region_uids(self.instances)
 
     @contextlib.contextmanager
     def open(self, cancellation: Cancellation) -> Iterator[Slide]:

@@ -1,32 +1,28 @@
 """A PACS over DIMSE, from which only the levels that are needed are fetched."""
 
 import contextlib
-import copy
-import dataclasses
 import hashlib
-from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 
-from pydicom.valuerep import format_number_as_ds
-
 from pathembed.dicom_io.dimse.client import Dimse
 from pathembed.dicom_io.dimse.receiver import Spool, StoragePort
-from pathembed.dicom_io.errors import DicomError, RefusedError
+from pathembed.dicom_io.errors import RefusedError
 from pathembed.dicom_io.files import FileSeries, read_instance
-from pathembed.dicom_io.instance import MICROSCOPY_CLASSES, Instance, first_item, may_be_microscopy
+from pathembed.dicom_io.instance import MICROSCOPY_CLASSES, Instance, may_be_microscopy
+from pathembed.dicom_io.pyramid import region_uids
 from pathembed.net.cancellation import Cancellation
 from pathembed.net.errors import StoreError, StoreTimeoutError
-from pathembed.pathology.slides.grid import CLOSE_ENOUGH, is_plausible
 from pathembed.pathology.slides.options import SlideOptions
 from pathembed.pathology.sources.dicom.slide import dicom_slide
 from pathembed.pathology.sources.slide import Slide
 from pathembed.serving.jobs.archives.interface import Fetched, narrowest
+from pathembed.serving.jobs.archives.needed_levels import PLACE_KEYS, can_leave, coarsest_first, with_unfetched_base
 from pathembed.serving.jobs.records import Search, Target
 
 _INSTANCE_KEYS = (
     *("SOPInstanceUID", "SOPClassUID", "ImageType", "ConcatenationUID", "NumberOfFrames", "Rows", "Columns"),
-    *("TotalPixelMatrixColumns", "TotalPixelMatrixRows", "ImagedVolumeWidth"),
+    *("TotalPixelMatrixColumns", "TotalPixelMatrixRows", "ImagedVolumeWidth", "PyramidUID", *PLACE_KEYS),
 )
 
 
@@ -35,28 +31,11 @@ class _SpooledSlide:
     paths: list[Path]
     named_uid: str | None
     unfetched_base: Instance | None  # the finest level, in whose pixels coordinates are given
+    other_regions: list[str]
 
     def open(self, cancellation: Cancellation) -> contextlib.AbstractContextManager[Slide]:
         slide = dicom_slide(FileSeries(self.paths), self.named_uid)
-        return contextlib.nullcontext(_under(self.unfetched_base, slide) if self.unfetched_base else slide)
-
-
-def _under(base: Instance, slide: Slide) -> Slide:
-    if not slide.header:
-        return slide
-    width, height = base.number("TotalPixelMatrixColumns"), base.number("TotalPixelMatrixRows")
-    if not width or not height:
-        warning = (
-            f"The archive does not tell the finest level's size, so coordinates are in instance {slide.header.uid}."
-        )
-        return dataclasses.replace(slide, warnings=[*slide.warnings, warning])
-    header = copy.deepcopy(slide.header.dataset)
-    header.SOPInstanceUID, header.TotalPixelMatrixColumns, header.TotalPixelMatrixRows = base.uid, width, height
-    if spacing := slide.header.spacing:  # by which a Segmentation is placed
-        across, down = spacing[0] * slide.size[0] / width, spacing[1] * slide.size[1] / height
-        measures = first_item(header, "SharedFunctionalGroupsSequence", "PixelMeasuresSequence")
-        (measures or header).PixelSpacing = [format_number_as_ds(down), format_number_as_ds(across)]
-    return slide.under((width, height), Instance(header))
+        return contextlib.nullcontext(with_unfetched_base(slide, self.unfetched_base) if self.unfetched_base else slide)
 
 
 @dataclass(frozen=True)
@@ -89,21 +68,21 @@ class DimseArchive:
     def fetch(self, target: Target, instances: list[Instance], options: SlideOptions) -> Fetched:
         """Fetches levels from the coarsest up, and stops at the one that the patches come from."""
         folder = self.spool_folder / hashlib.sha256(f"{target.series}".encode()).hexdigest()[:16]
-        spool, paths = Spool(folder, target.series or "", self.quota), []
+        spool, headers = Spool(folder, target.series or "", self.quota), dict[Path, Instance]()
         photograph = next(
             (each.uid for each in instances if each.uid == target.instance and not each.is_whole_slide), None
         )
-        levels = _coarsest_first(
+        levels = coarsest_first(
             [each for each in instances if each.uid == photograph or (not photograph and each.is_pyramid_level)]
         )
-        for parts in levels:
-            paths += [self._retrieve(target, part.uid, spool) for part in parts]
-            headers = [read_instance(path) for path in paths]
-            coarser, fetched, finest = headers[: -len(parts)], headers[-len(parts) :], levels[-1][0]
-            if _suffices(fetched, finest, target, options) and _shows_the_same_area(fetched[0], finest, coarser):
-                break
-        base = min(levels[-1], key=lambda each: each.uid) if levels and parts is not levels[-1] else None
-        return _SpooledSlide(paths, target.instance, base)
+        named = target.instance or target.region
+        for count, parts in enumerate(levels, 1):
+            level = {(path := self._retrieve(target, part.uid, spool)): read_instance(path) for part in parts}
+            smaller, unfetched = list(headers.values()), [each for finer in levels[count:] for each in finer]
+            headers |= level
+            if unfetched and can_leave(unfetched, list(level.values()), smaller, target, options):
+                return _SpooledSlide(list(headers), named, min(levels[-1], key=lambda each: each.uid), [])
+        return _SpooledSlide(list(headers), named, None, region_uids(list(headers.values())))
 
     def store(self, file: Path) -> None:
         self.dimse.store(file)
@@ -130,50 +109,3 @@ class DimseArchive:
                 f"{self.dimse.peer} did not deliver instance {uid}. Check its entry for {self.dimse.own_title}."
             )
         return path
-
-
-def _coarsest_first(instances: list[Instance]) -> list[list[Instance]]:
-    """The parts of each level. Where the archive tells too little to order them, all are one group."""
-    levels = defaultdict(list)
-    for each in instances:
-        levels[each.text("ConcatenationUID") or each.uid].append(each)
-    if all(each.text("TotalPixelMatrixColumns") for each in instances):
-        by_width = defaultdict(list)
-        for each in instances:
-            by_width[each.size("TotalPixelMatrixColumns")].append(each)
-        return [by_width[width] for width in sorted(by_width)]
-    with contextlib.suppress(DicomError):
-        return sorted(levels.values(), key=lambda parts: sum(each.size("NumberOfFrames") for each in parts))
-    return [instances]
-
-
-def _suffices(parts: list[Instance], finest: Instance, target: Target, options: SlideOptions) -> bool:
-    head = parts[0]
-    if not head.is_pyramid_level or (head.text("ConcatenationUID") and not finest.text("TotalPixelMatrixColumns")):
-        return False  # a label, or a part whose fellows the archive did not point out
-    if target.instance:
-        return any(each.uid == target.instance for each in parts)
-    if options.slide_mpp:
-        width = finest.number("TotalPixelMatrixColumns")
-        mpp = (options.slide_mpp * width / head.size("TotalPixelMatrixColumns"),) * 2 if width else None
-    else:
-        mpp = head.spacing and (head.spacing[0] * 1000, head.spacing[1] * 1000)
-    return bool(
-        mpp and is_plausible(mpp) and max(mpp) <= options.wanted_mpp * (1 if options.patch_um else 1 + CLOSE_ENOUGH)
-    )
-
-
-def _shows_the_same_area(level: Instance, finest: Instance, coarser: list[Instance]) -> bool:
-    """Whether a level and its spacing can be believed without the finest one, whose header is not at hand."""
-
-    def millimetres(each: Instance) -> float:
-        return each.size("TotalPixelMatrixColumns") * each.spacing[0] if each.is_pyramid_level and each.spacing else 0
-
-    width, height = finest.number("TotalPixelMatrixColumns"), finest.number("TotalPixelMatrixRows")
-    own = level.size("TotalPixelMatrixColumns"), level.size("TotalPixelMatrixRows")
-    if width and height and abs(own[0] / own[1] * height / width - 1) > 0.01 + 2 / min(own):
-        return False
-    witnesses = [millimetres(each) for each in coarser]
-    with contextlib.suppress(ValueError):
-        witnesses = [float(finest.text("ImagedVolumeWidth"))]
-    return any(each > 0 and abs(millimetres(level) / each - 1) <= CLOSE_ENOUGH for each in witnesses)

@@ -16,6 +16,11 @@ from pathembed.serving.jobs.records import Search, Target
 class Fetched(Protocol):
     """A slide that is ready to be read, by this process or another."""
 
+    @property
+    def other_regions(self) -> list[str]:
+        """The finest level of each of its series' scan regions but the widest."""
+        ...
+
     def open(self, cancellation: Cancellation) -> AbstractContextManager[Slide]: ...
 
 

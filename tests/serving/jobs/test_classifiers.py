@@ -105,12 +105,16 @@ def test_an_accession_number_becomes_a_heatmap_on_the_right_tissue_at_every_outp
 
 def test_over_dimse_the_heatmap_is_placed_by_a_finest_level_that_was_never_fetched(classifying, pacs, ports):
     levels = pyramid(STAINED, mpp=0.25, ImageOrientationSlide=[0, 1, 0, -1, 0, 0])
+    # As converters write a coarser level.
+    levels[1].FrameOfReferenceUID = pydicom.uid.generate_uid()
+    levels[1].TotalPixelMatrixOriginSequence[0].XOffsetInSlideCoordinateSystem = 0
     pacs.add(*levels)
     status = run(classifying, by_uid(levels[0]), dimse("PACS", ports.pacs))
     assert status["details"] == "Completed", status
     assert len(results(pacs, levels[0], "SR")) == 2
     segmentation, _ = results(pacs, levels[0], "SEG")
     assert segmentation.SourceImageSequence[0].ReferencedSOPInstanceUID == levels[0].SOPInstanceUID
+    assert segmentation.FrameOfReferenceUID == levels[0].FrameOfReferenceUID
     assert_on_the_lesion(segmentation, pacs, levels[0], side=448)
 
 

@@ -7,6 +7,7 @@ import subprocess
 import uuid
 from pathlib import Path
 
+import cv2
 import numpy as np
 import pytest
 from pydicom import uid
@@ -189,10 +190,24 @@ def test_over_dimse_a_level_that_does_not_fit_is_not_believed(server, pacs, port
     assert_cut_from(pixels, *read_result(*pacs.results_in(base)), downsample=downsample)
 
 
-def test_each_scan_region_of_a_series_gets_a_result(server, pacs):
-    base, other = slide(SECTION), SECTION[:900, :700]
+@pytest.mark.parametrize("way", ["DICOMweb", "DIMSE"])
+@pytest.mark.parametrize("width", [700, 1000], ids=["narrower than the level in use", "wider"])
+def test_each_scan_region_of_a_series_gets_a_result(server, pacs, ports, way, width):
+    (base, half, _), other = pyramid(), SECTION[::-1][:900, :width]
+    pacs.add(base, half, slide(other, beside=base))
+    endpoint = pacs.web if way == "DICOMweb" else dimse("PACS", ports.pacs)
+    assert "Embedded 2 slides" in run(server, by_uid(base), endpoint, parameters={"all": True, "mpp": 1})["message"]
+    results = sorted(map(read_result, pacs.results_in(base)), key=lambda each: len(each[1]))
+    for pixels, result in zip((other, SECTION), results, strict=True):
+        assert_cut_from(cv2.resize(pixels, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA), *result, downsample=2)
+
+
+def test_scan_regions_that_were_found_in_one_input_are_told_apart_in_another(server, pacs, ports, gateway):
+    base, other = slide(SECTION), SECTION[::-1][:900, :700]
     pacs.add(base, slide(other, beside=base))
-    assert "Embedded 2 slides" in run(server, by_uid(base), pacs.web, parameters={"all": True})["message"]
+    gateway.before = lambda request: Response(status=403) if "/frames/" in request.path else None
+    status = run(server, by_uid(base), [web(gateway.url), dimse("PACS", ports.pacs)], parameters={"all": True})
+    assert "Embedded 2 slides" in status["message"]
     results = sorted(map(read_result, pacs.results_in(base)), key=lambda each: len(each[1]))
     for pixels, result in zip((other, SECTION), results, strict=True):
         assert_cut_from(pixels, *result)
