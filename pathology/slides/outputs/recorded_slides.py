@@ -2,6 +2,8 @@
 
 import contextlib
 import functools
+import os
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -14,8 +16,10 @@ from pathembed.pathology.slides.inputs.reference import Reference
 from pathembed.pathology.slides.outputs.output_folder import Recorded, recorded
 from pathembed.pathology.slides.outputs.summaries import read_summaries
 from pathembed.pathology.sources.slide import Slide
+from pathembed.pathology.storage.zips import ZIP_SUFFIXES
 
 _REMEDY = "Say where the slides are with --slides."
+_SERIES = re.compile(r" \(series (?:\d+\.[\w.-]*)?\)(?: \(scene \d+\))?$")  # a UID has dots, and a folder's number none
 
 
 class RecordedSlides:
@@ -69,7 +73,7 @@ class RecordedSlides:
         def candidates() -> Iterator[Reference]:
             yield from (each for each in self._moved if as_text(each.name) == name)
             if location:
-                yield from find_slides([location.partition(" (series ")[0]], self._opener, out)
+                yield from find_slides([_as_input(location)], self._opener, out)
             yield from self._moved
 
         for each in candidates():
@@ -80,3 +84,11 @@ class RecordedSlides:
                 cause = cause or f" {str(error).rstrip('.')}."
         where = f"is no longer at {location}" if location else "was not found"
         raise SlideError(f"The slide {name} {where}.{cause or ' It has moved or changed.'} {_REMEDY}")
+
+
+def _as_input(location: str) -> str:
+    """What to search for a slide. A series among others is found by its folder, and a member of a zip by the zip."""
+    place = _SERIES.sub("", location)
+    parents = (place[: each.start()] for each in re.finditer(r"(?<=[^/])/", place))
+    archives = (each for each in parents if each.lower().endswith(ZIP_SUFFIXES) or os.path.isfile(each))  # noqa: PTH113  (never raises)
+    return next((each for each in archives if not os.path.isdir(each)), place)  # noqa: PTH112
