@@ -18,6 +18,7 @@ from pathembed.pathology.sources.tiff.pages import NDPI_FOCUS, NDPI_MAGNIFICATIO
 from pathembed.pathology.sources.tiff.scan import pyramid_of, resolution_in, scan_slide, tagged_scale, ventana_factor
 
 _IMAGEJ_METADATA = 50839
+_MACRO = 8  # Aperio's bit in NewSubfileType
 
 Stack = list[Page]  # pages of one size: focal planes, or channels
 
@@ -69,7 +70,7 @@ def _aside_name(page: Page) -> str:
     words = [text, *re.findall(r"^Aperio.*\s+(label|macro) \d+x\d+", text), *re.findall(r"<ImageType>(\w+)<", text)]
     if page.tags.is_mask:
         return "mask"
-    if page.tags.is_ndpi and (page.value(NDPI_MAGNIFICATION) or 0) < 0:
+    if page.tags.subfiletype & _MACRO or (page.tags.is_ndpi and (page.value(NDPI_MAGNIFICATION) or 0) < 0):
         return "macro"
     return next((each for each in words if len(each) < 40 and is_aside(each)), "")
 
