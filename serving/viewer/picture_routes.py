@@ -1,5 +1,6 @@
 """Tiles, thumbnails and patches. They come from a slide's scene, which never holds its label or macro image."""
 
+import math
 import threading
 from collections.abc import Sequence
 
@@ -8,15 +9,18 @@ import simplejpeg
 from werkzeug.exceptions import BadRequest, NotFound
 
 from pathembed.analysis.thumbnails import thumbnail_of
+from pathembed.net.cache import Cache
 from pathembed.pathology.deep_zoom import Area, read_area, tile_area
 from pathembed.pathology.slides.inputs.list_files import FAILURES
 from pathembed.pathology.source import Size
+from pathembed.pathology.sources.reduced_level import reduced_level
 from pathembed.pathology.sources.slide import SlideLevel
 from pathembed.serving.viewer.cohort import Cohort
 from pathembed.serving.viewer.exchange import Host, asked_slide, reply
 from pathembed.serving.viewer.masks import masks_png
 
 _READS_AT_ONCE = 8
+_REDUCED_BYTES = 64_000_000
 _PATCH_SIDE = 224
 _THUMBNAIL_SIDES = {"small": 480, "large": 2048}
 _COSTLY = 4.5  # times finer than a tile: from there on, the thumbnail is better than a slide's coarsest level
@@ -24,6 +28,7 @@ _COSTLY = 4.5  # times finer than a tile: from there on, the thumbnail is better
 
 def add(routes: flask.Blueprint, cohort: Cohort, host: Host) -> None:
     turns = threading.Semaphore(_READS_AT_ONCE)
+    reduced_blocks = Cache(_REDUCED_BYTES, math.inf, len)
 
     def require_wanted() -> None:
         """A tile of a slide without a pyramid can take seconds, and its viewer may have moved on."""
@@ -54,19 +59,20 @@ def add(routes: flask.Blueprint, cohort: Cohort, host: Host) -> None:
         with cohort.slide(patches := asked_slide(cohort)) as slide:
             if not (found := tile_area(slide.size, halvings, column, row)):
                 raise NotFound("The slide has no such tile.")
-            levels = list(slide.levels)
-            is_costly = 2**halvings > _COSTLY * levels[-1].downsample[0]
+            coarsest = slide.levels[-1]
+            levels = [*slide.levels, reduced_level(coarsest, reduced_blocks, patches, require_wanted)]
+            is_costly = 2**halvings > _COSTLY * coarsest.downsample[0]
             if is_costly and (kept := thumbnail_of(patches.entry)) and kept.overview:
                 levels += [each for each in [kept.level()] if each.downsample > levels[-1].downsample]
             return picture(levels, *found)
 
     @routes.get("/viewer/thumbnails/<any(small,large):kind>")
     def thumbnail(kind: str) -> flask.Response:
-        placement, side = cohort.placement(patches := asked_slide(cohort)), _THUMBNAIL_SIDES[kind]
+        patches, side = asked_slide(cohort), _THUMBNAIL_SIDES[kind]
         kept = thumbnail_of(patches.entry)
         if kept and kept.overview and kind == "large":
             return _image(kept.overview.jpeg, "image/jpeg")
-        width, height = kept.extent if kept else placement.size
+        width, height = kept.extent if kept else cohort.placement(patches).size
         shrink = max(width / side, height / side, 1)
         size = max(1, round(width / shrink)), max(1, round(height / shrink))
         if kept:

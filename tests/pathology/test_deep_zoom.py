@@ -1,11 +1,15 @@
 """Tiles show the right pixels, whatever levels a slide has."""
 
+import math
+
 import cv2
 import numpy as np
 import pytest
 
+from pathembed.net.cache import Cache
 from pathembed.pathology.deep_zoom import TILE_SIDE, Area, coarsest_zoom, read_area, tile_area
 from pathembed.pathology.sources.picture.source import Picture
+from pathembed.pathology.sources.reduced_level import reduced_level
 from pathembed.pathology.sources.slide import SlideLevel
 
 SIZE = 4603, 1301
@@ -54,6 +58,20 @@ def test_a_slide_without_a_pyramid_is_read_in_bounded_blocks():
 
     pixels = read_area([SlideLevel(source := Huge(), (1, 1))], *tile_area(source.size, 4, 0, 0))
     assert (pixels == 7).all() and source.largest < 2_500_000
+
+
+def test_a_reduced_level_shows_the_same_and_reads_each_pixel_of_the_slide_once():
+    class Counting(Picture):
+        def read(self, windows):
+            areas.extend(each.width * each.height for each in windows)
+            return super().read(windows)
+
+    areas, base = [], SlideLevel(Counting(PIXELS), (1, 1))
+    levels = [base, reduced_level(base, Cache(10**8, math.inf, len), "slide", lambda: None)]
+    for halvings in (4, 3, 2):
+        shown, truth = (whole(each, halvings).astype(int) for each in (levels, levels_of(1)))
+        assert np.abs(shown - truth).mean() < np.abs(np.roll(truth, 1, axis=1) - truth).mean() / 3
+    assert sum(areas) == 4600 * 1300
 
 
 def test_what_lies_beyond_the_slide_is_white_and_has_no_tile():
