@@ -3,6 +3,7 @@ import * as L from "./leaflet.js";
 import { MOST_ZOOM } from "./slide_map.js";
 
 const SIDE = 512;
+const distances = new Float64Array(SIDE * SIDE); // squared, from each pixel of a tile to its patch's centre
 
 export const PatchLayer = L.GridLayer.extend({
   options: { pane: "layer", tileSize: SIDE, minZoom: -20, maxZoom: MOST_ZOOM, updateWhenZooming: false, updateWhenIdle: false },
@@ -26,14 +27,21 @@ export const PatchLayer = L.GridLayer.extend({
     return canvas;
   },
 
+  /** Where patches overlap, a pixel shows the one that a click there chooses: that with the nearest centre. */
   paint(canvas, { x: column, y: line, z }) {
     const { colours, patches } = this, scale = 2 ** z, span = SIDE / scale, left = column * span, top = line * span;
     const image = new ImageData(SIDE, SIDE), pixels = new Uint32Array(image.data.buffer);
-    const side = patches.side * scale, { min, max, round } = Math;
+    const side = patches.side * scale, middle = side / 2 - 0.5, { min, max, round } = Math;
+    distances.fill(Infinity);
     if (colours) patches.within(left, top, left + span, top + span, (row, x, y) => {
       const across = (x - left) * scale, down = (y - top) * scale, x0 = round(across), y0 = round(down);
       const x1 = min(SIDE, max(x0 + 1, round(across + side))), y1 = min(SIDE, max(y0 + 1, round(down + side)));
-      for (let v = max(y0, 0); v < y1; v++) for (let u = max(x0, 0); u < x1; u++) pixels[v * SIDE + u] = colours[row];
+      for (let v = max(y0, 0); v < y1; v++) for (let u = max(x0, 0); u < x1; u++) {
+        const at = v * SIDE + u, right = u - across - middle, below = v - down - middle, distance = right * right + below * below;
+        if (distance >= distances[at]) continue;
+        distances[at] = distance;
+        pixels[at] = colours[row];
+      }
     });
     canvas.getContext("2d").putImageData(image, 0, 0);
   },
