@@ -20,6 +20,7 @@ from pathembed.pathology.text_files import read_text
 Ring = NDArray[np.float64]  # [N,2]: x and y
 
 SUFFIXES = (".geojson", ".json")
+IGNORED, WORKING_AREA = "Ignore*", "Region*"  # QuPath's own classes
 PROBABILITY = "Probability: "  # before a class, in the measurements of a heatmap's tile
 # A feature's kind is `objectType` since QuPath 0.4, `object_type` in 0.3, and its `id` before that.
 _QUPATH_PROPERTIES = {"objectType", "object_type", "classification", "isLocked"}
@@ -45,7 +46,7 @@ class Shape:
 
     @property
     def is_ignored(self) -> bool:
-        return self.label == "Ignore*"
+        return self.label == IGNORED
 
     @property
     def is_detected(self) -> bool:
@@ -56,6 +57,12 @@ class Shape:
     def is_predicted(self) -> bool:
         """Whether it is a tile of a heatmap, which QuPath exports again with what was drawn over it."""
         return self.properties.get("objectType") == "tile" and PROBABILITY in str(self.properties.get("measurements"))
+
+    @property
+    def gives_label(self) -> bool:
+        """Whether someone drew it to say what the tissue under it is."""
+        is_drawn = self.kind != "LineString" and not self.is_detected and not self.is_predicted
+        return is_drawn and self.label.strip() not in ("", WORKING_AREA)
 
     @property
     def is_qupaths(self) -> bool:

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from pathembed.analysis.errors import Warnings, listed
@@ -23,6 +23,12 @@ class Example(NamedTuple):
 def folded(text: str) -> str:
     """Equal for texts that differ in case or spaces, or as 1 and 1.0 do."""
     return re.sub(r"^(-?\d+)[.,]0+$", r"\1", "".join(unicodedata.normalize("NFKC", text).casefold().split()))
+
+
+def in_order(labels: Iterable[str], first: Sequence[str]) -> list[str]:
+    """Those among `first` in its order, and then the others in alphabetical order."""
+    places = {folded(name): at for at, name in enumerate(first)}
+    return sorted(labels, key=lambda each: (places.get(folded(each), len(first)), each))
 
 
 def _tidied(label: str) -> str:

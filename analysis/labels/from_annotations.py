@@ -20,7 +20,6 @@ from pathembed.pathology.geojson import SUFFIXES, Shape, origin_of, read_shapes
 from pathembed.pathology.slides.outputs.recorded_slides import RecordedSlides
 
 _MOST_VALUES = 64_000_000  # in all examples' vectors: 256 MB
-_NO_CLASS = ("", "Region*")  # QuPath's mark for an area to work in
 _STEPS = (np.arange(4) + 0.5) / 4
 _PROBES = np.stack(np.meshgrid(_STEPS, _STEPS), axis=-1).reshape(-1, 2)  # within a patch, in its sides
 
@@ -112,8 +111,7 @@ def rows_by_label(paths: Sequence[Path], placement: Placement, warnings: Warning
 def _shapes(path: Path, placement: Placement, warnings: Warnings) -> list[tuple[Shape, tuple[int, int]]]:
     """Each with the point of level 0 that it counts from."""
     every = read_shapes(path, "file")
-    drawn = (each for each in every if each.kind != "LineString" and not each.is_detected and not each.is_predicted)
-    usable = [each for each in drawn if each.label.strip() not in _NO_CLASS]
+    usable = [each for each in every if each.gives_label]
     if left := len(every) - len(usable):
         warnings.add(
             f"In {path}, lines, detections, heatmaps' tiles and shapes without a class are left out ({left:,})."

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from pathembed.analysis.classifiers.classifier import Linear, Prediction, softmax
 from pathembed.analysis.errors import Warnings
-from pathembed.analysis.labels.examples import folded
+from pathembed.analysis.labels.examples import folded, in_order
 from pathembed.analysis.labels.from_annotations import rows_by_label
 from pathembed.analysis.marks.mark_files import MarkFiles, origin_of_marks
 from pathembed.analysis.placement import Placement
@@ -41,8 +41,8 @@ class Teaching:
 
     def marks(self, listing: Listing) -> Marks:
         """As `train` would read them. A file that cannot be read is left out, and named."""
-        classes: dict[str, dict[Patches, Rows]] = defaultdict(dict, {each: {} for each in self.files.classes()})
-        problems = []
+        named, problems = self.files.classes(), []
+        classes: dict[str, dict[Patches, Rows]] = defaultdict(dict, {each: {} for each in named})
         for patches in listing.slides.values():
             try:
                 for label, rows in self._marked(patches).items():
@@ -50,7 +50,7 @@ class Teaching:
                     known[patches] = np.union1d(known.get(patches, rows), rows)
             except PathologyError as error:
                 problems.append(str(error))
-        return Marks(dict(classes), problems)
+        return Marks({each: classes[each] for each in in_order(classes, named)}, problems)
 
     def _marked(self, patches: Patches) -> dict[str, Rows]:
         try:

@@ -8,7 +8,7 @@ import numpy as np
 
 from pathembed.analysis.classifiers.classifier import Classifier, Floats, Kind
 from pathembed.analysis.errors import AnalysisError, Warnings, listed
-from pathembed.analysis.labels.examples import Example
+from pathembed.analysis.labels.examples import Example, in_order
 from pathembed.analysis.provenance import Provenance
 from pathembed.analysis.training.folds import Numbers, deal, given_folds, groups_in_each_class, groups_of
 from pathembed.analysis.training.learners import Learner, learner_for
@@ -35,10 +35,16 @@ class Training:
 
 
 def cross_validate(
-    examples: Sequence[Example], kind: Kind, provenance: Provenance, fold_count: int, seed: int, warnings: Warnings
+    examples: Sequence[Example],
+    kind: Kind,
+    provenance: Provenance,
+    fold_count: int,
+    seed: int,
+    warnings: Warnings,
+    first_classes: Sequence[str] = (),
 ) -> Training:
     """With no `fold_count`, or where one slide has all of a class's patches, there are no scores."""
-    names = sorted({each.label for each in examples})
+    names = in_order({each.label for each in examples}, first_classes)
     if len(names) < 2:
         raise AnalysisError(
             f"A classifier needs two classes, and the labels that match give {listed(names) or 'none'}."

@@ -15,6 +15,7 @@ from pathembed.analysis.labels.examples import Example, with_one_spelling
 from pathembed.analysis.labels.from_annotations import from_annotations
 from pathembed.analysis.labels.from_tables import from_tables, patients_of
 from pathembed.analysis.labels.tiles import from_folders
+from pathembed.analysis.marks.mark_files import named_classes
 from pathembed.analysis.training.cross_validation import Training, cross_validate
 from pathembed.analysis.training.report import is_report, out_of_fold_table, report_page
 from pathembed.analysis.training.scores import NAMES
@@ -57,7 +58,8 @@ def train(features: Sequence[Path], options: TrainOptions, slides: RecordedSlide
     if kind == "patch" and options.aggregate == "attention":
         raise AnalysisError("--aggregate is for labels of whole slides, and these are of patches. Leave it out.")
     make_folder(out.parent)
-    training = cross_validate(examples, kind, provenance, options.folds, options.seed, warnings)
+    marked = named_classes(options.annotations.expanduser()) if options.annotations else []  # they keep their colours
+    training = cross_validate(examples, kind, provenance, options.folds, options.seed, warnings, marked)
     save_classifier(training.classifier, out)
     write_whole(report, report_page(training, stem, warnings))
     if training.out_of_fold:

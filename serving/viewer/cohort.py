@@ -1,6 +1,7 @@
 """The state that the viewer's routes share. A URL only ever chooses among the slides that the folder names."""
 
 import contextlib
+import dataclasses
 import functools
 import math
 from collections.abc import Iterator, Sequence
@@ -14,6 +15,7 @@ from pathembed.analysis.placement import Placement, needs_slide, place
 from pathembed.analysis.provenance import require_alike
 from pathembed.analysis.search.cohort_search import CohortSearch
 from pathembed.analysis.search.patches import Patches
+from pathembed.analysis.thumbnails import thumbnail_of
 from pathembed.net.cache import Cache
 from pathembed.pathology.slides.inputs.list_files import FAILURES
 from pathembed.pathology.slides.outputs.open_slides import OpenSlides
@@ -63,7 +65,10 @@ class Cohort:
             raise AnalysisError(f"{entry.name} holds cut tiles, so there is no slide to show.")
 
         def read() -> tuple[Placement | None, Warnings]:
-            return place(entry, patches.squares, recorded, slide, doubts := Warnings()), doubts
+            found = place(entry, patches.squares, recorded, slide, doubts := Warnings())
+            if found and not (slide or entry.slide_size) and (kept := thumbnail_of(entry)):
+                found = dataclasses.replace(found, size=kept.extent)  # the patches cover only a part of it
+            return found, doubts
 
         with contextlib.ExitStack() as stack:
             if needs_slide(entry, recorded):

@@ -1,8 +1,10 @@
 """Teaching by pointing: classes, marks, the heatmap that follows them, and the saved classifier."""
 
 import threading
+from collections.abc import Sequence
 
 import flask
+import numpy as np
 from pydantic import BaseModel, Field, NonNegativeInt
 from werkzeug.exceptions import BadRequest, Conflict, NotFound
 
@@ -20,6 +22,10 @@ class _Class(BaseModel):
     name: str
 
 
+class _Renaming(_Class):
+    new_name: str
+
+
 class _Change(BaseModel):
     """Only what changes is sent, so two tabs do not undo each other."""
 
@@ -30,7 +36,7 @@ class _Change(BaseModel):
 def add(routes: flask.Blueprint, cohort: Cohort, host: Host) -> None:
     training = threading.Lock()
 
-    def state(patches: Patches, **more: str) -> flask.Response:
+    def state(patches: Patches, erased: Sequence[int] = (), **more: str) -> flask.Response:
         marks = cohort.teaching.marks(cohort.search.current())
         classes = [
             {
@@ -42,7 +48,9 @@ def add(routes: flask.Blueprint, cohort: Cohort, host: Host) -> None:
             }
             for index, (name, slides) in enumerate(marks.classes.items())
         ]
-        return reply({"classes": classes, "problems": marks.problems, "mostAtOnce": _MOST_AT_ONCE, **more})
+        is_left = any(np.isin(erased, slides.get(patches, ())).any() for slides in marks.classes.values())
+        problems = marks.problems + ["A region that was drawn in QuPath can be erased only there."] * is_left
+        return reply({"classes": classes, "problems": problems, "mostAtOnce": _MOST_AT_ONCE, **more})
 
     @routes.get("/viewer/marks")
     def marks() -> flask.Response:
@@ -54,12 +62,17 @@ def add(routes: flask.Blueprint, cohort: Cohort, host: Host) -> None:
         if max(change.rows) >= patches.entry.rows:
             raise BadRequest("The slide has no such patch.")
         cohort.teaching.files.mark(patches.entry.name, cohort.placement(patches), change.rows, change.label)
-        return state(patches)
+        return state(patches, erased=change.rows if change.label is None else ())
 
     @routes.post("/viewer/classes")
     def add_class() -> flask.Response:
         name, patches = host.body(_Class).name, asked_slide(cohort)
-        return state(patches, added=cohort.teaching.files.add_class(name))
+        return state(patches, named=cohort.teaching.files.add_class(name))
+
+    @routes.patch("/viewer/classes")
+    def rename_class() -> flask.Response:
+        asked, patches, slides = host.body(_Renaming), asked_slide(cohort), cohort.search.current().slides
+        return state(patches, named=cohort.teaching.files.rename_class(asked.name, asked.new_name, slides))
 
     @routes.delete("/viewer/classes")
     def remove_class() -> flask.Response:
@@ -86,7 +99,8 @@ def add(routes: flask.Blueprint, cohort: Cohort, host: Host) -> None:
         folder, files = cohort.teaching.files.folder, [each.path for each in cohort.search.current().entries]
         with training:
             summary = train(files, TrainOptions(folder / _CLASSIFIER, annotations=folder), cohort.slides.recorded)
-        return reply(summary | {"examples": list(summary["examples"].items())})
+            cohort.teaching.files.put_first(summary["classes"])
+        return reply({key: summary[key] for key in ("classifier", "accuracy", "auc", "folds", "warnings")})
 
     @routes.get("/viewer/classifier")
     def download_classifier() -> flask.Response:

@@ -9,6 +9,7 @@ export class Teacher {
   layer = "taught";
   #classes = [];
   #chosen; // a class's name, or ERASER
+  #isRenaming = false;
   #queue = Promise.resolve(); // changes reach the server in the order in which they were made
   #waiting = 0;
 
@@ -21,7 +22,7 @@ export class Teacher {
       this.#chosen = name; // a click need not wait for the server
       this.#send(async () => {
         const answer = await ask(address("classes", slide), { name });
-        if (this.#chosen === name) this.#chosen = answer.added;
+        if (this.#chosen === name) this.#chosen = answer.named;
         return answer;
       });
     });
@@ -94,7 +95,31 @@ export class Teacher {
     this.marks.addLayer(L.polygon(squares, { ...common, color: colour, weight: 3 }));
   }
 
+  /** Puts a field in the place of the class's row. Enter or a click elsewhere renames, and Escape does not. */
+  #rename(name, row) {
+    const field = element("input", { value: name, maxLength: 60, ariaLabel: `New name for ${name}`, autocomplete: "off" });
+    const finish = (newName) => {
+      if (!this.#isRenaming) return;
+      this.#isRenaming = false;
+      if (newName === name) return this.#list();
+      this.#send(async () => {
+        const answer = await ask(address("classes", this.slide), { name, new_name: newName }, "PATCH");
+        if (this.#chosen === name) this.#chosen = answer.named;
+        return answer;
+      });
+    };
+    field.onblur = () => finish(field.value);
+    field.onkeydown = ({ key, isComposing }) => {
+      if (!isComposing && (key === "Enter" || key === "Escape")) finish(key === "Enter" ? field.value : name);
+    };
+    this.#isRenaming = true;
+    row.replaceWith(field);
+    field.focus();
+    field.select();
+  }
+
   #list() {
+    if (this.#isRenaming) return;
     const hadFocus = byId("classes").contains(document.activeElement);
     const choice = (name, key, ...parts) => element(
       "label", {},
@@ -107,6 +132,7 @@ export class Teacher {
       count
         ? element("span", { className: "quiet" }, counted(count, "mark") + (slides > 1 ? ` in ${slides} slides` : ""))
         : element("button", { className: "bare", onclick: () => this.#send(() => ask(address("classes", this.slide), { name }, "DELETE")) }, "Remove"),
+      element("button", { className: "bare rename", title: "Rename", ariaLabel: `Rename ${name}`, onclick: ({ target }) => this.#rename(name, target.parentNode) }),
     ));
     if (rows.length) rows.push(choice(ERASER, "e", swatch("none"), element("span", { className: "clipped" }, "Eraser")));
     byId("classes").replaceChildren(...rows);
@@ -129,6 +155,6 @@ export class Teacher {
     } catch (error) {
       byId("saved").replaceChildren(line("notice", error.message));
     }
-    this.#list();
+    this.#refresh(); // a class without marks has moved to the end
   }
 }

@@ -187,7 +187,25 @@ def test_keys_choose_patches_and_shift_marks_an_area(page, features):
         page["#map"].send_keys("e")
         page.click(300, 100)
         page.shows("#classes", "4 marks")
+
+        page[".rename"].click()
+        page["#classes > input"].send_keys("lost", Keys.ESCAPE)
+        page[".rename"].click()
+        page["#classes > input"].send_keys("rose 1", Keys.ENTER)
+        page.shows("#classes", "rose 14 marks")
         assert page.errors == []
+
+
+def test_overlapping_patches_show_their_colours_around_their_centres(page, tmp_path, model_flags):
+    slide = write_tiff(tmp_path / "a.tif", TISSUE[:448, :672])
+    pathembed("embed", slide, "--out", tmp_path / "out", "--overlap", "150", "--min-tissue", "0", *model_flags)
+    with view(tmp_path / "out") as server:
+        page.browser.get(f"{server.url}/view/a#x=330&y=220&zoom=0")
+        assert page["img.leaflet-tile-loaded"]
+        page.click(260, 186)
+        page.shows("#query-place", "148, 74")
+        page.until(lambda: page.colour(260, 186)[3] == 255)
+        assert page.colour(230, 156) == page.colour(290, 216) == page.colour(260, 186) != page.colour(185, 111)
 
 
 def test_the_service_asks_for_its_token_once_and_embeds_a_dropped_image(page, features, model_flags):

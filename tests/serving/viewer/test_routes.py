@@ -14,6 +14,7 @@ import requests
 from PIL import Image
 from werkzeug import Response
 
+from pathembed.analysis.classifiers.classifier_file import load_classifier
 from tests.serving.viewer.conftest import ODD_NAME, TISSUE, view
 from tests.support import dicom, slide_files
 from tests.support.client import saved
@@ -51,10 +52,16 @@ def test_each_kind_of_slide_shows_its_own_pixels_and_no_label(tmp_path, archive,
     (slides / "picture.png").write_bytes(saved(pixels))
     write_tiff(slides / "tiff.tif", pixels)
     slide_files.write_zarr(slides / "zarr.zarr", pixels)
+    slide_files.write_czi(slides / "czi.czi", (pixels, {"location": (-900, 77)}))
+    slide_files.write_pages(slides / "macro.tif", pixels, (255 - slide_files.half(pixels), {"subfiletype": 9}))
+    slide_files.write_zip(slides / "zip.zip", {"inner/zipped.png": saved(pixels)})
+    dicom.write(slides / "case (series 2)/lone.dcm", dicom.slide(pixels))
+    for number, each in enumerate([*pyramid(pixels), *pyramid(pixels)]):
+        dicom.write(slides / f"mixed/{number}.dcm", each)
     url = archive.add(*pyramid(pixels))  # its label is wider than the tissue
     store = {"PATHEMBED_STORE_TOKEN": archive.token}
     done = pathembed("embed", slides, url, "--out", out, "--default-mpp", "0.5", *model_flags, **store)
-    assert "4 done" in done.stdout, done.stdout
+    assert "10 done" in done.stdout, done.stdout
     with view(out, **store) as server:
         names = [each["name"] for each in ask(server, "cohort").json()["slides"]]
         for name in names:
@@ -63,6 +70,7 @@ def test_each_kind_of_slide_shows_its_own_pixels_and_no_label(tmp_path, archive,
             assert_shows(ask(server, "patches/0", name), pixels[:224, :224])
             assert ask(server, "tiles/2/0/0", name).status_code == 404
 
+        names = [url.rpartition("/")[2]]
         archive.intercept = lambda request: Response(f"busy {request.headers['Authorization']}", 503)
         assert ask(server, "tiles/0/0/0", names[0]).status_code == 409
         said = ask(server, "pixels", names[0], params={"halvings": 0}).json()["problem"]
@@ -85,6 +93,7 @@ def test_only_the_folders_slides_are_served_and_only_to_its_own_pages(features, 
         assert ask(server, "marks", body={"rows": [0], "label": "x"}, headers=foreign).status_code == 403
         for rows, label in (([24], "x"), ([-1], "x"), ([0], " "), ([0], "x" * 61), ([0], "a\0"), ([0], "Ignore*")):
             assert ask(server, "marks", body={"rows": rows, "label": label}).status_code in (400, 409)
+        assert "gives no label" in ask(server, "classes", body={"name": "Region*"}).json()["detail"]
         assert ask(server, "nearest", body={"vector": [1, 0]}).status_code == 400
         assert marked(server) == {}
 
@@ -136,6 +145,53 @@ def test_marks_of_two_servers_at_once_survive_a_crash_beside_qupaths_regions(fea
         path.write_text(damaged := path.read_text()[:200])
         assert "a.geojson" in ask(other, "marks", body={"rows": [0], "label": "even"}).json()["detail"]
         assert path.read_text() == damaged and ask(other, "marks").json()["problems"]
+
+
+def test_the_eraser_takes_marks_of_any_size_and_no_square_that_was_drawn_in_qupath(features):
+    def square(left, side, name, **more):
+        ring = [[left, 0], [left + side, 0], [left + side, side], [left, side], [left, 0]]
+        shape = {"type": "Feature", "geometry": {"type": "Polygon", "coordinates": [ring]}}
+        return shape | {"properties": {"objectType": "annotation", "classification": {"name": name}}} | more
+
+    kept = [square(0, 448, "Drawn", id="1"), square(0, 896, "Region*")]
+    marks = [square(448, 224, "Exported again", id="2"), square(672, 256, "Of another patch size")]
+    (features / "marks").mkdir()
+    (path := features / "marks/a.geojson").write_text(json.dumps(kept + marks))
+    with view(features) as server:
+        assert ask(server, "marks", body={"rows": [2, 3], "label": None}).json()["problems"] == []
+        assert "only there" in ask(server, "marks", body={"rows": [0], "label": None}).json()["problems"][0]
+        assert json.loads(path.read_text())["features"] == kept
+
+
+def test_a_class_is_renamed_in_all_slides_or_in_none_and_keeps_its_colour_in_the_classifier(features):
+    def rename(name, new_name):
+        return ask(server, "classes", body={"name": name, "new_name": new_name}, method="PATCH")
+
+    with view(features) as server:
+        ask(server, "marks", body={"rows": [0], "label": "tumor"})
+        ask(server, "classes", body={"name": "unused"})
+        for slide in ("a", ODD_NAME):
+            for row, label in enumerate(("tumor", "stroma")):
+                ask(server, "marks", slide, body={"rows": [row], "label": label})
+        assert [rename("tumor", each).status_code for each in ("STROMA", " ", "Region*")] == [409] * 3
+        whole = (path := features / f"marks/{ODD_NAME}.geojson").read_text()
+        path.write_text(whole[:100])
+        assert not rename("tumor", "tumour").ok and marked(server)["tumor"] == [0]
+        path.write_text(whole)
+        assert rename("tumor", "Tumor").ok and rename("Tumor", " tumour").json()["named"] == "tumour"
+        assert list(marked(server, ODD_NAME).items()) == [("tumour", [0]), ("unused", []), ("stroma", [1])]
+
+        assert ask(server, "classifier", method="POST").ok
+        assert load_classifier(features / "marks/classifier.safetensors").classes == ("tumour", "stroma")
+        assert list(marked(server)) == ["tumour", "stroma", "unused"]
+
+
+def test_features_that_do_not_state_the_slides_size_take_the_thumbnails_while_it_is_away(tmp_path, model_flags):
+    path = dicom.write(tmp_path / "a.dcm", dicom.slide())
+    pathembed("embed", path, "--out", tmp_path / "out", "--format", "dicom", *model_flags)
+    path.unlink()
+    with view(tmp_path / "out") as server:
+        assert ask(server, "slide").json()["size"] == [700, 520]
 
 
 def test_a_folder_of_the_first_release_opens_and_says_why_it_cannot_be_marked(features):
