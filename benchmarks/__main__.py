@@ -14,12 +14,12 @@ from benchmarks import (
     serving_speed,
     slide_files,
     slide_runs,
-    soak,
     stages,
     tiles,
     viewer,
 )
 from benchmarks.rig import Rig
+from benchmarks.soak.run import run_soak
 from pathembed.model.engines import cpu
 from pathembed.pathology.parallel import CORES
 
@@ -41,7 +41,7 @@ OTHERS = {
     "search": lambda rig: search.report(rig, arguments.tiles, arguments.vectors, arguments.dimensions),
     "viewer": lambda rig: viewer.report(rig, arguments.dimensions),
     "overload": overload.report,
-    "soak": lambda rig: soak.run(rig, arguments.minutes),
+    "soak": lambda rig: run_soak(rig, arguments.minutes),
 }
 NAMES = [*serving_speed.LOADS, *OTHERS]
 

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 import pathembed
-from benchmarks.feature_files import SIDE, embedded_tiles, write_slide
 from benchmarks.rig import Rig
+from benchmarks.stand_ins.feature_files import SIDE, embedded_tiles, write_slide
 
 _BAGS, _BAG_SIZE, _LESION = 100, 200, 0.02
 _SLIDES, _PATCHES, _DISTINCT = 500, 10_000, 10
@@ -79,9 +79,6 @@ def memory(rig: Rig, dimensions: int) -> None:
         "attention": ("--labels", table, "--aggregate", "attention"),
         "annotations": ("--annotations", drawn),
     }.items():
-        words = "train", folder, "--out", rig.folder / "large.safetensors", *flags
-        status, seconds, megabytes = rig.measured_command(*map(str, words))
-        if status:
-            raise RuntimeError(f"pathembed train ended with status {status}")
+        run = rig.run("train", folder, "--out", rig.folder / "large.safetensors", *flags)
         cohort = f"{_SLIDES} slides of {_PATCHES:,} x {dimensions}"
-        print(f"training    {cohort}, by {title}: {megabytes:.0f} MB, {seconds:.0f} s")
+        print(f"training    {cohort}, by {title}: {run.megabytes:.0f} MB, {run.seconds:.0f} s")

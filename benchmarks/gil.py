@@ -18,9 +18,10 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks import serving_speed, slide_files
+from benchmarks import serving_speed
 from benchmarks.rig import PATHEMBED, Rig
-from benchmarks.store import series_url
+from benchmarks.stand_ins.store import series_url
+from benchmarks.stand_ins.tiff_slides import write_tiff
 
 _SAMPLES_A_SECOND = 250
 _PATCHES = 10_000
@@ -108,7 +109,7 @@ def _embed(rig: Rig, name: str, slide: object, readers: int) -> None:
 def report(rig: Rig) -> None:
     slides = {"DICOMweb": series_url(rig.store, _SIDE, _SIDE, levels=3)}
     for name, mpp in (("20x TIFF", 0.5), ("40x TIFF", 0.25)):
-        slides[name] = slide_files.write_tiff(rig.folder / f"gil-{mpp}.tif", _SIDE, mpp, (1, 4, 32))
+        slides[name] = write_tiff(rig.folder / f"gil-{mpp}.tif", _SIDE, mpp, (1, 4, 32))
     for readers in (0, 2):
         _predict(rig, readers)
         for name, slide in slides.items():

@@ -9,10 +9,10 @@ from multiprocessing.connection import Connection
 
 
 @contextlib.contextmanager
-def timing_health(url: str) -> Iterator[list[float]]:
+def timing_health(address: tuple[str, int]) -> Iterator[list[float]]:
     """The list is filled with each answer's seconds when the block ends. A failure counts as for ever."""
     ours, theirs = multiprocessing.Pipe()
-    process = multiprocessing.get_context("fork").Process(target=_ask, args=(url, theirs), daemon=True)
+    process = multiprocessing.get_context("fork").Process(target=_ask, args=(address, theirs), daemon=True)
     process.start()
     seconds: list[float] = []
     try:
@@ -23,11 +23,11 @@ def timing_health(url: str) -> Iterator[list[float]]:
         process.join()
 
 
-def _ask(url: str, parent: Connection) -> None:
+def _ask(address: tuple[str, int], parent: Connection) -> None:
     seconds = []
     while not parent.poll(0.1):
         began, is_healthy = time.perf_counter(), False
-        with contextlib.suppress(OSError), contextlib.closing(http.client.HTTPConnection(url[7:], timeout=60)) as link:
+        with contextlib.suppress(OSError), contextlib.closing(http.client.HTTPConnection(*address, timeout=60)) as link:
             link.request("GET", "/health")
             is_healthy = link.getresponse().status == 200
         seconds.append(time.perf_counter() - began if is_healthy else float("inf"))

@@ -8,7 +8,7 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ import numpy as np
 import psutil
 
 from benchmarks import serving_speed, stages
+from benchmarks.ratios import ratio
 from benchmarks.rig import Rig
 from pathembed.model.arrays import Patches
 from pathembed.model.encoder import load_encoder
@@ -48,7 +49,7 @@ def vit_g(rig: Rig) -> None:
 def _written(rig: Rig, name: str) -> Iterator[tuple[Path, Path]]:
     """The model's folder and an empty cache, which take gigabytes."""
     folder = rig.folder / "large"
-    subprocess.run([sys.executable, "-m", "benchmarks.large_folders", name, folder / name], check=True)
+    subprocess.run([sys.executable, "-m", "benchmarks.stand_ins.timm_folders", name, folder / name], check=True)
     yield folder / name, folder / "cache"
     shutil.rmtree(folder)
 
@@ -72,7 +73,6 @@ def _peak_bytes(process: psutil.Process) -> int:
 
 
 def _rates(rig: Rig, model: Path, cache: Path, turns: int, timm_python: str | None) -> None:
-    """Short turns in alternation, so that a machine's changing speed hits all alike."""
     with open_weights(str(model)) as weights:
         work = multiply_adds(multiplies_of(translate(Network(weights))))
     patches, ours, bare, theirs = draw_patches(_PATCHES), [], [], []
@@ -92,18 +92,13 @@ def _rates(rig: Rig, model: Path, cache: Path, turns: int, timm_python: str | No
     rate = statistics.median(ours)
     print(f"  {rate:.2f} patches/s in {precision}, of {2 * work / 1e9:.1f} GFLOP each")
     print(f"  bare multiplies run at {2 * statistics.median(bare) / 1e9:.0f} GFLOP/s")
-    print(f"  against those: {_ratio([each * work for each in ours], bare, '{:.0%}')}")
+    print(f"  against those: {ratio([each * work for each in ours], bare, '{:.0%}')}")
     if not theirs:
         print("  timm was not run. Name the Python of a venv that has it with --timm-python")
         return
     rates, agreement = [each["rate"] for each in theirs], compare(vectors, np.array(theirs[0]["vectors"]))
     print(f"  {theirs[0]['versions']}: {statistics.median(rates):.2f} patches/s at its best batch size, {batch}")
-    print(f"  against that: {_ratio(ours, rates, '{:.2f}x')}; the vectors have {agreement}")
-
-
-def _ratio(ours: Sequence[float], theirs: Sequence[float], form: str) -> str:
-    median, least, most = map(form.format, np.quantile(np.divide(ours, theirs), [0.5, 0, 1]))
-    return f"{median} (turns from {least} to {most})"
+    print(f"  against that: {ratio(ours, rates)}; the vectors have {agreement}")
 
 
 @contextlib.contextmanager
@@ -125,7 +120,7 @@ def _bare_multiplies(precision: str) -> Iterator[Callable[[], float]]:
 def _timm(rig: Rig, python: str, model: Path, patches: Patches, precision: str) -> Iterator[Callable[[int], Any]]:
     """Gives what runs a turn at a batch size."""
     np.save(file := rig.folder / "patches.npy", patches)
-    command = [python, "-I", Path(__file__).with_name("timm_worker.py"), model, file, precision]
+    command = [python, "-I", Path(__file__).parent / "stand_ins/timm_worker.py", model, file, precision]
     environment = rig.environment | {"HF_HUB_OFFLINE": "1", "OMP_NUM_THREADS": str(CORES)}
 
     def turn(batch: int) -> Any:

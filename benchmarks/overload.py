@@ -15,7 +15,7 @@ from PIL import Image
 
 from benchmarks.health import timing_health
 from benchmarks.rig import Rig, Server, added_megabytes
-from benchmarks.store import level_uid, series_url
+from benchmarks.stand_ins.store import dicom_path, series_url
 
 
 def _png(side: int, profile: bytes | None = None) -> bytes:
@@ -46,9 +46,8 @@ def _together(count: int, body: bytes) -> Callable[[Server], Counter[int]]:
 
 def _dripping(server: Server) -> Counter[int]:
     starts = [b"", b"GET /health HTTP/1.1\r\nX: ", b"POST /predict HTTP/1.1\r\nHost: x\r\nContent-Length: 999\r\n\r\n"]
-    address = "127.0.0.1", int(server.url.rpartition(":")[2])
     with contextlib.ExitStack() as stack:
-        connections = [stack.enter_context(socket.create_connection(address)) for _ in range(900)]
+        connections = [stack.enter_context(socket.create_connection(server.address)) for _ in range(900)]
         for turn in range(10):
             for index, connection in enumerate(connections):
                 with contextlib.suppress(OSError):
@@ -58,8 +57,7 @@ def _dripping(server: Server) -> Counter[int]:
 
 
 def report(rig: Rig) -> None:
-    series = series_url(rig.store, 100_000, 100_000)
-    path = {"series_path": series, "instance_uids": [level_uid(series)]}
+    path = dicom_path(series_url(rig.store, 100_000, 100_000))
     loads = {
         "200 requests of 1 patch": ("vit", lambda: _together(200, _inlined(_png(224)))),
         "900 clients that send a byte a second": ("free", lambda: _dripping),
@@ -72,6 +70,6 @@ def report(rig: Rig) -> None:
     print("overload")
     for name, (model, prepare) in loads.items():
         load, statuses = prepare(), Counter[int]()
-        with rig.ours(model) as server, timing_health(server.url) as health:
+        with rig.ours(model) as server, timing_health(server.address) as health:
             added = added_megabytes(server.process, lambda: statuses.update(load(server)))  # noqa: B023
         print(f"  {name}: {added:.0f} MB added, slowest health {1000 * max(health):.0f} ms, {dict(statuses)}")

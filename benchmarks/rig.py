@@ -23,15 +23,19 @@ PATHEMBED = [sys.executable, "-m", "pathembed"]
 
 @dataclass(frozen=True)
 class Server:
-    url: str
+    address: tuple[str, int]
     process: psutil.Process
     seconds_to_start: float
     log: Path
 
+    @property
+    def url(self) -> str:
+        return "http://{}:{}".format(*self.address)
+
 
 @dataclass(frozen=True)
 class Run:
-    patches: int
+    output: str
     seconds: float
     megabytes: float  # resident, at the most
 
@@ -46,13 +50,13 @@ class Rig(contextlib.ExitStack):
             "TF_FORCE_GPU_ALLOW_GROWTH": "true",  # both servers share a GPU
             "NO_GCE_CHECK": "true",
         }
-        self.store = self.enter_context(self._start([sys.executable, "-m", "benchmarks.store", "{port}"])).url
+        self.store = self.enter_context(self._start([sys.executable, "-m", "benchmarks.stand_ins.store", "{port}"])).url
         self._models = {"vit": str(self.enter_context(open_weights(model)).path)} if model else {}
 
     def model(self, name: str) -> str:
         if name not in self._models:
             self._models[name] = str(self.folder / name)
-            command = [sys.executable, "-m", "benchmarks.networks", name, self._models[name]]
+            command = [sys.executable, "-m", "benchmarks.stand_ins.networks", name, self._models[name]]
             subprocess.run(command, check=True, capture_output=True)
         return self._models[name]
 
@@ -65,38 +69,39 @@ class Rig(contextlib.ExitStack):
     def viewer(self, folder: Path) -> contextlib.AbstractContextManager[Server]:
         return self._start([*PATHEMBED, "view", str(folder), "--port", "{port}", "--no-browser"], "/view")
 
-    def embed(self, slide: object, *flags: str) -> Run:
-        """`pathembed embed` with the model that costs nothing, from the start of its process to the end."""
-        with tempfile.TemporaryDirectory(dir=self.folder) as out:
-            status, seconds, megabytes = self.measured("embed", str(slide), "--out", out, *flags)
-            summary = Path(out, "summary.csv").read_text("utf-8-sig")
-        if status:
-            raise RuntimeError(summary)
-        return Run(int(next(csv.DictReader(summary.splitlines()))["patches"]), seconds, megabytes)
-
-    def measured(self, *words: str) -> tuple[int, float, float]:
-        """A command with the model that costs nothing: its exit status, seconds and most resident megabytes."""
-        return self.measured_command(*words, "--model", self.model("free"))
-
-    def measured_command(self, *words: str) -> tuple[int, float, float]:
-        command = [*PATHEMBED, *words]
-        began, peak = time.perf_counter(), 0
-        with psutil.Popen(command, env=self.environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as run:
-            while run.poll() is None:
-                peak = max(peak, run.memory_info().rss)
-                time.sleep(0.02)
-        return run.wait(), time.perf_counter() - began, peak / 1e6
-
     def stock(self, model: str) -> contextlib.AbstractContextManager[Server]:
         """With three workers, as Google's container has."""
         gunicorn = [sys.executable, "-m", "gunicorn", "--workers=3", "--timeout=900", "--no-control-socket"]
-        command = [*gunicorn, "--bind=127.0.0.1:{port}", "benchmarks.stock:application"]
+        command = [*gunicorn, "--bind=127.0.0.1:{port}", "benchmarks.stand_ins.stock:application"]
         return self._start(command, STOCK_MODEL=self.model(model))
+
+    def run(self, *words: object) -> Run:
+        """A `pathembed` command, from the start of its process to the end."""
+        command, began, peak = [*PATHEMBED, *map(str, words)], time.perf_counter(), 0
+        output, log = self.folder / "output", self.folder / "log"
+        with (
+            output.open("wb") as stdout,
+            log.open("wb") as stderr,
+            psutil.Popen(command, env=self.environment, stdout=stdout, stderr=stderr) as process,
+        ):
+            while process.poll() is None:
+                peak = max(peak, process.memory_info().rss)
+                time.sleep(0.02)
+        if process.wait():
+            sys.exit(f"pathembed {words[0]} failed:\n{output.read_text()}{log.read_text()}")
+        return Run(output.read_text(), time.perf_counter() - began, peak / 1e6)
+
+    def embed(self, slide: object, *flags: str) -> tuple[Run, int]:
+        """`pathembed embed` with the model that costs nothing, and the number of patches."""
+        with tempfile.TemporaryDirectory(dir=self.folder) as out:
+            run = self.run("embed", slide, "--out", out, "--model", self.model("free"), *flags)
+            summary = Path(out, "summary.csv").read_text("utf-8-sig")
+        return run, int(next(csv.DictReader(summary.splitlines()))["patches"])
 
     @contextlib.contextmanager
     def _start(self, command: list[str], ready: str = "/health", **variables: str) -> Iterator[Server]:
         with socket.create_server(("127.0.0.1", 0)) as probe:
-            port = probe.getsockname()[1]
+            _, port = address = probe.getsockname()
         url, log, began = f"http://127.0.0.1:{port}", self.folder / f"{port}.log", time.perf_counter()
         command = [word.replace("{port}", str(port)) for word in command]
         with (
@@ -108,7 +113,7 @@ class Rig(contextlib.ExitStack):
                     if process.poll() is not None:
                         sys.exit(log.read_text())
                     time.sleep(0.05)
-                yield Server(url, process, time.perf_counter() - began, log)
+                yield Server(address, process, time.perf_counter() - began, log)
             finally:
                 with contextlib.suppress(psutil.NoSuchProcess):
                     process.terminate()

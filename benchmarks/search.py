@@ -3,19 +3,17 @@
 import json
 import shutil
 import statistics
-import subprocess
 import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import psutil
 import requests
 
 import pathembed
-from benchmarks.feature_files import ACROSS, SIDE, embedded_tiles, write_slide
-from benchmarks.rig import PATHEMBED, Rig, Server, added_megabytes, resident_megabytes
+from benchmarks.rig import Rig, Server, added_megabytes, resident_megabytes
+from benchmarks.stand_ins.feature_files import ACROSS, SIDE, embedded_tiles, write_slide
 from pathembed.model.arrays import Vectors
 from pathembed.model.synthetic_tissue import draw_patches
 
@@ -72,15 +70,10 @@ def _write_cohort(folder: Path, slide: Callable[[int], Vectors], slides: int, qu
 
 
 def _command(rig: Rig, folder: Path) -> str:
-    command, began = [*PATHEMBED, "search", str(folder), "--like", "0:0,0", "--json"], time.perf_counter()
-    with psutil.Popen(command, env=rig.environment, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as run:
-        peak = 0
-        while run.poll() is None:
-            peak = max(peak, run.memory_info().rss)
-            time.sleep(0.02)
-        if len(json.load(run.stdout)) != _TOP:
-            raise RuntimeError("pathembed search failed")
-    return f"{time.perf_counter() - began:.1f} s in {peak / 1e6:.0f} MB"
+    run = rig.run("search", folder, "--like", "0:0,0", "--json")
+    if len(json.loads(run.output)) != _TOP:
+        raise RuntimeError(f"pathembed search gave {run.output}")
+    return f"{run.seconds:.1f} s in {run.megabytes:.0f} MB"
 
 
 def _ask(server: Server, queries: list[_Query], least: Vectors) -> tuple[list[float], float]:

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import requests
 
+from benchmarks.ratios import ratio
 from benchmarks.rig import Rig, Server, added_megabytes
-from benchmarks.store import level_uid, series_url
+from benchmarks.stand_ins.store import dicom_path, series_url
 from pathembed.model.engines import cpu
 
 _ACROSS = 200  # patches in a row of the slide
@@ -36,10 +37,7 @@ LOADS = {
 def _ask(server: Server, store: str, numbers: list[int]) -> None:
     series = series_url(store, 224 * _ACROSS, 1_000_000)
     places = [{"x_origin": n % _ACROSS * 224, "y_origin": n // _ACROSS * 224} for n in numbers]
-    instance = {
-        "dicom_path": {"series_path": series, "instance_uids": [level_uid(series)]},
-        "patch_coordinates": places,
-    }
+    instance = {"dicom_path": dicom_path(series), "patch_coordinates": places}
     reply = requests.post(f"{server.url}/predict", json={"instances": [instance]}, timeout=900)
     if reply.content.count(b"embedding_vector") != len(numbers):
         raise RuntimeError(reply.text[:500])
@@ -57,7 +55,6 @@ def turn(server: Server, store: str, load: Load) -> float:
 
 
 def compare(rig: Rig, name: str, turns: int) -> None:
-    """Short turns in alternation, so that a machine's changing speed hits both alike."""
     load = LOADS[name]
     if name == "default" and not cpu.has_bfloat16() and not cpu.may_have_gpu():
         print("default     the same as float32: this CPU has no bfloat16")
@@ -66,12 +63,9 @@ def compare(rig: Rig, name: str, turns: int) -> None:
         for server in (stock, stock, ours):  # each of the three workers must compile for the batch size
             turn(server, rig.store, load._replace(clients=max(3, load.clients)))
         rates = [(turn(ours, rig.store, load), turn(stock, rig.store, load)) for _ in range(turns)]
-    ratios = [ours / stock for ours, stock in rates]
-    ours_rate, stock_rate = map(statistics.median, zip(*rates, strict=True))
-    print(
-        f"{name:<11} {ours_rate:.1f} against {stock_rate:.1f} patches/s: "
-        f"{statistics.median(ratios):.2f}x (turns from {min(ratios):.2f} to {max(ratios):.2f})"
-    )
+    our_rates, stock_rates = zip(*rates, strict=True)
+    medians = f"{statistics.median(our_rates):.1f} against {statistics.median(stock_rates):.1f} patches/s"
+    print(f"{name:<11} {medians}: {ratio(our_rates, stock_rates)}")
 
 
 def memory(rig: Rig) -> None:

@@ -12,7 +12,7 @@ import openvino as ov
 import openvino.opset13 as ops
 
 from benchmarks.rig import Rig
-from benchmarks.store import TILE, level_uid, series_url
+from benchmarks.stand_ins.store import TILE, level_uid, series_url
 from pathembed.dicom_io.codecs.frames import FrameLayout, decode_frame
 from pathembed.dicom_io.level import level_of
 from pathembed.dicom_io.web.client import DicomWeb

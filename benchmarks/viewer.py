@@ -11,7 +11,7 @@ import requests
 from selenium.webdriver.remote.webdriver import WebDriver
 
 from benchmarks.rig import Rig, Server, resident_megabytes
-from benchmarks.slide_files import write_tiff
+from benchmarks.stand_ins.tiff_slides import write_tiff
 from pathembed.pathology.deep_zoom import TILE_SIDE
 from pathembed.pathology.slides.inputs.find_slides import find_slides
 from pathembed.pathology.slides.inputs.opening import Opener

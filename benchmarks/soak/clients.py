@@ -1,41 +1,31 @@
-"""Many clients for many minutes, with good and bad requests, jobs, and a store that fails now and then."""
+"""The soak's `:predict` clients: good and bad instances, unusable bodies and disconnects."""
 
 import base64
-import contextlib
 import gzip
 import io
 import random
 import socket
-import statistics
-import sys
 import time
 from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import orjson
 import requests
 from PIL import Image
 
-from benchmarks import store
-from benchmarks.health import timing_health
-from benchmarks.hospital import Hospital, silent_pacs
-from benchmarks.rig import Rig, resident_megabytes
-from benchmarks.soak_jobs import Orchestrator
+from benchmarks.rig import Server
+from benchmarks.stand_ins import store
 
-_CLIENTS = 50
-_ORCHESTRATORS = 6
-_SIDE = 256 * 200
-_MOST_GROWTH = 1.1  # from the run's second fifth to its last
+SIDE = 256 * 200
 _MAY_FAIL = {"HTTP_ERROR"}  # when the store does
 
 
 class Client:
     """The model copies a piece of each patch, so the right vector for any request is known."""
 
-    def __init__(self, number: int, url: str, series: str) -> None:
-        self._random, self._url, self._series = random.Random(number), url, series
+    def __init__(self, number: int, server: Server, series: str) -> None:
+        self._random, self._series = random.Random(number), series
+        self._address, self._url = server.address, f"{server.url}/predict"
         self._session, self.counts = requests.Session(), Counter[str]()
 
     def run(self, deadline: float) -> Counter[str]:
@@ -61,7 +51,7 @@ class Client:
     def _hang_up(self) -> None:
         body = orjson.dumps({"instances": [self._stored()[0]]})
         message = b"POST /predict HTTP/1.1\r\nHost: soak\r\nContent-Length: %d\r\n\r\n%s" % (len(body), body)
-        with socket.create_connection(("127.0.0.1", int(self._url.split(":")[2].split("/")[0]))) as connection:
+        with socket.create_connection(self._address) as connection:
             connection.sendall(message[: self._random.choice([20, len(message) - 9, len(message)])])
             time.sleep(self._random.random() / 10)
         self.counts["hung up"] += 1
@@ -81,11 +71,8 @@ class Client:
         return _instance(origins, raw_image_bytes=base64.b64encode(file.getvalue()).decode()), right
 
     def _stored(self) -> tuple[dict, object]:
-        origins, path = (
-            self._origins(_SIDE),
-            {"series_path": self._series, "instance_uids": [store.level_uid(self._series)]},
-        )
-        right = [store.pixels_at(_SIDE, x + 100, y + 100, 16, 8) for x, y in origins]
+        origins, path = self._origins(SIDE), store.dicom_path(self._series)
+        right = [store.pixels_at(SIDE, x + 100, y + 100, 16, 8) for x, y in origins]
         return _instance(origins, dicom_path=path, bearer_token=f"t{self._random.randrange(200)}"), right
 
     def _bad(self) -> tuple[dict, object]:
@@ -94,7 +81,7 @@ class Client:
                 (_instance([(0, 0)], raw_image_bytes="anVuaw=="), "IMAGE_ERROR"),
                 (_instance([(0, 0)], image_file_uri="slides/a.png"), "GCS_IMAGE_PATH_FORMAT_ERROR"),
                 (_instance([(0, 0)]), "INVALID_REQUEST_FIELD_ERROR"),
-                (self._stored()[0] | _instance([(_SIDE, 0)]), "PATCH_OUTSIDE_OF_IMAGE_DIMENSIONS_ERROR"),
+                (self._stored()[0] | _instance([(SIDE, 0)]), "PATCH_OUTSIDE_OF_IMAGE_DIMENSIONS_ERROR"),
             ]
         )
 
@@ -119,42 +106,3 @@ class Client:
 
 def _instance(origins: list[tuple[int, int]], **source: object) -> dict:
     return {"patch_coordinates": [{"x_origin": x, "y_origin": y} for x, y in origins], **source}
-
-
-def _left_by_jobs(data: Path) -> int:
-    time.sleep(2)  # a job's folder goes once its call-back has been answered
-    return len([*data.glob("jobs/*"), *data.glob("incoming/*")])
-
-
-def run(rig: Rig, minutes: float) -> None:
-    series, counts, memory = store.series_url(f"{rig.store}/unreliable", _SIDE, _SIDE), Counter[str](), []
-    store.pixels_at(_SIDE, 0, 0, 1, 1)  # draws the tiles once, before the clients all would
-    with contextlib.ExitStack() as stack:
-        hospital, pacs = stack.enter_context(Hospital()), stack.enter_context(silent_pacs())
-        stack.callback(hospital.shutdown)
-        flags = ["--precision", "float32", "--store-timeout", "5", "--job-retry-seconds", "60"]
-        server = stack.enter_context(rig.ours("free", *flags))
-        health = stack.enter_context(timing_health(server.url))
-        pool = stack.enter_context(ThreadPoolExecutor(_CLIENTS + _ORCHESTRATORS))
-        deadline = time.monotonic() + 60 * minutes
-        clients = [pool.submit(Client(n, f"{server.url}/predict", series).run, deadline) for n in range(_CLIENTS)]
-        orchestrators = [Orchestrator(n, server.url, hospital, pacs) for n in range(_ORCHESTRATORS)]
-        clients += [pool.submit(each.run, deadline) for each in orchestrators]
-        while time.monotonic() < deadline:
-            memory.append(resident_megabytes(server.process))
-            time.sleep(1)
-        for each in clients:
-            counts += each.result()
-        counts["FAULT files left by jobs"] = _left_by_jobs(rig.folder / "data")
-        counts["FAULT errors in the log"] = server.log.read_text().count('"severity": "ERROR"')
-    fifths = [statistics.median(each) for each in np.array_split(memory, 5)]
-    counts["FAULT memory grew"] = int(fifths[-1] > _MOST_GROWTH * fifths[1])
-    print(f"soak        {minutes:g} minutes, {_CLIENTS} clients, {_ORCHESTRATORS} orchestrators")
-    print("\n".join(f"  {count:>9,}  {name}" for name, count in sorted(counts.items()) if count))
-    print(
-        f"  memory in each fifth of the run: {', '.join(f'{each:.0f}' for each in fifths)} MB; peak {max(memory):.0f}"
-    )
-    print(f"  slowest job: {max(each.longest for each in orchestrators):.0f} s")
-    print(f"  /health: median {1000 * statistics.median(health):.0f} ms, slowest {1000 * max(health):.0f} ms")
-    if any(count for name, count in counts.items() if name.startswith("FAULT")):
-        sys.exit("The soak failed.")

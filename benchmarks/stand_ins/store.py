@@ -1,4 +1,4 @@
-"""A DICOMweb store of JPEG slides of any size: `python -m benchmarks.store PORT`.
+"""A DICOMweb store of JPEG slides of any size: `python -m benchmarks.stand_ins.store PORT`.
 
 A series' UID, 1.WIDTH.HEIGHT.LEVELS, says what it holds. A few drawn tiles repeat under ever new frame numbers.
 Under /unreliable, one reply in twenty is an error, dropped, cut short or late.
@@ -34,6 +34,11 @@ def series_url(store: str, width: int, height: int, levels: int = 1) -> str:
 
 def level_uid(series: str, level: int = 0) -> str:
     return f"{series.rpartition('/')[2]}.{level}"
+
+
+def dicom_path(series: str) -> dict[str, object]:
+    """Level 0, as a `:predict` instance names it."""
+    return {"series_path": series, "instance_uids": [level_uid(series)]}
 
 
 def pixels_at(slide_width: int, x: int, y: int, width: int, height: int) -> np.ndarray:

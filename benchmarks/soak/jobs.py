@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import requests
 
-from benchmarks.hospital import Hospital, Order
+from benchmarks.soak.hospital import Hospital, Order
 
 _LOST_SECONDS = 300  # after the load has ended; until then a job of low priority may rightly wait
 _IN_FLIGHT_SECONDS = 2  # an upload that was sent before a cancellation may be read after it
@@ -90,10 +90,8 @@ class Orchestrator:
 
     def _expect(self, name: str, label: str, code: int) -> None:
         order = self._hospital.orders[name]
-        began, ended = (
-            time.monotonic(),
-            self._wait_for(lambda: self._status(name).get("code")),
-        )
+        began = time.monotonic()
+        ended = self._wait_for(lambda: self._status(name).get("code"))
         self._wait_for(lambda: ended in order.call_backs)
         self.longest = max(self.longest, time.monotonic() - began)
         is_right = ended == code and (code != 200 or order.uploads)

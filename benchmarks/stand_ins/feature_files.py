@@ -1,12 +1,11 @@
 """Feature files for the measurements that begin with vectors."""
 
-import subprocess
 from pathlib import Path
 
 import h5py
 import numpy as np
 
-from benchmarks.rig import PATHEMBED, Rig
+from benchmarks.rig import Rig
 from pathembed.model.arrays import Vectors
 
 ACROSS, SIDE = 100, 448  # patches in a row, and level-0 pixels in a patch
@@ -14,8 +13,7 @@ ACROSS, SIDE = 100, 448  # patches in a row, and level-0 pixels in a patch
 
 def embedded_tiles(rig: Rig, tiles: str) -> Path:
     """With the default encoder."""
-    out = rig.folder / "real.h5"
-    subprocess.run([*PATHEMBED, "patches", tiles, "--out", out], env=rig.environment, check=True, capture_output=True)
+    rig.run("patches", tiles, "--out", out := rig.folder / "real.h5")
     return out
 
 

@@ -1,4 +1,4 @@
-"""timm folders of the field's largest shapes, with seeded weights: `python -m benchmarks.large_folders NAME DIRECTORY`.
+"""Large timm folders with seeded weights: `python -m benchmarks.stand_ins.timm_folders NAME DIRECTORY`.
 
 They cost what UNI and H-optimus cost, and their vectors mean nothing.
 """

@@ -1,4 +1,4 @@
-"""SavedModels to measure with: `python -m benchmarks.networks vit|outliers|free DIRECTORY`.
+"""SavedModels to measure with: `python -m benchmarks.stand_ins.networks vit|outliers|free DIRECTORY`.
 
 vit       a ViT-S/16 with seeded weights and XLA on. It costs what Path Foundation costs; its vectors mean nothing.
 outliers  the same with what trained ViTs have: an early block makes three channels of three tokens hundreds of times

@@ -15,7 +15,7 @@ from pydicom import uid
 from pydicom.dataset import Dataset
 from pynetdicom import AE, evt, sop_class
 
-from benchmarks import store
+from benchmarks.stand_ins import store
 
 
 @dataclass

@@ -1,0 +1,1 @@
+"""What the measurements run on and beside: models, slides, feature files, a store, and others' pipelines."""
