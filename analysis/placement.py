@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from pathembed.analysis.errors import Warnings
+from pathembed.analysis.errors import AnalysisError, Warnings
 from pathembed.analysis.feature_sets import Entry
 from pathembed.pathology.features.feature_file import FeatureFile
 from pathembed.pathology.slides.inputs.list_files import FAILURES
@@ -68,6 +68,18 @@ def slide_at_hand(entry: Entry, slides: RecordedSlides, warnings: Warnings) -> I
         except FAILURES as error:
             warnings.add(str(error))
         yield slide
+
+
+def require_on_slide(entry: Entry, squares: Squares, slide: Slide) -> None:
+    """For a file that states no size. Its slide may be known by name alone, which a label's picture can share."""
+    mpp = entry.slide_mpp or (slide.mpp[0] if slide.mpp else None)
+    if not (unit := mpp if squares.in_microns else 1):
+        raise AnalysisError(f"The features of {entry.name} have places in microns, and its slide states no scale.")
+    if (squares.corners.max(axis=0) / unit >= slide.size).any():
+        raise AnalysisError(
+            f"The features of {entry.name} have patches beyond the {slide.size[0]} x {slide.size[1]} pixels of the "
+            "image with that name, so it is not their slide. Say where the slides are with --slides."
+        )
 
 
 def place(

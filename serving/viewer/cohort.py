@@ -11,7 +11,7 @@ from pathembed.analysis.classifiers.classifier import Classifier, Prediction
 from pathembed.analysis.errors import AnalysisError, Warnings
 from pathembed.analysis.layers.cohort_sample import CohortSample
 from pathembed.analysis.marks.mark_files import MarkFiles
-from pathembed.analysis.placement import Placement, needs_slide, place
+from pathembed.analysis.placement import Placement, needs_slide, place, require_on_slide
 from pathembed.analysis.provenance import require_alike
 from pathembed.analysis.search.cohort_search import CohortSearch
 from pathembed.analysis.search.patches import Patches
@@ -50,6 +50,8 @@ class Cohort:
         entry = patches.entry
         held = self.slides.hold(entry.folder, entry.name, entry.slide_size, patches.stamp)
         try:
+            if patches.squares and not entry.slide_size:
+                require_on_slide(entry, patches.squares, held.slide)
             yield held.slide
         except FAILURES:
             self.slides.forget(entry.folder, entry.name, patches.stamp)

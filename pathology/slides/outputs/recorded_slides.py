@@ -5,6 +5,7 @@ import functools
 import os
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from pathembed.pathology.errors import SlideError
@@ -73,7 +74,9 @@ class RecordedSlides:
         def candidates() -> Iterator[Reference]:
             yield from (each for each in self._moved if as_text(each.name) == name)
             if location:
-                yield from find_slides([_as_input(location)], self._opener, out)
+                yield from (found := find_slides([_as_input(location)], self._opener, out))
+                # A photograph in a store goes by its own UID, and its location is that of its series.
+                yield from (replace(each, instance_uid=name) for each in found if each.kind == "dicomweb")
             yield from self._moved
 
         for each in candidates():

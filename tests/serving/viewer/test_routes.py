@@ -19,7 +19,7 @@ from tests.serving.viewer.conftest import ODD_NAME, TISSUE, view
 from tests.support import dicom, slide_files
 from tests.support.client import saved
 from tests.support.processes import pathembed, serve
-from tests.support.slides import pyramid, write_tiff
+from tests.support.slides import pyramid, read_h5, write_tiff
 
 
 def ask(server, path, slide="a", body=None, method=None, **options):
@@ -60,8 +60,9 @@ def test_each_kind_of_slide_shows_its_own_pixels_and_no_label(tmp_path, archive,
         dicom.write(slides / f"mixed/{number}.dcm", each)
     url = archive.add(*pyramid(pixels))  # its label is wider than the tissue
     store = {"PATHEMBED_STORE_TOKEN": archive.token}
-    done = pathembed("embed", slides, url, "--out", out, "--default-mpp", "0.5", *model_flags, **store)
-    assert "10 done" in done.stdout, done.stdout
+    study = archive.add(dicom.photograph(pixels)).partition("/series/")[0]
+    done = pathembed("embed", slides, url, study, "--out", out, "--default-mpp", "0.5", *model_flags, **store)
+    assert "11 done" in done.stdout, done.stdout
     with view(out, **store) as server:
         names = [each["name"] for each in ask(server, "cohort").json()["slides"]]
         for name in names:
@@ -192,6 +193,25 @@ def test_features_that_do_not_state_the_slides_size_take_the_thumbnails_while_it
     path.unlink()
     with view(tmp_path / "out") as server:
         assert ask(server, "slide").json()["size"] == [700, 520]
+
+
+def test_other_toolkits_features_are_not_laid_on_a_picture_that_only_has_their_name(embedded, tmp_path):
+    (slides := tmp_path / "slides").mkdir()
+    (out := tmp_path / "out").mkdir()
+    shutil.copy(embedded / "slides/a.tif", slides)
+    for name, pixels in {"label": TISSUE[:400, :600], "unscaled": TISSUE}.items():
+        (slides / f"{name}.png").write_bytes(saved(pixels))
+    vectors, coords = read_h5(embedded / "features/a.h5")
+    for name in ("a", "label", "unscaled"):
+        with h5py.File(out / f"{name}.h5", "w") as file:
+            file.update(feats=vectors, coords=coords / 2)
+            file.attrs.update(unit="um", tile_size_um=112, tile_size_px=224)
+            file.attrs.update({"slide_mpp": 0.5} if name == "label" else {})
+    with view(out, "--slides", slides) as server:
+        assert_shows(ask(server, "patches/7"), TISSUE[224:448, 224:448])
+        for name, cause in {"label": "not their slide", "unscaled": "no scale"}.items():
+            assert cause in ask(server, "pixels", name).json()["problem"]
+            assert not any(ask(server, each, name).ok for each in ("tiles/0/0/0", "thumbnails/small", "patches/0"))
 
 
 def test_a_folder_of_the_first_release_opens_and_says_why_it_cannot_be_marked(features):
