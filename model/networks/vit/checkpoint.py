@@ -63,8 +63,7 @@ def read_checkpoint(folder: Path, choices: VitChoices, repository: str | None = 
             f"Its weights have {shape[0]} blocks of width {shape[1]}, and its {CONFIG} says {stated.depth} of "
             f"{stated.width}. Download both from the same repository."
         )
-    named = read_json(folder / CONFIG).get(KNOWN_AS)
-    published = known_as(repository) or known_as(named) or known_by_folder(folder, shape)
+    published = known_as(repository) or _declared(folder) or known_by_folder(folder, shape)
     known = published or known_as(stated.origin)  # a model that was trained from a known one names it too
     input_size = _input_size(stated, structure, known, is_published=bool(published))
     if not 0 <= stated.epsilon < 1:
@@ -84,6 +83,13 @@ def read_checkpoint(folder: Path, choices: VitChoices, repository: str | None = 
         antialiases=stated.antialiases,
     )
     return Checkpoint(tensors, structure, recipe, known, bool(published), stated.crops)
+
+
+def _declared(folder: Path) -> KnownModel | None:
+    name = read_json(folder / CONFIG).get(KNOWN_AS)
+    if name and not known_as(name):
+        raise ModelError(f"The {KNOWN_AS} in its {CONFIG} is {name!r}. Give a name that `pathembed models` lists.")
+    return known_as(name)
 
 
 def _input_size(stated: Stated, structure: Structure, known: KnownModel | None, is_published: bool) -> int:

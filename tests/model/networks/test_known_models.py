@@ -76,6 +76,16 @@ def test_a_folder_is_known_by_whatever_path_leads_to_it(said, tmp_path, location
     assert "taken for virchow2: input 224 pixels, 4 heads, pooling cls+mean" in said(tmp_path / location)[0]
 
 
+def test_a_config_may_declare_the_known_model_but_not_a_mistyped_one(said, tmp_path):
+    with editing(write_timm(tmp_path) / "config.json") as config:
+        config["pathembed_known_as"] = "Virchow2"
+    assert "taken for virchow2" in said(tmp_path)[0]
+    with editing(tmp_path / "config.json") as config:
+        config["pathembed_known_as"] = "virchow-2"
+    with pytest.raises(ModelError, match=r"pathembed_known_as .* is 'virchow-2'"):
+        said(tmp_path)
+
+
 def test_an_unknown_folder_gets_one_line(said, tmp_path):
     (used,) = said(write_timm(tmp_path, size=96))
     assert "not a known model: input 96 pixels" in used
