@@ -20,8 +20,3 @@ def reuse_free_pages() -> None:
     if hasattr(_LIBC, "gnu_get_libc_version"):
         _LIBC.mallopt(_M_MMAP_THRESHOLD, _LARGEST_HEAP_BLOCK)
         _LIBC.mallopt(_M_TRIM_THRESHOLD, 2 * _LARGEST_HEAP_BLOCK)
-
-
-def give_back_free_pages() -> None:
-    if hasattr(_LIBC, "malloc_trim"):
-        _LIBC.malloc_trim(0)

@@ -10,6 +10,7 @@ import time
 from pathembed.analysis.errors import AnalysisError
 from pathembed.model.encoder import Encoder, load_encoder
 from pathembed.model.errors import ModelError
+from pathembed.model.scratch_arrays import give_back_free_pages
 from pathembed.serving.cloud_platforms import Platform
 from pathembed.serving.jobs.service import JobService
 from pathembed.serving.process import gunicorn_adapter, logs, malloc_limits
@@ -102,7 +103,7 @@ class Server:
         while not batcher.fault:
             time.sleep(0.2)
             if next(ticks) % 300 == 0:  # once a minute: taking the pages again costs time
-                malloc_limits.give_back_free_pages()
+                give_back_free_pages()
             if batcher.busy_seconds > limit:
                 batcher.fault = f"The engine has been stuck on one batch for {limit:g} s (--engine-timeout)."
         return batcher.fault
