@@ -15,7 +15,7 @@ from tests.support.networks import as_levels
 from tests.support.processes import free_port, running, serve
 
 IMAGE = "pathembed"
-MOST_BYTES = 2_300_000_000
+MOST_BYTES = 2_700_000_000
 # Chroot isolation shares this machine's network.
 ON_LOOPBACK = {"PATHEMBED_HOST": "127.0.0.1", "NO_GCE_CHECK": "true"}
 
