@@ -24,7 +24,7 @@ _TRIAL = sys.executable, "-P", str(Path(__file__).with_name("gpu_trial.py")), "G
 _TRIAL_SECONDS = 600  # the driver compiles for minutes when a card is newer than TensorFlow
 _REMEDY = (
     "See in nvidia-smi whether another program fills it and the driver is 525 or newer, and install the CUDA "
-    "libraries with: .venv/bin/pip install --constraint container/constraints-gpu.txt '.[gpu]'"
+    "libraries with: .venv/bin/pip install --constraint container/constraints-gpu.txt -e '.[gpu]'"
 )
 
 

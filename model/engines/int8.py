@@ -28,7 +28,7 @@ def quantized_models(model: ov.Model, calibration: Patches) -> Iterator[ov.Model
         from nncf.quantization.advanced_parameters import AdvancedSmoothQuantParameters
     except ImportError as error:
         raise ModelError(
-            "--precision int8 needs NNCF. In the checkout, run: .venv/bin/pip install '.[int8]'"
+            "--precision int8 needs NNCF. In the checkout, run: .venv/bin/pip install -e '.[int8]'"
         ) from error
     logging.getLogger("nncf").setLevel(logging.ERROR)
 
