@@ -64,13 +64,9 @@ def cross_validate(
 
 
 def _group_kind(examples: Sequence[Example]) -> str:
-    return (
-        "patient"
-        if any(each.patient for each in examples)
-        else "slide"
-        if any(each.slide for each in examples)
-        else "tile"
-    )
+    if any(each.patient for each in examples):
+        return "patient"
+    return "slide" if any(each.slide for each in examples) else "tile"
 
 
 def _folds(
