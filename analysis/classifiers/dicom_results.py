@@ -10,11 +10,11 @@ from pydicom.dataset import Dataset
 from pathembed.analysis.classifiers.classifier import RESEARCH_ONLY, Classifier, Prediction, class_colour
 from pathembed.analysis.errors import AnalysisError
 from pathembed.dicom_io.instance import Instance
-from pathembed.dicom_io.objects.annotations import derived_uid
 from pathembed.dicom_io.objects.classification import Classification
 from pathembed.dicom_io.objects.raster import rasterise
 from pathembed.dicom_io.objects.score_report import report_instance
 from pathembed.dicom_io.objects.segmentation import matrix_size, segmentation_instance
+from pathembed.dicom_io.uids import derived_uid
 from pathembed.pathology.features.feature_file import FeatureFile
 
 

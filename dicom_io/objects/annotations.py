@@ -1,6 +1,5 @@
 """Embeddings as Microscopy Bulk Simple Annotations: a rectangle for each patch, a measurement for each dimension."""
 
-import hashlib
 import importlib.metadata
 import io
 from collections.abc import Callable
@@ -17,6 +16,7 @@ from pathembed.dicom_io.instance import Instance
 from pathembed.dicom_io.objects.measurements import measurements_sequence
 from pathembed.dicom_io.objects.source_header import as_source
 from pathembed.dicom_io.objects.texts import long_string
+from pathembed.dicom_io.uids import derived_uid
 
 PRIVATE_GROUP, PRIVATE_CREATOR = 0x0073, "PATHEMBED"
 FORMAT_VERSION = 1
@@ -30,11 +30,6 @@ class Provenance:
     mpp: float
     icc: str
     patch_um: float
-
-
-def derived_uid(*parts: object) -> str:
-    """The same parts always give the same UID, so work that is done twice is stored once."""
-    return f"2.25.{int.from_bytes(hashlib.sha256(repr(parts).encode()).digest()[:16])}"
 
 
 def annotation_instance(

@@ -4,8 +4,8 @@ import importlib.metadata
 from dataclasses import dataclass
 from typing import Any
 
-from pathembed.dicom_io.objects.annotations import derived_uid
 from pathembed.dicom_io.objects.texts import long_string
+from pathembed.dicom_io.uids import derived_uid
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from pydicom.dataset import Dataset
 
-from pathembed.dicom_io.objects.annotations import derived_uid
 from pathembed.dicom_io.objects.classification import Classification
 from pathembed.dicom_io.objects.measurements import OWN_SCHEME
 from pathembed.dicom_io.objects.texts import unlimited_text
+from pathembed.dicom_io.uids import derived_uid
 
 
 def report_instance(segmentation: Dataset, scores: Sequence[float], patches: int, about: Classification) -> Dataset:

@@ -11,11 +11,11 @@ from pydicom.valuerep import format_number_as_ds
 
 from pathembed.dicom_io.errors import DicomError
 from pathembed.dicom_io.instance import Instance, first_item, values_of
-from pathembed.dicom_io.objects.annotations import derived_uid
 from pathembed.dicom_io.objects.classification import Classification
 from pathembed.dicom_io.objects.raster import Raster
 from pathembed.dicom_io.objects.source_header import as_source
 from pathembed.dicom_io.objects.texts import distinct_long_strings, long_string, unlimited_text
+from pathembed.dicom_io.uids import derived_uid
 
 Colour = tuple[int, int, int]
 

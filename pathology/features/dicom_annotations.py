@@ -9,8 +9,9 @@ import numpy as np
 
 from pathembed.dicom_io.errors import DicomError
 from pathembed.dicom_io.files import is_dicom, read_instance
-from pathembed.dicom_io.objects.annotations import Provenance, annotation_instance, derived_uid
+from pathembed.dicom_io.objects.annotations import Provenance, annotation_instance
 from pathembed.dicom_io.objects.read_annotations import Annotations, read_annotations
+from pathembed.dicom_io.uids import derived_uid
 from pathembed.pathology.features.feature_file import FeatureFile
 from pathembed.pathology.features.slide_features import Features, Scratch, Written
 

@@ -3,9 +3,6 @@
 import logging
 import threading
 import time
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from typing import Any
 
 import orjson
 
@@ -15,6 +12,7 @@ from pathembed.net.errors import NetError, UnapprovedStoreError
 from pathembed.net.policy import StorePolicy
 from pathembed.net.session import new_session
 from pathembed.serving.jobs.errors import asked_pause
+from pathembed.serving.jobs.output_resources import resources_of
 from pathembed.serving.jobs.queue import Job, JobQueue
 from pathembed.serving.jobs.records import RESPONSE_URI
 from pathembed.serving.process.background_threads import in_thread
@@ -24,32 +22,6 @@ log = logging.getLogger(__name__)
 _AT_ONCE = 32
 _LONGEST_PAUSE = 600
 _PATIENCE_SECONDS = 86_400
-
-
-def resources_of(job: Job) -> list[dict[str, Any]]:
-    """What was stored, each thing once however many outputs have it."""
-    things = list(dict.fromkeys(map(tuple, job.ledger.stored.values())))
-    dicom = dicom_resources(each for each in things if len(each) == 3)
-    fhir = [{"resourceType": each[0], "id": each[1]} for each in things if len(each) == 2]
-    return [dicom] * bool(dicom["studies"]) + [{"type": "FHIR", "resources": fhir}] * bool(fhir)
-
-
-def dicom_resources(instances: Iterable[Sequence[str]]) -> dict[str, Any]:
-    """A DICOM_UID object, from each instance's three UIDs."""
-    studies: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
-    for study, series, instance in instances:
-        studies[study][series].append(instance)
-
-    def both(level: str, value: object) -> dict[str, object]:
-        """The draft's tables and its examples spell these differently."""
-        return {f"{level}InstanceUID": value, f"{level.lower()}InstanceUid": value}
-
-    listed = [
-        both("Study", study)
-        | {"series": [both("Series", uid) | {"instances": [both("SOP", uids)]} for uid, uids in series.items()]}
-        for study, series in studies.items()
-    ]
-    return {"type": "DICOM_UID", "studies": listed}
 
 
 class CallBacks:

@@ -6,8 +6,8 @@ import flask
 from werkzeug.exceptions import BadRequest, NotFound
 from werkzeug.routing import BaseConverter
 
-from pathembed.serving.jobs.callbacks import resources_of
 from pathembed.serving.jobs.errors import InvalidRequestError
+from pathembed.serving.jobs.output_resources import resources_of
 from pathembed.serving.jobs.queue import Job
 from pathembed.serving.jobs.service import JobService
 from pathembed.serving.web.json_bodies import json_response, printable, problem_response, read_json

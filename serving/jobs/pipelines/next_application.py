@@ -10,8 +10,8 @@ import orjson
 
 from pathembed.net.connection import Connection, Reply
 from pathembed.net.errors import NetError, StoreError
-from pathembed.serving.jobs.callbacks import dicom_resources
 from pathembed.serving.jobs.errors import INTERNAL
+from pathembed.serving.jobs.output_resources import dicom_resources
 from pathembed.serving.jobs.pipelines.handovers import key_for
 from pathembed.serving.jobs.queue import Job
 from pathembed.serving.jobs.records import Endpoint
