@@ -23,6 +23,7 @@ from pathembed.pathology.errors import PathologyError
 from pathembed.pathology.slides.inputs.find_slides import find_slides
 from pathembed.pathology.slides.inputs.opening import Opener
 from pathembed.pathology.slides.options import SlideOptions, StoreAccess
+from tests.support.file_server import FileServer
 from tests.support.slides import write_tiff
 from tests.support.tiles import assert_rows, save, tile
 
@@ -114,6 +115,22 @@ def test_a_zip_from_macos_and_a_bucket(run, folder, out, tmp_path, bucket, monke
         assert run(place).left_out == 0
         assert_rows(out, tiles)
         out.unlink()
+
+
+def test_a_prefix_in_s3(run, folder, out, tmp_path, monkeypatch):
+    tiles = small_tiles(folder, 5)
+    with FileServer() as store:
+        store.files = {f"cut/{name}": (folder / name).read_bytes() for name in tiles} | {
+            "cut/": b"",
+            "cut-2/a.png": b"",
+        }
+        variables = {"AWS_ENDPOINT_URL": store.url, "AWS_EC2_METADATA_DISABLED": "true"}
+        variables |= {"AWS_ACCESS_KEY_ID": "a", "AWS_SECRET_ACCESS_KEY": "b", "AWS_CONFIG_FILE": str(tmp_path / "none")}
+        for name, value in variables.items():
+            monkeypatch.setenv(name, value)
+        assert run("s3://lab/cut").left_out == 0
+        assert_rows(out, tiles)
+        assert run("s3://lab/cut/").skipped
 
 
 def test_what_is_no_tile_is_named_and_shifts_no_row(run, folder, out, left_out):
