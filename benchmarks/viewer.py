@@ -5,12 +5,12 @@ import statistics
 import time
 from pathlib import Path
 
-import h5py
 import numpy as np
 import requests
 from selenium.webdriver.remote.webdriver import WebDriver
 
 from benchmarks.rig import Rig, Server, resident_megabytes
+from benchmarks.stand_ins.feature_files import corners, write_slide
 from benchmarks.stand_ins.tiff_slides import write_tiff
 from pathembed.pathology.deep_zoom import TILE_SIDE
 from pathembed.pathology.slides.inputs.find_slides import find_slides
@@ -104,7 +104,7 @@ def _write_cohort(rig: Rig, dimensions: int) -> Path:
     kinds = random.standard_normal((_KINDS, dimensions), np.float32)
     for across, names in ((_LARGE, ["large"]), (_OTHER, [f"slide-{each}" for each in range(1, _SLIDES)])):
         path = write_tiff(rig.folder / f"viewed-{across}.tif", across * _PATCH, 0.5, (1, 4, 16, 64))
-        coords = np.stack(np.divmod(np.arange(across**2), across)[::-1], axis=1) * _PATCH
+        coords = corners(across**2, across, _PATCH)
         with Opener(StoreAccess()) as opener, opener.open(reference := find_slides([str(path)], opener)[0]) as slide:
             thumbnail, fingerprint = make_thumbnail(slide, _PATCH), opener.fingerprint(reference)
         everywhere = np.ones(thumbnail.pixels.shape[:2], bool)
@@ -112,10 +112,6 @@ def _write_cohort(rig: Rig, dimensions: int) -> Path:
             with claim(out, name, name, fingerprint) as state:
                 state.note_source(str(path), 0)
                 state.keep_overview(Selection(coords, thumbnail, everywhere, ~everywhere))
-            with h5py.File(out / f"{name}.h5", "w") as file:
-                file.attrs.update(model="mixed", mpp=0.5, slide_mpp=0.5)
-                file["features"] = random.dirichlet(np.full(_KINDS, 0.05), len(coords)).astype(np.float32) @ kinds
-                file["coords"], size = coords, across * _PATCH
-                sizes = {"patch_size_level0": _PATCH, "level0_width": size, "level0_height": size}
-                file["coords"].attrs.update(sizes, patch_size=_PATCH)
+            vectors = random.dirichlet(np.full(_KINDS, 0.05), len(coords)).astype(np.float32) @ kinds
+            write_slide(out / f"{name}.h5", vectors, across, _PATCH)
     return out

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+from numpy.typing import NDArray
 
 from benchmarks.rig import Rig
 from pathembed.model.arrays import Vectors
@@ -17,9 +18,15 @@ def embedded_tiles(rig: Rig, tiles: str) -> Path:
     return out
 
 
-def write_slide(path: Path, vectors: Vectors) -> None:
+def corners(count: int, across: int, side: int) -> NDArray[np.int64]:
+    return np.stack(np.divmod(np.arange(count), across)[::-1], axis=1) * side
+
+
+def write_slide(path: Path, vectors: Vectors, across: int = ACROSS, side: int = SIDE) -> None:
+    """Of a slide that its patches fill."""
+    size = {"level0_width": across * side, "level0_height": -(-len(vectors) // across) * side}
     with h5py.File(path, "w") as file:
-        file.attrs.update(model="mixed", mpp=0.5, slide_mpp=0.25, scanned_x=0, scanned_y=0)
+        file.attrs.update(model="mixed", mpp=0.5, slide_mpp=0.5 * 224 / side, scanned_x=0, scanned_y=0)
         file["features"] = vectors
-        file["coords"] = np.stack(np.divmod(np.arange(len(vectors)), ACROSS)[::-1], axis=1) * SIDE
-        file["coords"].attrs.update(patch_size=224, patch_size_level0=SIDE)
+        file["coords"] = corners(len(vectors), across, side)
+        file["coords"].attrs.update(size, patch_size=224, patch_size_level0=side)
