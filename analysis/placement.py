@@ -74,7 +74,10 @@ def require_on_slide(entry: Entry, squares: Squares, slide: Slide) -> None:
     """For a file that states no size. Its slide may be known by name alone, which a label's picture can share."""
     mpp = entry.slide_mpp or (slide.mpp[0] if slide.mpp else None)
     if not (unit := mpp if squares.in_microns else 1):
-        raise AnalysisError(f"The features of {entry.name} have places in microns, and its slide states no scale.")
+        raise AnalysisError(
+            f"The features of {entry.name} have places in microns, and its slide states no scale. "
+            "Embed it again, with --coords and --default-mpp."
+        )
     if (squares.corners.max(axis=0) / unit >= slide.size).any():
         raise AnalysisError(
             f"The features of {entry.name} have patches beyond the {slide.size[0]} x {slide.size[1]} pixels of the "
