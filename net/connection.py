@@ -179,13 +179,13 @@ def _refusal(address: Address, reply: Reply, had_credentials: bool) -> StoreErro
 
 
 def retry_after(headers: Mapping[str, str]) -> float:
-    """In seconds, whether it is stated so or as a date. botocore has the names in lower case."""
-    stated = headers.get("retry-after", "").strip()
+    """In seconds, whether it is stated so or as a date."""
+    stated = headers.get("Retry-After", "").strip()
     if re.fullmatch(r"[0-9]{1,9}(\.[0-9]*)?", stated):
         return float(stated)
     with contextlib.suppress(ValueError, OverflowError):
         # Against the store's own clock, which may be set wrongly.
-        then, now = (email.utils.parsedate_tz(each) for each in (stated, headers.get("date", "")))
+        then, now = (email.utils.parsedate_tz(each) for each in (stated, headers.get("Date", "")))
         return max(0, email.utils.mktime_tz(then) - (email.utils.mktime_tz(now) if now else time.time())) if then else 0
     return 0
 

@@ -6,6 +6,8 @@ import os
 from collections.abc import Iterator
 from typing import Any
 
+from requests.structures import CaseInsensitiveDict
+
 from pathembed.net.connection import PASSING_STATUSES, retry_after
 from pathembed.net.errors import StoreDownError, StoreError
 from pathembed.pathology.digest import digest
@@ -82,7 +84,7 @@ class S3Bucket(Bucket):
         except ClientError as error:
             status = error.response["ResponseMetadata"]["HTTPStatusCode"]
             if status in PASSING_STATUSES:
-                asked = retry_after(error.response["ResponseMetadata"].get("HTTPHeaders", {}))
+                asked = retry_after(CaseInsensitiveDict(error.response["ResponseMetadata"].get("HTTPHeaders")))
                 raise StoreDownError(
                     f"{self}/{key} cannot be read (HTTP {status}). Try later.", status, asked
                 ) from error
