@@ -1,6 +1,7 @@
 """`serve --classifier`: from an accession number to a heatmap and scores at every output."""
 
 import base64
+import functools
 import io
 import threading
 import uuid
@@ -15,6 +16,7 @@ from werkzeug import Response
 from pathembed.analysis.classifiers.classifier import RESEARCH_ONLY, Classifier, Linear
 from pathembed.analysis.classifiers.classifier_file import save_classifier
 from pathembed.analysis.provenance import Provenance
+from pathembed.model.networks.weights import open_weights
 from pathembed.serving.jobs.classifiers import Classifiers
 from pathembed.serving.jobs.request.parse import parse_request
 from tests.serving.jobs.test_pipelines import Next, call_back
@@ -56,9 +58,11 @@ def assert_on_the_lesion(segmentation, pacs, level, side=224):
 
 
 @pytest.fixture(scope="module")
-def classifying(model_flags, tmp_path_factory):
+def classifying(model_flags, sampler, tmp_path_factory):
     folder = tmp_path_factory.mktemp("classifiers")
-    files = saved(folder / "colon.st"), saved(folder / "copy.st"), saved(folder / "結腸.st", ("正常", "病変"))
+    with open_weights(str(sampler)) as weights:
+        save = functools.partial(saved, model_sha256=weights.sha256)
+    files = save(folder / "colon.st"), save(folder / "copy.st"), save(folder / "結腸.st", ("正常", "病変"))
     with serve(*model_flags, *(word for each in files for word in ("--classifier", each))) as running:
         yield running
 
