@@ -1,4 +1,4 @@
-"""What the marks say of a cohort: which patches have which class, and a classifier that is fitted at once."""
+"""What the marks say of a cohort: which patches have which class."""
 
 import math
 from collections import defaultdict
@@ -8,22 +8,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from pathembed.analysis.classifiers.classifier import Linear, Prediction, softmax
 from pathembed.analysis.errors import Warnings
 from pathembed.analysis.labels.examples import folded, in_order
 from pathembed.analysis.labels.from_annotations import rows_by_label
 from pathembed.analysis.marks.mark_files import MarkFiles, origin_of_marks
 from pathembed.analysis.placement import Placement
-from pathembed.analysis.provenance import require_alike
 from pathembed.analysis.search.listing import Listing
 from pathembed.analysis.search.patches import Patches
-from pathembed.analysis.training.logistic import fit_logistic
 from pathembed.net.cache import Cache
 from pathembed.pathology.errors import PathologyError
 from pathembed.pathology.geojson import read_shapes
-
-_MOST_OF_A_CLASS = 500  # for the quick fit
-_VALUES_AT_ONCE = 250_000
 
 Rows = NDArray[np.intp]
 
@@ -70,24 +64,3 @@ class Teaching:
             return {label: near[rows] for label, rows in found.items()}
 
         return self._rows.get((patches, status.st_ino, status.st_size, status.st_mtime_ns), read)
-
-
-def quick_prediction(marks: Marks, patches: Patches) -> tuple[list[str], Prediction] | None:
-    """By `train`'s regression, untuned. None until two classes have marks. Raises MismatchError."""
-    taught = {name: slides for name, slides in marks.classes.items() if slides}
-    if len(taught) < 2:
-        return None
-    involved = [patches, *(each for slides in taught.values() for each in slides)]
-    require_alike({each.entry.name: each.entry.provenance for each in involved}, Warnings())
-    head = _fit(list(taught.values()))
-    probabilities = np.concatenate([softmax(head(block)) for block in patches.stored.blocks(_VALUES_AT_ONCE)])
-    return list(taught), Prediction(probabilities.mean(axis=0), probabilities)
-
-
-def _fit(classes: list[dict[Patches, Rows]]) -> Linear:
-    examples = []
-    for slides in classes:
-        stride = -(-sum(map(len, slides.values())) // _MOST_OF_A_CLASS)
-        examples.append(np.concatenate([each.stored.take(rows[::stride]) for each, rows in slides.items()]))
-    numbers = np.repeat(np.arange(len(examples)), [len(each) for each in examples])
-    return fit_logistic(np.concatenate(examples), numbers, np.zeros_like(numbers), 0)  # one group cannot be tuned on

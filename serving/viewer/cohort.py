@@ -90,6 +90,6 @@ class Cohort:
 
     @functools.cached_property
     def teaching(self) -> "Teaching":
-        from pathembed.analysis.marks.teaching import Teaching  # the first picture need not wait for scikit-learn
+        from pathembed.analysis.marks.teaching import Teaching  # the first picture need not wait for matplotlib
 
         return Teaching(MarkFiles(self.search.out), self.placement)

@@ -84,7 +84,7 @@ def add(routes: flask.Blueprint, cohort: Cohort, host: Host) -> None:
 
     @routes.get("/viewer/layers/taught")
     def taught() -> flask.Response:
-        from pathembed.analysis.marks.teaching import quick_prediction
+        from pathembed.analysis.marks.quick_fit import quick_prediction  # marks need not wait for scikit-learn
 
         marks = cohort.teaching.marks(cohort.search.current())
         if not (found := quick_prediction(marks, asked_slide(cohort))):

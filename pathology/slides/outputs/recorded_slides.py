@@ -84,7 +84,8 @@ class RecordedSlides:
                 if self._fingerprint(each) == record.fingerprint:
                     return each
             except FAILURES as error:
-                cause = cause or f" {str(error).rstrip('.')}."
+                if str(error) != f"{location} does not exist.":  # which the message says anyway
+                    cause = cause or f" {str(error).rstrip('.')}."
         where = f"is no longer at {location}" if location else "was not found"
         raise SlideError(f"The slide {name} {where}.{cause or ' It has moved or changed.'} {_REMEDY}")
 

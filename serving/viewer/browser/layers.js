@@ -41,6 +41,8 @@ export class Layers {
     this.name = name;
     remember({ layer: name });
     for (const each of byId("choices").querySelectorAll("input")) each.checked = each.value === choice;
+    const chosen = byId("choices").querySelector(":has(:checked)"); // on a narrow screen, the row scrolls
+    byId("choices").scrollLeft = chosen.offsetLeft + chosen.offsetWidth - byId("choices").clientWidth;
     this.#offerClasses(this.slide.classifiers[number], choice);
     byId("layers").ariaBusy = true;
     if (name && byId("about-layer").hidden) this.#draw({ note: "Working…" });
