@@ -1,6 +1,7 @@
 """The bodies of :predict and of jobs, and the URLs in them. Nothing here connects."""
 
 import base64
+from types import SimpleNamespace
 
 import pytest
 
@@ -90,7 +91,7 @@ def test_predict_instances():
         extensions, selection = instance.extensions, instance.dicom_path
         levels = len(selection.instance_uids) if selection and extensions.multiple_levels else 1
         assert count_patches(document) >= len(instance.origins) * levels
-        task = InstanceTask(instance, None, None)
+        task = InstanceTask(instance, SimpleNamespace(ignored_fields=[]))
         task.check_bounds(instance.origins, extensions.size or (300, 300), may_miss=True)
         bearer(instance.bearer_token)
         for text in [instance.raw_image_bytes, extensions.ez_wsi_state.image, *(extensions.ez_wsi_state.patches or ())]:
