@@ -30,6 +30,8 @@ def share_of_bare_rate(encoder: Encoder, work: Callable[[int], int]) -> str:
     rates, bare = [], [bare_rate()]
     for turn in range(_TURNS):
         began = time.perf_counter()
-        rates.append(work(turn) / (time.perf_counter() - began))
+        count = work(turn)
+        rates.append(count / (time.perf_counter() - began))
         bare.append(bare_rate())
-    return ratio(rates, np.add(bare[:-1], bare[1:]) / 2, "{:.0%}")
+    share = ratio(rates, np.add(bare[:-1], bare[1:]) / 2, "{:.0%}")
+    return f"{count} patches at {share} of the encoder's own rate"

@@ -25,7 +25,7 @@ def speed(rig: Rig) -> None:
             (done,) = embed_reference(slide, opener, [Target(encoder, rig.folder / f"slide-{turn}")], SlideOptions())
             return done.patches
 
-        print(f"slide       of the encoder's own rate: {share_of_bare_rate(encoder, embed)}")
+        print(f"slide       {share_of_bare_rate(encoder, embed)}")
 
 
 def memory(rig: Rig) -> None:

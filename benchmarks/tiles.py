@@ -46,7 +46,7 @@ def _speed(rig: Rig) -> None:
     with load_encoder(ModelOptions(rig.model("vit"), cache_dir=rig.folder / "cache")) as encoder:
         for suffix, side in (("tif", 224), ("png", 256), ("jpg", 512)):
             share = share_of_bare_rate(encoder, functools.partial(embed, _folder(rig, _TIMED_TILES, suffix, side)))
-            print(f"tiles       {suffix} of {side}, of the encoder's own rate: {share}")
+            print(f"tiles       {suffix} of {side}: {share}")
 
 
 def _memory(rig: Rig) -> None:
