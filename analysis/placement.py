@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from pathembed.analysis.errors import AnalysisError, Warnings
 from pathembed.analysis.feature_sets import Entry
+from pathembed.pathology.errors import FAILURES
 from pathembed.pathology.features.feature_file import FeatureFile
-from pathembed.pathology.slides.inputs.list_files import FAILURES
 from pathembed.pathology.slides.outputs.recorded_slides import RecordedSlides
 from pathembed.pathology.source import Point
 from pathembed.pathology.sources.slide import Slide

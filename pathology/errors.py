@@ -1,8 +1,14 @@
 """What can go wrong between an image and its patches. Each message names the input, the cause and the remedy."""
 
+from pathembed.dicom_io.errors import DicomError
+from pathembed.net.errors import NetError
+
 
 class PathologyError(Exception):
     pass
+
+
+FAILURES = (PathologyError, DicomError, NetError, OSError)  # all that a bad input or a store raises; others are bugs
 
 
 class ImageError(PathologyError):

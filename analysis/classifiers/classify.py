@@ -20,8 +20,8 @@ from pathembed.analysis.labels.tiles import tiles_of
 from pathembed.analysis.placement import needs_slide, place, slide_at_hand, squares_of
 from pathembed.analysis.provenance import require_alike
 from pathembed.analysis.thumbnails import thumbnail_of
+from pathembed.pathology.errors import FAILURES
 from pathembed.pathology.features.feature_file import FeatureFile
-from pathembed.pathology.slides.inputs.list_files import FAILURES
 from pathembed.pathology.slides.outputs.recorded_slides import RecordedSlides
 from pathembed.pathology.sources.slide import Slide
 from pathembed.pathology.whole_files import make_folder, write_whole

@@ -10,8 +10,8 @@ from pathembed.analysis.feature_sets import FeatureSet, name_of
 from pathembed.analysis.heatmaps.picture import is_heatmap
 from pathembed.analysis.heatmaps.tiles_geojson import is_of_tiles
 from pathembed.dicom_io.files import read_instance
+from pathembed.pathology.errors import FAILURES
 from pathembed.pathology.file_names import as_file_name
-from pathembed.pathology.slides.inputs.list_files import FAILURES
 
 PREDICTIONS = "predictions.csv"
 

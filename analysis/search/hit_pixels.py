@@ -9,9 +9,8 @@ from pathembed.analysis.search.patches import Hit, Patches
 from pathembed.pathology.cut_tiles.listing import list_tiles
 from pathembed.pathology.cut_tiles.reading import read_tile
 from pathembed.pathology.deep_zoom import Area, read_area
-from pathembed.pathology.errors import SlideError
+from pathembed.pathology.errors import FAILURES, SlideError
 from pathembed.pathology.file_names import showable
-from pathembed.pathology.slides.inputs.list_files import FAILURES
 from pathembed.pathology.slides.inputs.opening import Opener
 from pathembed.pathology.slides.outputs.recorded_slides import RecordedSlides
 from pathembed.pathology.source import Pixels

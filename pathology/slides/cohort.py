@@ -13,11 +13,10 @@ from pathembed.model.errors import ModelError
 from pathembed.model.networks.weights import name_of, resolved
 from pathembed.model.options import ModelOptions
 from pathembed.pathology.digest import digest
-from pathembed.pathology.errors import SlideError
+from pathembed.pathology.errors import FAILURES, SlideError
 from pathembed.pathology.reader_processes.pool import ReaderProcesses
 from pathembed.pathology.slides import dask_cluster
 from pathembed.pathology.slides.embed_slide import Target, embed_reference
-from pathembed.pathology.slides.inputs.list_files import FAILURES
 from pathembed.pathology.slides.inputs.opening import Opener
 from pathembed.pathology.slides.inputs.reference import Reference, file_name
 from pathembed.pathology.slides.options import SlideOptions, StoreAccess

@@ -17,7 +17,7 @@ from pathembed.analysis.search.cohort_search import CohortSearch
 from pathembed.analysis.search.patches import Patches
 from pathembed.analysis.thumbnails import thumbnail_of
 from pathembed.net.cache import Cache
-from pathembed.pathology.slides.inputs.list_files import FAILURES
+from pathembed.pathology.errors import FAILURES
 from pathembed.pathology.slides.outputs.open_slides import OpenSlides
 from pathembed.pathology.sources.slide import Slide
 from pathembed.serving.web.json_bodies import printable

@@ -11,7 +11,7 @@ from werkzeug.exceptions import BadRequest, NotFound
 from pathembed.analysis.thumbnails import thumbnail_of
 from pathembed.net.cache import Cache
 from pathembed.pathology.deep_zoom import Area, read_area, tile_area
-from pathembed.pathology.slides.inputs.list_files import FAILURES
+from pathembed.pathology.errors import FAILURES
 from pathembed.pathology.source import Size
 from pathembed.pathology.sources.reduced_level import reduced_level
 from pathembed.pathology.sources.slide import SlideLevel

@@ -10,7 +10,7 @@ from werkzeug.exceptions import HTTPException, NotFound, Unauthorized
 
 from pathembed.analysis.errors import NotFoundError
 from pathembed.model.errors import ModelError
-from pathembed.pathology.slides.inputs.list_files import FAILURES
+from pathembed.pathology.errors import FAILURES
 from pathembed.serving.viewer import browser, cohort_routes, mark_routes, picture_routes, query_routes, sessions
 from pathembed.serving.viewer.cohort import Cohort
 from pathembed.serving.viewer.exchange import Host

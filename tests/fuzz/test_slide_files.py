@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from pydicom.fileset import FileSet
 
+from pathembed.pathology.errors import FAILURES
 from pathembed.pathology.slides.grid import plan_grid
-from pathembed.pathology.slides.inputs.list_files import FAILURES
 from pathembed.pathology.slides.options import SlideOptions
 from pathembed.pathology.source import Window
 from tests.fuzz.mutations import mutated_bytes, mutated_json, mutated_text

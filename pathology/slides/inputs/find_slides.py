@@ -16,10 +16,10 @@ from pathembed.dicom_io.pyramid import region_uids
 from pathembed.dicom_io.web.paths import DicomPath
 from pathembed.net.errors import NetError
 from pathembed.pathology.digest import digest
-from pathembed.pathology.errors import SlideError
+from pathembed.pathology.errors import FAILURES, SlideError
 from pathembed.pathology.file_names import as_path, as_text
 from pathembed.pathology.slides.inputs.grouping import Surveyed, references_of, survey
-from pathembed.pathology.slides.inputs.list_files import FAILURES, real, search
+from pathembed.pathology.slides.inputs.list_files import real, search
 from pathembed.pathology.slides.inputs.manifest import Row, read_manifest
 from pathembed.pathology.slides.inputs.opening import Opener
 from pathembed.pathology.slides.inputs.reference import Reference, file_name, split_scene

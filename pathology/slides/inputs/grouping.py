@@ -7,9 +7,9 @@ from dataclasses import dataclass, field, replace
 from pathembed.dicom_io.files import read_instance
 from pathembed.dicom_io.instance import MICROSCOPY_CLASSES, Instance
 from pathembed.dicom_io.pyramid import is_slide_image, region_uids
-from pathembed.pathology.errors import NotBrightFieldError, SlideError
+from pathembed.pathology.errors import FAILURES, NotBrightFieldError, SlideError
 from pathembed.pathology.parallel import map_in_threads
-from pathembed.pathology.slides.inputs.list_files import FAILURES, HEADERS_AT_ONCE, Found
+from pathembed.pathology.slides.inputs.list_files import HEADERS_AT_ONCE, Found
 from pathembed.pathology.slides.inputs.reference import Reference, file_name
 from pathembed.pathology.sources.choose_reader import Kind, contents_of
 from pathembed.pathology.sources.slide import Contents, Scene

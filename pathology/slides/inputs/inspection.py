@@ -5,9 +5,10 @@ from typing import Any
 
 from pathembed.dicom_io.files import FileSeries
 from pathembed.dicom_io.series import Series
+from pathembed.pathology.errors import FAILURES
 from pathembed.pathology.slides.grid import plan_grid, scale_warnings
 from pathembed.pathology.slides.inputs.grouping import survey
-from pathembed.pathology.slides.inputs.list_files import FAILURES, search
+from pathembed.pathology.slides.inputs.list_files import search
 from pathembed.pathology.slides.inputs.opening import Opener
 from pathembed.pathology.slides.inputs.reference import Reference
 from pathembed.pathology.slides.options import SlideOptions

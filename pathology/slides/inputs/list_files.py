@@ -6,10 +6,8 @@ from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
-from pathembed.dicom_io.errors import DicomError
 from pathembed.dicom_io.files import read_directory
-from pathembed.net.errors import NetError
-from pathembed.pathology.errors import PathologyError, SlideError
+from pathembed.pathology.errors import FAILURES, SlideError
 from pathembed.pathology.file_names import is_litter
 from pathembed.pathology.parallel import map_in_threads
 from pathembed.pathology.slides.outputs.output_folder import is_preview
@@ -21,7 +19,6 @@ from pathembed.pathology.storage.zips import ZipPath
 
 log = logging.getLogger(__name__)
 
-FAILURES = (PathologyError, DicomError, NetError, OSError)
 HEADERS_AT_ONCE = 8
 
 

@@ -8,8 +8,9 @@ from collections import defaultdict, deque
 from collections.abc import Sequence
 from pathlib import Path, PurePosixPath
 
+from pathembed.pathology.errors import FAILURES
 from pathembed.pathology.file_names import as_text, is_litter
-from pathembed.pathology.slides.inputs.list_files import FAILURES, real
+from pathembed.pathology.slides.inputs.list_files import real
 from pathembed.pathology.slides.outputs.output_folder import is_preview
 from pathembed.pathology.sources.choose_reader import Kind, companion_folders, has_slide_suffix, kind_of
 from pathembed.pathology.storage.disk import DiskPath

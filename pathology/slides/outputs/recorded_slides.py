@@ -8,10 +8,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from pathembed.pathology.errors import SlideError
+from pathembed.pathology.errors import FAILURES, SlideError
 from pathembed.pathology.file_names import as_file_name, as_text
 from pathembed.pathology.slides.inputs.find_slides import find_slides
-from pathembed.pathology.slides.inputs.list_files import FAILURES
 from pathembed.pathology.slides.inputs.opening import Opener
 from pathembed.pathology.slides.inputs.reference import Reference
 from pathembed.pathology.slides.outputs.output_folder import Recorded, recorded
