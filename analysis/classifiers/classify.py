@@ -17,7 +17,7 @@ from pathembed.analysis.feature_sets import Entry, find_features
 from pathembed.analysis.heatmaps.picture import heatmap_png
 from pathembed.analysis.heatmaps.tiles_geojson import tiles_geojson
 from pathembed.analysis.labels.tiles import tiles_of
-from pathembed.analysis.placement import needs_slide, place, slide_at_hand, squares_of
+from pathembed.analysis.placement import needs_slide, place, require_on_slide, slide_at_hand, squares_of
 from pathembed.analysis.provenance import require_alike
 from pathembed.analysis.thumbnails import thumbnail_of
 from pathembed.pathology.errors import FAILURES
@@ -86,12 +86,14 @@ def _draw(
     with_dicom: bool,
     warnings: Warnings,
 ) -> None:
-    kept = thumbnail_of(entry)
+    kept, squares = thumbnail_of(entry), squares_of(file)
     opens_slide = with_dicom or not kept or needs_slide(entry, slides)
     with slide_at_hand(entry, slides, warnings) if opens_slide else contextlib.nullcontext() as slide:
-        if not (placement := place(entry, squares_of(file), slides, slide, warnings)):
+        if not (placement := place(entry, squares, slides, slide, warnings)):
             warnings.add("Some files do not say where their patches lie, so they have no heatmap.")
             return
+        if slide and squares and placement.qupath_origin and not entry.slide_size:
+            require_on_slide(entry, squares, slide)
         levels = [kept.level()] if kept else slide.levels if slide and placement.qupath_origin else []
         if not levels:
             warnings.add("Some heatmaps have no thumbnail under them. Say where the slides are with --slides.")

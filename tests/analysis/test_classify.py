@@ -130,6 +130,15 @@ def test_other_tools_files_give_as_much_as_they_can(classifier, tmp_path, caplog
         assert part in caplog.text
 
 
+def test_a_heatmap_is_not_drawn_on_a_picture_that_only_has_the_slides_name(classifier, tmp_path):
+    with h5py.File(tmp_path / "s.h5", "w") as clam:
+        clam["features"], clam["coords"] = cohorts.vectors(40), grid(40)
+    write_tiff(tmp_path / "labels/s.tif", SECTION[:400, :600])
+    with pytest.raises(pathembed.PathologyError, match="not their slide"):
+        pathembed.classify(tmp_path / "s.h5", classifier, out := tmp_path / "out", slides=tmp_path / "labels")
+    assert not (out / "s.png").exists()
+
+
 def test_corners_in_microns_are_not_drawn_on_a_size_in_pixels(tmp_path):
     entry = Entry(tmp_path / "s.h5", "s", 40, Provenance(16), slide_size=(9000, 9000), scanned_origin=(0, 0))
     file = FeatureFile("s", cohorts.vectors(40), coords_um=grid(40) / 4, patch_um=112)
