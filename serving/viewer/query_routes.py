@@ -1,5 +1,6 @@
 """A clicked patch or a dropped image: how like it a slide's patches are, and the nearest in the cohort."""
 
+from dataclasses import asdict
 from typing import Annotated, Any
 
 import flask
@@ -9,6 +10,7 @@ from werkzeug.exceptions import BadRequest
 
 from pathembed.analysis.errors import Warnings
 from pathembed.analysis.layers.patch_layers import by_similarity
+from pathembed.analysis.provenance import Provenance, require_alike
 from pathembed.analysis.search.like import patch_named
 from pathembed.analysis.search.patches import Patches
 from pathembed.model.arrays import Vectors
@@ -23,29 +25,32 @@ class _Image(BaseModel):
 
 
 class _Query(BaseModel):
-    """A patch, by its place as `search --like` names it; or a vector."""
+    """A patch, by its place as `search --like` names it; or a dropped image's vector, which a tab keeps."""
 
     slide: str = ""
     place: str = ""
     vector: list[Annotated[FiniteFloat, Field(ge=-1, le=1)]] | None = None
+    made_by: Provenance | None = None  # of the vector. Another cohort may since have taken this address
     other_slides: bool = False
 
 
 def add(routes: flask.Blueprint, cohort: Cohort, host: Host) -> None:
     def resolve(query: _Query) -> tuple[Vectors, tuple[Patches, int] | None]:
-        dimensions = cohort.search.current().provenance.dimensions
+        listing = cohort.search.current()
         if query.vector is None:
-            patches, row = patch_named(cohort.search.current(), f"{cohort.find(query.slide).entry.name}:{query.place}")
+            patches, row = patch_named(listing, f"{cohort.find(query.slide).entry.name}:{query.place}")
             return patches.vector(row), (patches, row)
-        if len(query.vector) != dimensions:
+        if not query.made_by or len(query.vector) != listing.provenance.dimensions:
             raise BadRequest("The image was embedded for other features. Drop it on the page again.")
+        require_alike({"the dropped image": query.made_by, "the cohort": listing.provenance}, Warnings())
         return np.array(query.vector, np.float32), None
 
     @routes.post("/viewer/image")
     def embed_image() -> flask.Response:
         features, warnings = cohort.search.current().provenance, Warnings()
         vector = host.embed_image(host.body(_Image).image, features, warnings)
-        return reply({"vector": (vector / (np.linalg.norm(vector) or 1)).clip(-1, 1).tolist(), "warnings": warnings})
+        unit = (vector / (np.linalg.norm(vector) or 1)).clip(-1, 1)
+        return reply({"query": {"vector": unit.tolist(), "made_by": asdict(features)}, "warnings": warnings})
 
     @routes.post("/viewer/layers/similarity")
     def similarity() -> flask.Response:

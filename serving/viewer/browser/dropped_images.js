@@ -4,7 +4,7 @@ import { address, ask } from "./server.js";
 
 const KEY = "pathembed-image", SIDE = 224;
 
-/** The latest image of this tab, which outlives a move to another slide: {name, vector, warnings, preview}. */
+/** The latest image of this tab, which outlives a move to another slide: {name, query, warnings, preview}. */
 export const lastImage = () => JSON.parse(sessionStorage.getItem(KEY));
 
 export async function embedImage(file) {

@@ -57,7 +57,7 @@ export class Finder {
   #take(like) {
     const colon = like.lastIndexOf(":"), image = like === "image" && lastImage();
     this.#like = like;
-    this.layers.query = image ? { vector: image.vector } : colon > 0 ? { slide: like.slice(0, colon), place: like.slice(colon + 1) } : null;
+    this.layers.query = image ? image.query : colon > 0 ? { slide: like.slice(0, colon), place: like.slice(colon + 1) } : null;
     this.#search();
     if (like && !this.layers.query) say("find-problem", "This link was made with an image that is not at hand. Drop it here.");
   }

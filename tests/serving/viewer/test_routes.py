@@ -120,9 +120,13 @@ def test_like_patches_have_like_colours_in_every_slide(features):
 
 def test_a_dropped_image_is_embedded_by_the_model_of_the_features(features):
     with view(features) as server:
-        vector = ask(server, "image", body={"image": base64.b64encode(saved(TISSUE[:224, 224:448])).decode()}).json()
-        best = ask(server, "nearest", body=vector).json()["hits"][0]
+        image = base64.b64encode(saved(TISSUE[:224, 224:448])).decode()
+        query = ask(server, "image", body={"image": image}).json()["query"]
+        best = ask(server, "nearest", body=query).json()["hits"][0]
         assert (best["slide"], best["place"], best["similarity"]) == ("a", "224,0", pytest.approx(1, abs=1e-5))
+        query["made_by"]["model_sha256"] = "0" * 64  # as from a tab that showed another cohort at this address
+        for route in ("nearest", "layers/similarity"):
+            assert "The encoders differ" in ask(server, route, body=query).json()["detail"]
 
 
 def test_marks_of_two_servers_at_once_survive_a_crash_beside_qupaths_regions(features):
