@@ -16,6 +16,7 @@ from pathembed.pathology.sources.slide import Contents
 from pathembed.pathology.sources.tiff import pages
 from pathembed.pathology.sources.tiff.dialects import tiff_contents
 from pathembed.pathology.sources.tiff.ome import OmeTiff
+from pathembed.pathology.storage.disk import DiskPath
 from pathembed.pathology.storage.paths import StoragePath
 from pathembed.pathology.storage.zips import ZIP_SUFFIXES
 
@@ -89,6 +90,8 @@ _PACKED = re.compile(r"(?i)(.*(\.\w+))\.(gz|bz2|xz|zst)")
 def kind_of(place: StoragePath) -> Kind:
     if not place.is_file() or place.is_folder():
         return Kind.ZARR if is_zarr(place) else Kind.UNKNOWN
+    if isinstance(place, DiskPath) and not place.path.exists():
+        raise SlideError(f"{place} is a link to {place.path.readlink()}, which does not exist. Is that disk mounted?")
     start = place.read(0, 512)
     if place.suffix == ".mrxs":  # itself only a small picture
         return Kind.MRXS

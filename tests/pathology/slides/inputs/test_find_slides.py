@@ -37,11 +37,13 @@ def test_bad_inputs_are_kept_as_failures(tmp_path):
     (tmp_path / "empty").mkdir()
     write(tmp_path / "set" / "small.dcm", slide())
     (tmp_path / "set" / "large").write_bytes(file_bytes(slide())[:500])
+    (tmp_path / "set" / "linked.svs").symlink_to("/unmounted/a.svs")
     instance = "https://user:secret@127.0.0.1/studies/1/series/2/instances/3"
     found = find(tmp_path / "absent.svs", tmp_path / "empty", tmp_path / "set", instance, "ftp://user:secret@host/a")
     problems = " ".join(each.problem for each in found)
     for hint in ("does not exist", "There is no slide", "large", "does not end with a series", "is not gs://"):
         assert hint in problems
+    assert "is a link to /unmounted/a.svs" in problems
     assert "secret" not in repr(found)
 
 
