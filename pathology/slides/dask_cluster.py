@@ -11,7 +11,7 @@ from pathembed.pathology.errors import ClusterError
 
 def require_dask() -> None:
     if not importlib.util.find_spec("distributed"):
-        raise ClusterError("--scheduler needs Dask. In the checkout, run: .venv/bin/pip install '.[dask]'")
+        raise ClusterError("--scheduler needs Dask. In the checkout, run: .venv/bin/pip install -e '.[dask]'")
 
 
 def portable(model: ModelOptions) -> ModelOptions:

@@ -39,7 +39,7 @@ def czi_contents(place: StoragePath) -> Contents:
     try:
         import pylibCZIrw  # noqa: F401
     except ImportError:
-        remedy = f"For JPEG XR and stacks, run in the checkout: .venv/bin/pip install '.[czi]'. Or: {TO_OME_TIFF}"
+        remedy = f"For JPEG XR and stacks, run in the checkout: .venv/bin/pip install -e '.[czi]'. Or: {TO_OME_TIFF}"
         return openslide_contents("Zeiss CZI", (place,), remedy=remedy)
     with _index_of(place) as path, _blaming(place):
         file = _reader(path)

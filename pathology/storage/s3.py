@@ -71,7 +71,8 @@ class S3Bucket(Bucket):
             )
         except ImportError as error:
             raise SlideError(
-                "s3:// needs an extra. In the checkout, run: .venv/bin/pip install '.[s3]'. Or copy the slides to disk."
+                "s3:// needs an extra. In the checkout, run: .venv/bin/pip install -e '.[s3]'. "
+                "Or copy the slides to disk."
             ) from error
         settings = tuple(sorted(each for each in os.environ.items() if each[0].startswith("AWS_")))
         try:
