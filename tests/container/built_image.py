@@ -15,7 +15,7 @@ from tests.support.networks import as_levels
 from tests.support.processes import free_port, running, serve
 
 IMAGE = "pathembed"
-MOST_BYTES = 2_700_000_000
+MOST_BYTES = 2_300_000_000
 # Chroot isolation shares this machine's network.
 ON_LOOPBACK = {"PATHEMBED_HOST": "127.0.0.1", "NO_GCE_CHECK": "true"}
 
@@ -87,6 +87,20 @@ def test_on_the_port_of_cloud_run_it_compiles_the_default_encoder_as_a_full_tens
         wanted = Client(server.url).predict(inlined())
     assert reply["metadata"]["engine"] == "openvino"
     assert np.allclose(vectors_in(reply["predictions"][0]), vectors_in(wanted), atol=1e-4)
+
+
+def test_it_trains_classifies_and_searches_without_what_was_left_out(container):
+    script = """set -e
+        pathembed demo
+        printf 'slide,label\\ndrawn-slide,a\\ndrawn-slide-2,b\\ndrawn-slide-3,a\\nother,b\\n' > labels.csv
+        pathembed embed demo-output/drawn-slide-2.jpg --slide-mpp 0.5 --overlap 32 --engine tensorflow --out more
+        cp more/drawn-slide-2.h5 other.h5
+        pathembed train demo-output other.h5 --labels labels.csv --folds 2 --out c.safetensors
+        pathembed classify demo-output --classifier c.safetensors --out heatmaps
+        pathembed search demo-output --like drawn-slide:#0 --sheet sheet.png
+    """
+    output = buildah("run", "--env=NO_GCE_CHECK=true", container, "--", "sh", "-c", script)
+    assert "0 failed; files are in heatmaps" in output and "rank  similarity" in output
 
 
 def test_it_keeps_none_of_this_machines_pip_settings(image, container):
