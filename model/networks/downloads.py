@@ -1,6 +1,5 @@
 """Brings a model's files from Cloud Storage or Hugging Face."""
 
-import contextlib
 import glob
 import logging
 import os
@@ -9,19 +8,9 @@ from typing import Any
 
 from pathembed.model.errors import ModelError
 from pathembed.model.networks.needed_files import GRAPH, SAVED_MODEL_FOLDERS, MissingFileError, fetch_needed, needed_in
+from pathembed.net.cloud_storage import operators_storage_client
 
 log = logging.getLogger(__name__)
-
-
-def operators_storage_client() -> Any:
-    """With this machine's own identity, if it has one. Only for what the operator names, never for a caller."""
-    from google.auth.exceptions import DefaultCredentialsError
-    from google.cloud import storage
-
-    if not os.environ.get("STORAGE_EMULATOR_HOST"):
-        with contextlib.suppress(DefaultCredentialsError):
-            return storage.Client(project=None)
-    return storage.Client.create_anonymous_client()
 
 
 def download_from_bucket(location: str, directory: Path) -> None:

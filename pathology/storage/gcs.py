@@ -8,7 +8,7 @@ from typing import Any
 
 import urllib3
 
-from pathembed.model.networks.downloads import operators_storage_client
+from pathembed.net.cloud_storage import operators_storage_client
 from pathembed.net.connection import PASSING_STATUSES, retry_after
 from pathembed.net.errors import StoreDownError, StoreError
 from pathembed.pathology.digest import digest
