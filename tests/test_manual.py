@@ -40,7 +40,7 @@ def test_links_between_pages_lead_somewhere():
             target = page.parent / path if path else page
             headings = re.findall(r"(?m)^#+ (.*)", target.read_text()) if anchor else []
             assert target.exists()
-            assert not anchor or anchor in [each.lower().replace("`", "").replace(" ", "-") for each in headings]
+            assert not anchor or anchor in [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings]
 
 
 def test_every_source_file_that_a_page_names_exists():
