@@ -12,6 +12,7 @@ from pathembed.model.arrays import Chunk, Vectors
 from pathembed.model.batch_order import Caller
 from pathembed.model.batcher import Batcher
 from pathembed.model.engines.agreement import Checked, bound_for
+from pathembed.model.errors import ModelError
 from pathembed.model.networks.locations import remember_location
 from pathembed.model.networks.weights import files_stamp, open_weights
 from pathembed.model.options import DEFAULT_MODEL, ModelOptions
@@ -62,6 +63,11 @@ def load_encoder(options: ModelOptions) -> Encoder:
 
     threads.choose(options.threads)
     with open_weights(options.model, options.vit) as weights:
+        if options.required_sha256 not in (None, weights.sha256):
+            raise ModelError(
+                f"The encoders differ: {options.model} has changed since it made these features, so it is not run. "
+                "Give the model that made them as --model."
+            )
         encoder = Encoder(choose_engine(weights, options), weights.name, weights.sha256, options.calibration_sha256)
     info = encoder.info
     log.info("Model %s: %d dimensions, on %s in %s", info.model, info.dimensions, info.engine, info.precision)

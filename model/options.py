@@ -59,6 +59,12 @@ def _colour(flag: str, given: object) -> Colour | None:
     return red, green, blue
 
 
+def default_cache_folder() -> Path:
+    """Return this user's cache folder, which need not exist yet."""
+    caches = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111  (never raises)
+    return Path(caches, "pathembed")
+
+
 @dataclass(frozen=True, eq=False)
 class ModelOptions:
     model: str = DEFAULT_MODEL
@@ -71,6 +77,7 @@ class ModelOptions:
     on_worker: bool = False  # of a cluster, which has a worker for each GPU
     in_users_program: bool = False  # whose own TensorFlow code may want the GPUs that we do not
     vit: VitChoices = field(default_factory=VitChoices)
+    required_sha256: str | None = None  # a model with another hash is refused before any of it runs
 
     def __post_init__(self) -> None:
         if not re.fullmatch(r"auto|cpu|gpu(:[0-9]{1,4})?", self.device):
@@ -105,8 +112,7 @@ class ModelOptions:
 
     @property
     def cache_folder(self) -> Path:
-        caches = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111  (never raises)
-        return self.cache_dir or Path(caches, "pathembed")
+        return self.cache_dir or default_cache_folder()
 
     @property
     def calibration_sha256(self) -> str:

@@ -1,6 +1,5 @@
 """An image as a query: by the model that made the features, and in their colours."""
 
-import re
 from dataclasses import replace
 
 from pathembed.analysis.errors import AnalysisError, MismatchError, Warnings
@@ -46,20 +45,24 @@ def _pooling(known: KnownModel, dimensions: int) -> Pooling | None:
 
 
 def model_of(features: Provenance, given: ModelOptions) -> ModelOptions:
-    """The given options, with the model that the files name."""
+    """Return the given options with the model that made the features.
+
+    A SavedModel is a program, so a feature file can only point to a known model or to one that this user has loaded.
+
+    Raises:
+        AnalysisError: The features name any other model.
+    """
     if remembered := remembered_location(features.model_sha256 or "", given):
         return remembered if given.vit == VitChoices() else replace(remembered, vit=given.vit)
     if known := _known(features):
         vit = replace(given.vit, pooling=given.vit.pooling or _pooling(known, features.dimensions))
         return replace(given, model=f"hf://{known.repository}", vit=vit)
-    if (name := features.model or "") == DEFAULT_MODEL:
-        return replace(given, model=name)
-    if re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", name):
-        return replace(given, model=f"hf://{name}")
+    if features.model == DEFAULT_MODEL:
+        return replace(given, model=DEFAULT_MODEL)
     raise AnalysisError(
-        f"The features are of {features.encoder}, and where that lies is not known. "
-        "Give it as --model, with any --pooling, --heads, --mean and --std that they were made with, "
-        "or search with --like."
+        f"The features are of {features.encoder}, which is not a known model or one that you have loaded here. "
+        "If you trust it, give it as --model, with any --pooling, --heads, --mean and --std that they were made with. "
+        "Or search with --like."
     )
 
 

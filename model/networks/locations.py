@@ -1,6 +1,7 @@
-"""Where this user last loaded some weights from, so that features that name their hash can find them again.
+"""Remembers where this user loaded a model from, so that feature files that name its hash can find it again.
 
-It is in the user's cache, and not beside the features: those are passed on, and a SavedModel is a program.
+A SavedModel is a program, so only the user may choose one. That is why the location is kept in the user's cache and
+not beside the feature files, which are passed around.
 """
 
 import contextlib
@@ -15,10 +16,11 @@ from pathembed.model.errors import ModelError
 from pathembed.model.networks.weights import local_path, resolved
 from pathembed.model.options import DEFAULT_MODEL, ModelOptions, VitChoices
 
-_VERSION = 1
+_VERSION = 2
 
 
 def remember_location(sha256: str, options: ModelOptions) -> None:
+    """Note that the model which `options` name has this hash. An unwritable cache is no error."""
     if (location := resolved(options.model)) == DEFAULT_MODEL:
         return
     if "://" not in location:
@@ -29,6 +31,7 @@ def remember_location(sha256: str, options: ModelOptions) -> None:
         options.cache_folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         path.parent.mkdir(exist_ok=True)
         try:
+            scratch.touch(mode=0o600)
             scratch.write_text(json.dumps({"version": _VERSION, "model": location, **dataclasses.asdict(options.vit)}))
             scratch.replace(path)
         finally:
@@ -36,14 +39,29 @@ def remember_location(sha256: str, options: ModelOptions) -> None:
 
 
 def remembered_location(sha256: str, options: ModelOptions) -> ModelOptions | None:
-    """The options, with that model and its ViT choices."""
+    """Return `options` with the model and ViT choices that had this hash, or None if this user has loaded none.
+
+    The location may hold another model by now, so the options also require the hash before anything is run.
+    """
+    if not re.fullmatch(r"[0-9a-f]{64}", sha256):
+        return None
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError, ModelError):
-        if re.fullmatch(r"[0-9a-f]{64}", sha256):
-            saved = json.loads(_path(sha256, options).read_bytes())
-            if saved["version"] == _VERSION and ("://" in saved["model"] or Path(saved["model"]).exists()):
-                vit = VitChoices.parse(saved["pooling"], saved["heads"], saved["mean"], saved["std"])
-                return dataclasses.replace(options, model=saved["model"], vit=vit)
+        with _path(sha256, options).open("rb") as file:
+            if os.fstat(file.fileno()).st_uid != os.geteuid():  # Several users may share one --cache-dir.
+                return None
+            saved = json.load(file)
+        if _can_be_loaded(saved["model"], saved["version"]):
+            vit = VitChoices.parse(saved["pooling"], saved["heads"], saved["mean"], saved["std"])
+            return dataclasses.replace(options, model=saved["model"], vit=vit, required_sha256=sha256)
     return None
+
+
+def _can_be_loaded(location: str, version: int) -> bool:
+    if version not in (1, _VERSION):
+        return False
+    if location.startswith("hf://"):
+        return version == _VERSION  # A repository in version 1 may be the choice of a feature file.
+    return "://" in location or Path(location).exists()
 
 
 def _path(sha256: str, options: ModelOptions) -> Path:

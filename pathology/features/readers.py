@@ -79,6 +79,10 @@ def _opened(path: Path) -> Iterator[h5py.File]:
     with h5py.File(path, locking=False) as file:
         if (version := attributes.whole(file, "pathembed_format") or 0) > FORMAT_VERSION:
             raise ValueError(f"it has format {version}, from a later pathembed. Upgrade")
+        for name in ("features", "feats", "coords", "names"):
+            # HDF5's external storage reads the raw bytes of any file that it names, such as a private key.
+            if isinstance(dataset := file.get(name), h5py.Dataset) and dataset.external:
+                raise ValueError(f"its {name} are raw bytes of another file. Copy them into this one with h5repack")
         yield file
 
 

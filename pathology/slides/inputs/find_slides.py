@@ -21,6 +21,7 @@ from pathembed.pathology.file_names import as_path, as_text
 from pathembed.pathology.slides.inputs.grouping import Surveyed, references_of, survey
 from pathembed.pathology.slides.inputs.list_files import real, search
 from pathembed.pathology.slides.inputs.manifest import Row, read_manifest
+from pathembed.pathology.slides.inputs.named_stores import remember_store
 from pathembed.pathology.slides.inputs.opening import Opener
 from pathembed.pathology.slides.inputs.reference import Reference, file_name, split_scene
 from pathembed.pathology.slides.inputs.slide_lookup import SlideLookup
@@ -149,6 +150,8 @@ def _in_store(url: str, opener: Opener) -> list[Reference]:
         return Reference("dicomweb", str(series), name, url=address, instance_uid=photograph_uid)
 
     path, found = DicomPath.parse(url), []
+    if opener.authorization:
+        remember_store(path.root)
     for series in [path] if path.series else opener.web.series_of(path, opener.authorization):
         try:
             instances = opener.web.open(series, opener.authorization).instances

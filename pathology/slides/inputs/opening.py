@@ -1,6 +1,7 @@
 """Opens a slide wherever it is, and tells cheaply whether it has changed."""
 
 import contextlib
+import copy
 import functools
 import re
 from collections.abc import Iterator
@@ -57,6 +58,12 @@ class Opener:
         if file := self.access.token_file:
             return RenewableToken(lambda: read_text(file))
         return bearer(self.access.token)
+
+    def without_token(self) -> Self:
+        """Return an opener that shares this one's connections, and sends no token to any store."""
+        anonymous = copy.copy(self)
+        anonymous.authorization = None
+        return anonymous
 
     def place(self, text: str) -> StoragePath:
         """A path or an address, as a user writes it."""

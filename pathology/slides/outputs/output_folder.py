@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from pathembed.pathology.slides.outputs.overview import Overview, read_overview
+from pathembed.pathology.storage.paths import is_outward
 
 STATE_FOLDER = ".pathembed"
 RECORD_VERSION = 1
@@ -44,10 +45,15 @@ def is_preview(path: Path) -> bool:
 
 
 def read_record(folder: Path) -> dict[str, Any]:
-    with contextlib.suppress(OSError, ValueError):
+    """Return a slide's record.json, or an empty record if it is missing or damaged.
+
+    A later run deletes the files that a record lists, so any path that leads out of the output folder is dropped.
+    """
+    with contextlib.suppress(OSError, ValueError, AttributeError):
         record = json.loads((folder / "record.json").read_bytes())
         if isinstance(record, dict) and record.get("version") == RECORD_VERSION:
-            return record
+            files = {path: entry for path, entry in record.get("files", {}).items() if not is_outward(path)}
+            return record | {"files": files}
     return {}
 
 

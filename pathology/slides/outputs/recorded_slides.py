@@ -11,6 +11,7 @@ from pathlib import Path
 from pathembed.pathology.errors import FAILURES, SlideError
 from pathembed.pathology.file_names import as_file_name, as_text
 from pathembed.pathology.slides.inputs.find_slides import find_slides
+from pathembed.pathology.slides.inputs.named_stores import is_named_store, origin_of
 from pathembed.pathology.slides.inputs.opening import Opener
 from pathembed.pathology.slides.inputs.reference import Reference
 from pathembed.pathology.slides.outputs.output_folder import Recorded, recorded
@@ -27,7 +28,8 @@ class RecordedSlides:
 
     def __init__(self, opener: Opener, moved_to: Sequence[str] = ()) -> None:
         self._opener, self._moved_to = opener, moved_to
-        self._fingerprint = functools.cache(opener.fingerprint)
+        self._anonymous_opener = opener.without_token()
+        self._fingerprint = functools.cache(Opener.fingerprint)
         self._summaries = functools.cache(read_summaries)
 
     @property
@@ -45,8 +47,11 @@ class RecordedSlides:
     def open(self, out: Path, name: str, size: tuple[float, float] | None = None) -> Iterator[Slide]:
         """`size` is level 0's, if the feature file has it. Raises any of FAILURES."""
         record = recorded(out, as_file_name(name))
-        reference = self._by_content(out, name, record) if record else self._by_name(name)
-        with self._opener.open(reference, record.plane if record else 0) as slide:
+        if record:
+            opener, reference = self._by_content(out, name, record)
+        else:
+            opener, reference = self._opener, self._by_name(name)
+        with opener.open(reference, record.plane if record else 0) as slide:
             if size and tuple(size) != tuple(slide.size):
                 raise SlideError(
                     f"{reference.location} has {slide.size[0]} x {slide.size[1]} pixels, but the features of {name} "
@@ -67,26 +72,40 @@ class RecordedSlides:
             return found[0]
         raise SlideError(f"Where the slide {name} lies is not known. {_REMEDY}")
 
-    def _by_content(self, out: Path, name: str, record: Recorded) -> Reference:
+    def _by_content(self, out: Path, name: str, record: Recorded) -> tuple[Opener, Reference]:
         location, cause = self.location(out, name), ""
-
-        def candidates() -> Iterator[Reference]:
-            yield from (each for each in self._moved if as_text(each.name) == name)
-            if location:
-                yield from (found := find_slides([_as_input(location)], self._opener, out))
-                # A photograph in a store goes by its own UID, and its location is that of its series.
-                yield from (replace(each, instance_uid=name) for each in found if each.kind == "dicomweb")
-            yield from self._moved
-
-        for each in candidates():
+        for opener, reference in self._candidates(out, name, location):
             try:
-                if self._fingerprint(each) == record.fingerprint:
-                    return each
+                if self._fingerprint(opener, reference) == record.fingerprint:
+                    return opener, reference
             except FAILURES as error:
                 if str(error) != f"{location} does not exist.":  # which the message says anyway
                     cause = cause or f" {str(error).rstrip('.')}."
+        store = origin_of(location)
+        if store and self._opener.authorization and not is_named_store(location, self._moved_to):
+            raise SlideError(
+                f"The slide {name} cannot be read from {location}.{cause} Your token was not sent, since only the "
+                f"folder names that store. If you trust it, add --slides {store}"
+            )
         where = f"is no longer at {location}" if location else "was not found"
         raise SlideError(f"The slide {name} {where}.{cause or ' It has moved or changed.'} {_REMEDY}")
+
+    def _candidates(self, out: Path, name: str, location: str) -> Iterator[tuple[Opener, Reference]]:
+        """Yield the slides that may be the recorded one, the likeliest first, each with the opener to use for it."""
+        for reference in self._moved:
+            if as_text(reference.name) == name:
+                yield self._opener, reference
+        if location:
+            opener = self._opener if is_named_store(location, self._moved_to) else self._anonymous_opener
+            at_location = find_slides([_as_input(location)], opener, out)
+            for reference in at_location:
+                yield opener, reference
+            for reference in at_location:
+                # A photograph in a store goes by its own UID, and its location is that of its series.
+                if reference.kind == "dicomweb":
+                    yield opener, replace(reference, instance_uid=name)
+        for reference in self._moved:
+            yield self._opener, reference
 
 
 def _as_input(location: str) -> str:
