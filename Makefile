@@ -2,8 +2,9 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 WORKERS ?= 4
 FIND_PYTHON := PYTHON='$(PYTHON)' sh .ci/find-python
+CHECK_VENV := PYTHON=$(BIN)/python sh .ci/find-python >/dev/null || { echo "Remove .venv first." >&2 && exit 1; }
 
-.PHONY: demo test install lint format bench constraints check-wheel check-image
+.PHONY: demo test install czi lint format bench constraints check-wheel check-image
 
 demo: .venv/installed
 	$(BIN)/pathembed demo
@@ -17,6 +18,10 @@ test: .venv/installed-dev
 		$(TESTS) -n $(WORKERS) --dist loadfile --no-loadscope-reorder
 
 install: .venv/installed
+
+# The reader of Zeiss CZI is compiled. On Debian it needs: apt-get install g++ cmake libzstd-dev libeigen3-dev
+czi: .venv/installed
+	CMAKE_TOOLCHAIN_FILE='$(CURDIR)/container/pylibczirw.cmake' $(PIP) --editable '.[czi]'
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -48,11 +53,13 @@ $(BIN)/python:
 	@python=$$($(FIND_PYTHON)) && echo "$$python -m venv .venv" && $$python -m venv .venv
 
 .venv/installed: pyproject.toml constraints.txt | $(BIN)/python
+	@$(CHECK_VENV)
 	@echo "Installing into .venv; the first time takes a few minutes."
 	$(PIP) --editable .
 	@touch $@
 
 .venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/python
+	@$(CHECK_VENV)
 	@echo "Installing into .venv, with the test tools; the first time takes a few minutes."
 	$(PIP) --editable '.[dev]'
 	@touch .venv/installed $@

@@ -61,7 +61,7 @@ class FeatureSet:
         """Raises MismatchError if the files differ in it."""
         return require_alike({str(each.path): each.provenance for each in self.entries}, warnings)
 
-    def whole(self) -> "FeatureSet":
+    def whole(self) -> FeatureSet:
         if self.problems:
             first, *others = self.problems.values()
             raise AnalysisError(first + f" {len(others):,} more files cannot be used." * bool(others))

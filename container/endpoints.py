@@ -19,7 +19,7 @@ class Endpoint:
     timeout: float
 
     @classmethod
-    def parse(cls, resource: dict[str, Any]) -> "Endpoint":
+    def parse(cls, resource: dict[str, Any]) -> Endpoint:
         dedicated = bool(resource.get("dedicatedEndpointEnabled"))
         # The API's reference shows the name with a scheme; Google's SDK takes it to have none.
         host = resource.get("dedicatedEndpointDns", "").removeprefix("https://")

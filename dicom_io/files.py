@@ -78,7 +78,7 @@ def _reading(path: File) -> Iterator[_File]:
     try:
         with _File(path) as file:
             yield file
-    except (DicomError, NetError):
+    except DicomError, NetError:
         raise
     except Exception as error:  # pydicom's errors have no common base
         raise DicomError(f"The DICOM file {path} cannot be read ({error}). Copy or export it again.") from error

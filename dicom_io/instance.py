@@ -44,7 +44,7 @@ def spacing_in(dataset: Dataset) -> tuple[float, float] | None:
     """Its PixelSpacing: millimetres across and down."""
     try:
         down, across = map(float, values_of(dataset, "PixelSpacing"))
-    except (ValueError, TypeError, DicomError):
+    except ValueError, TypeError, DicomError:
         return None
     return (across, down) if all(1e-30 < each < 1e30 for each in (across, down)) else None  # ratios stay finite
 
@@ -52,10 +52,10 @@ def spacing_in(dataset: Dataset) -> tuple[float, float] | None:
 @dataclass(frozen=True, eq=False)
 class Instance:
     dataset: Dataset
-    fetch_header: "Callable[[], Instance] | None" = None  # as it is stored, where `dataset` is a store's rendering
+    fetch_header: Callable[[], Instance] | None = None  # as it is stored, where `dataset` is a store's rendering
     known_texts: dict[str, str] | None = None  # filled as they are read, for a dataset that is never changed
 
-    def __reduce__(self) -> tuple[type["Instance"], tuple[Dataset]]:
+    def __reduce__(self) -> tuple[type[Instance], tuple[Dataset]]:
         """A connection cannot go to another process, which opens the series again."""
         return Instance, (self.dataset,)
 

@@ -52,7 +52,7 @@ class Level:
             if held := frames[bisect.bisect_left(frames, first) : bisect.bisect_left(frames, end)]:
                 yield part, [frame - first for frame in held]
 
-    def downsample_from(self, base: "Level") -> tuple[float, float]:
+    def downsample_from(self, base: Level) -> tuple[float, float]:
         """How many of the base level's pixels one of ours spans, across and down."""
         by_size = base.width / self.width, base.height / self.height
         ours, theirs = self.first.spacing, base.first.spacing

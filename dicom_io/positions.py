@@ -20,7 +20,7 @@ def positions_in_json(document: dict[str, Any], instance: Instance) -> Positions
     try:
         planes = [frame[_PLANE_POSITION]["Value"][0] for frame in document[_PER_FRAME]["Value"]]
         pairs = [[_position(plane[tag]["Value"]) for tag in (_COLUMN, _ROW)] for plane in planes]
-    except (KeyError, IndexError, TypeError):
+    except KeyError, IndexError, TypeError:
         return None
     return None if any(None in pair for pair in pairs) else _checked(pairs, instance)
 
@@ -40,7 +40,7 @@ def _position(values: Any) -> int | None:
         return None
     try:
         number = float(values[0])
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         return None
     return int(number) if number.is_integer() and -(2**31) <= number < 2**31 else None
 

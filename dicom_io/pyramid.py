@@ -129,7 +129,7 @@ def _origin(level: Level) -> list[float]:
     origin = first_item(level.first.dataset, "TotalPixelMatrixOriginSequence")
     try:
         return [float(values_of(origin, f"{axis}OffsetInSlideCoordinateSystem")[0]) for axis in "XY"]
-    except (IndexError, ValueError, TypeError, DicomError):
+    except IndexError, ValueError, TypeError, DicomError:
         return []
 
 

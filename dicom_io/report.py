@@ -101,6 +101,6 @@ def _profile(data: bytes | None) -> dict[str, Any] | None:
         return None
     try:
         description = ImageCms.getProfileDescription(ImageCms.ImageCmsProfile(io.BytesIO(data))).strip()
-    except (OSError, ImageCms.PyCMSError):
+    except OSError, ImageCms.PyCMSError:
         description = "damaged"
     return {"description": description, "bytes": len(data), "sha256": hashlib.sha256(data).hexdigest()}

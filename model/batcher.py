@@ -75,7 +75,7 @@ class Batcher:
         with self._work:
             return time.monotonic() - min(self._running.values()) if self._running else 0.0
 
-    def stream(self, chunks: Iterable[Chunk], caller: Caller) -> Generator[Vectors, None, None]:
+    def stream(self, chunks: Iterable[Chunk], caller: Caller) -> Generator[Vectors]:
         """The vectors of each chunk, in order. Later chunks are read while earlier ones are encoded."""
         pending: deque[_Entry] = deque()
         ahead = max(_CHUNKS_AHEAD * (1 + caller.background), self._engine.lanes // 4)

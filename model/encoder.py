@@ -41,7 +41,7 @@ class Encoder:
         self.input_size = engine.input_size  # the side of the patches that it takes
         self.batcher = Batcher(engine)
 
-    def stream(self, chunks: Iterable[Chunk], caller: Caller | None = None) -> Generator[Vectors, None, None]:
+    def stream(self, chunks: Iterable[Chunk], caller: Caller | None = None) -> Generator[Vectors]:
         return self.batcher.stream(chunks, caller or Caller())
 
     def close(self) -> None:

@@ -52,7 +52,7 @@ def _colour(flag: str, given: object) -> Colour | None:
         values = re.split(r"[\s,;]+", given.strip("[]() ")) if isinstance(given, str) else given
         numbers = list(map(float, values if isinstance(values, Iterable) else [str(values)]))
         red, green, blue = numbers * 3 if len(numbers) == 1 else numbers
-    except (ValueError, TypeError):
+    except ValueError, TypeError:
         red = green = blue = -1
     if not all(0 <= each <= 1 for each in (red, green, blue)):
         raise ModelError(f"{flag} is {given!r}. Give red, green and blue from 0 to 1, such as 0.485,0.456,0.406.")
@@ -70,7 +70,7 @@ class ModelOptions:
     model: str = DEFAULT_MODEL
     engine: EngineName = "auto"
     precision: Precision = "auto"
-    calibration: "Patches | None" = None  # for int8; drawn tissue if absent
+    calibration: Patches | None = None  # for int8; drawn tissue if absent
     cache_dir: Path | None = None
     threads: int | None = None  # of the process that loads it; by default, as many as it has cores
     device: str = "auto"

@@ -23,7 +23,7 @@ class Address:
     userinfo: str = field(default="", repr=False)
 
     @classmethod
-    def parse(cls, url: str) -> "Address":
+    def parse(cls, url: str) -> Address:
         """Raises ValueError for a URL that two servers could read in two ways."""
         if re.search(r"[\\\x00-\x1f\x7f]", url := url.strip()):
             raise ValueError("it has a backslash or a control character")
@@ -52,7 +52,7 @@ class Address:
     def basic_authorization(self) -> str | None:
         return f"Basic {base64.b64encode(self.userinfo.encode()).decode()}" if self.userinfo else None
 
-    def is_within(self, other: "Address") -> bool:
+    def is_within(self, other: Address) -> bool:
         return self.origin == other.origin and f"{self.path}/".startswith(f"{other.path.rstrip('/')}/")
 
     def __str__(self) -> str:

@@ -5,10 +5,7 @@ import time
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future
-from typing import Any, TypeVar
-
-K = TypeVar("K", bound=Hashable)
-V = TypeVar("V")
+from typing import Any
 
 
 class Cache:
@@ -21,10 +18,10 @@ class Cache:
         self._loading: dict[Hashable, Future[Any]] = {}
         self._lock = threading.Lock()
 
-    def get(self, key: Hashable, load: Callable[[], V]) -> V:
+    def get[V](self, key: Hashable, load: Callable[[], V]) -> V:
         return self.get_many([key], lambda _: [load()])[0]
 
-    def get_many(self, keys: Sequence[K], load: Callable[[list[K]], Sequence[V]]) -> list[V]:
+    def get_many[K: Hashable, V](self, keys: Sequence[K], load: Callable[[list[K]], Sequence[V]]) -> list[V]:
         """`load` gets the keys that are neither held nor being loaded, and gives their values in order."""
         with self._lock:
             values = self._held(keys)
@@ -56,7 +53,7 @@ class Cache:
                 self._bytes -= self._entries.pop(key)[1]
             return was_held
 
-    def _held(self, keys: Sequence[K]) -> dict[K, Any]:
+    def _held[K](self, keys: Sequence[K]) -> dict[K, Any]:
         values, now = {}, time.monotonic()
         for key in keys:
             if entry := self._entries.get(key):
@@ -67,7 +64,7 @@ class Cache:
                     self._bytes -= self._entries.pop(key)[1]
         return values
 
-    def _keep(self, values: dict[K, Any]) -> None:
+    def _keep[K](self, values: dict[K, Any]) -> None:
         now = time.monotonic()
         for key, value in values.items():
             if (size := self._size_of(value)) <= self._max_bytes:

@@ -9,7 +9,7 @@ import ssl
 import time
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import IO, TypeVar
+from typing import IO
 from urllib.parse import urljoin
 
 import requests
@@ -28,7 +28,6 @@ from pathembed.net.policy import StorePolicy, shown_address
 from pathembed.net.retries import retrying
 from pathembed.net.session import Session
 
-T = TypeVar("T")
 Body = bytes | Path | None
 
 PASSING_STATUSES = {408, 429, 500, 502, 503, 504}
@@ -83,18 +82,20 @@ class Connection:
         stated = authorization or self._basic or ""
         self.identity = hashlib.sha256(stated.encode()).digest() if isinstance(stated, str) else stated  # keys caches
 
-    def get(self, url: str, accept: str, read: Callable[[Reply], T]) -> T:
+    def get[T](self, url: str, accept: str, read: Callable[[Reply], T]) -> T:
         return self.send("GET", url, {"Accept": accept}, None, read)
 
-    def send(self, method: str, url: str, headers: Mapping[str, str], body: Body, read: Callable[[Reply], T]) -> T:
+    def send[T](self, method: str, url: str, headers: Mapping[str, str], body: Body, read: Callable[[Reply], T]) -> T:
         """What `read` makes of a successful reply."""
         return self.retrying(lambda: self.send_once(method, url, headers, body, read))
 
-    def retrying(self, attempt: Callable[[], T], is_patient: bool = True) -> T:
+    def retrying[T](self, attempt: Callable[[], T], is_patient: bool = True) -> T:
         patience = self.policy.retry_seconds if is_patient else 0
         return retrying(attempt, self.origin, patience, self._session.cancellation.sleep)
 
-    def send_once(self, method: str, url: str, headers: Mapping[str, str], body: Body, read: Callable[[Reply], T]) -> T:
+    def send_once[T](
+        self, method: str, url: str, headers: Mapping[str, str], body: Body, read: Callable[[Reply], T]
+    ) -> T:
         """But for a token that has expired, which is renewed."""
         address, header, renewals = _parse(url), self._header(), 0
         while True:
@@ -109,7 +110,7 @@ class Connection:
         given = self._authorization
         return (given.header(rejected) if isinstance(given, RenewableToken) else given) or self._basic
 
-    def _exchange(
+    def _exchange[T](
         self,
         method: str,
         address: Address,

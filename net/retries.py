@@ -7,13 +7,11 @@ import random
 import threading
 import time
 from collections.abc import Callable, Hashable, Iterator
-from typing import TypeVar
 
 from pathembed.net.errors import StoreDownError, StoreError, StoreTimeoutError
 
 log = logging.getLogger(__name__)
 
-T = TypeVar("T")
 
 _QUICK_PAUSES = (0.1, 0.4, 1.5)
 _QUICK_SECONDS = 5  # in all, whatever Retry-After asks for
@@ -79,7 +77,9 @@ class _Outages:
 _outages = _Outages()
 
 
-def retrying(attempt: Callable[[], T], store: str, patience: float, sleep: Callable[[float], None] = time.sleep) -> T:
+def retrying[T](
+    attempt: Callable[[], T], store: str, patience: float, sleep: Callable[[float], None] = time.sleep
+) -> T:
     """A few quick tries, and then slower ones for as many seconds as `patience` gives."""
     quick_pauses, timeouts, first_failure, has_warned = iter(_QUICK_PAUSES), 0, None, False
     while True:

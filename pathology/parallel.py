@@ -5,13 +5,8 @@ import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from typing import ParamSpec, TypeVar
 
 from pathembed.model import threads as thread_count
-
-T = TypeVar("T")
-R = TypeVar("R")
-P = ParamSpec("P")
 
 CORES = thread_count.usable_cores()  # how far it pays to work ahead
 
@@ -19,7 +14,7 @@ CORES = thread_count.usable_cores()  # how far it pays to work ahead
 class _PixelPool(Executor):
     """Sized when it is used, since --threads is not known when it is imported."""
 
-    def submit(self, fn: Callable[P, R], /, *args: P.args, **kwargs: P.kwargs) -> Future[R]:
+    def submit[R, **P](self, fn: Callable[P, R], /, *args: P.args, **kwargs: P.kwargs) -> Future[R]:
         return _pool_of(thread_count.count()).submit(fn, *args, **kwargs)
 
 
@@ -32,7 +27,7 @@ PIXEL_POOL = _PixelPool()
 WAITING_POOL = ThreadPoolExecutor(sys.maxsize, "waiting")
 
 
-def map_ahead(function: Callable[[T], R], items: Iterable[T], pool: Executor, ahead: int) -> Iterator[R]:
+def map_ahead[T, R](function: Callable[[T], R], items: Iterable[T], pool: Executor, ahead: int) -> Iterator[R]:
     pending: deque[Future[R]] = deque()
     try:
         for item in items:
@@ -46,13 +41,13 @@ def map_ahead(function: Callable[[T], R], items: Iterable[T], pool: Executor, ah
             future.cancel()
 
 
-def map_in_shares(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+def map_in_shares[T, R](function: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """For many small pieces of pixel work: a share for each thread costs less than a task for each piece."""
     step = max(1, -(-len(items) // thread_count.count()))
     shares = [items[start : start + step] for start in range(0, len(items), step)]
     return [each for results in PIXEL_POOL.map(lambda share: list(map(function, share)), shares) for each in results]
 
 
-def map_in_threads(function: Callable[[T], R], items: Iterable[T], threads: int) -> Iterator[R]:
+def map_in_threads[T, R](function: Callable[[T], R], items: Iterable[T], threads: int) -> Iterator[R]:
     """For work that waits on a network."""
     return map_ahead(function, items, WAITING_POOL, threads - 1)

@@ -4,7 +4,6 @@ import contextlib
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -19,7 +18,6 @@ from pathembed.pathology.resampling import Resampling, resize_whole
 from pathembed.pathology.source import Extent, Origin, Pixels, Point, Size, Source, Window
 from pathembed.pathology.timing import Stopwatch, untimed
 
-T = TypeVar("T")
 ReadPatches = Callable[[Sequence[Point]], Iterable[Pixels]]
 
 _CHUNK_PATCHES = 32
@@ -39,7 +37,7 @@ class View:
     conversion: colour.Conversion | None = None
     timed: Stopwatch = untimed
 
-    def in_colours(self, target: str) -> "View":
+    def in_colours(self, target: str) -> View:
         """It has no conversion if the source has no profile."""
         profile = self.source.profile() if target != colour.NO_TARGET else None
         return replace(self, conversion=colour.conversion(profile, target) if profile else None)
@@ -83,7 +81,7 @@ def reading_order(origins: ArrayLike, source: Size, size: Extent) -> NDArray[np.
     return np.lexsort((xs, ys, xs // max(PATCH_SIZE, _STRIP_PIXELS * size[0] // source[0])))
 
 
-def in_chunks(items: Iterable[T], size: int = _CHUNK_PATCHES) -> Iterator[list[T]]:
+def in_chunks[T](items: Iterable[T], size: int = _CHUNK_PATCHES) -> Iterator[list[T]]:
     items = iter(items)
     while chunk := list(itertools.islice(items, size)):
         yield chunk

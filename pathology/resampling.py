@@ -66,7 +66,7 @@ class Resampling:
     def patch(self, origin: Origin, window: Pixels) -> Pixels:
         if min(window.shape[:2]) >= (side := self.side):
             return resize_whole(window, side)
-        across, down = map(_span, origin, self.source, self.target, (side, side))
+        across, down = map(_span, origin, self.source, self.target, (side, side), strict=True)
         enlarged = np.asarray(
             cv2.resize(window, (across.enlarged, down.enlarged), interpolation=cv2.INTER_CUBIC), np.uint8
         )

@@ -19,13 +19,13 @@ class Window(NamedTuple):
     width: int
     height: int
 
-    def overlap(self, other: "Window") -> "Window | None":
+    def overlap(self, other: Window) -> Window | None:
         x, y = max(self.x, other.x), max(self.y, other.y)
         width = min(self.x + self.width, other.x + other.width) - x
         height = min(self.y + self.height, other.y + other.height) - y
         return Window(x, y, width, height) if width > 0 and height > 0 else None
 
-    def within(self, outer: "Window") -> tuple[slice, slice]:
+    def within(self, outer: Window) -> tuple[slice, slice]:
         """Where this window is in an array that holds the outer one."""
         x, y = self.x - outer.x, self.y - outer.y
         return slice(y, y + self.height), slice(x, x + self.width)

@@ -19,7 +19,7 @@ class Platform:
     approved_stores: list[str] | None = None
 
     @classmethod
-    def read(cls, environment: Mapping[str, str] = os.environ) -> "Platform":
+    def read(cls, environment: Mapping[str, str] = os.environ) -> Platform:
         port = _port("AIP_HTTP_PORT", environment)
         if not port and environment.get("K_SERVICE"):  # elsewhere PORT may be another program's
             port = _port("PORT", environment) or _DEFAULT_PORT

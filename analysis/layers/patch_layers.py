@@ -72,7 +72,7 @@ def by_similarity(patches: Patches, query: Vectors, sample: CohortSample) -> Lay
 
 def by_class(prediction: Prediction, classes: Sequence[str], numbers: Sequence[int]) -> Layer:
     """`numbers` choose the classes' colours."""
-    keys = list(map(Key, classes, map(class_colour, numbers), prediction.slide.tolist()))
+    keys = list(map(Key, classes, map(class_colour, numbers), prediction.slide.tolist(), strict=True))
     labels = prediction.patches.argmax(axis=1)
     colours = _with_opacity(_palette(keys)[labels], patch_colours(prediction)[:, 3] / STRONGEST)
     note = "The slide's scores. A patch has its likeliest class's colour, faint if unsure."

@@ -108,7 +108,7 @@ class CohortSearch:
             between()
             ranking.add_slide(patches)
 
-    def _index_for(self, listing: Listing) -> "Index | None":
+    def _index_for(self, listing: Listing) -> Index | None:
         if not self._has_thread:
             self._update_index(listing)
         elif listing is not self._indexed:

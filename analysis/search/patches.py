@@ -22,7 +22,7 @@ _VALUES_TO_CODE = 4_000_000
 
 @dataclass(frozen=True)
 class Hit:
-    patches: "Patches"
+    patches: Patches
     row: int
     similarity: float
 

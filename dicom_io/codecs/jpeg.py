@@ -109,7 +109,7 @@ class SharedHeader:
     plain: bytes
 
     @classmethod
-    def of(cls, data: bytes, size: tuple[int, int], tagged_rgb: bool, whole: bytes = b"") -> "SharedHeader | None":
+    def of(cls, data: bytes, size: tuple[int, int], tagged_rgb: bool, whole: bytes = b"") -> SharedHeader | None:
         """None unless the tile is 8-bit colour of this width and height. `whole` is the tile after a TIFF's tables."""
         try:
             header = read_header(whole := whole or data)

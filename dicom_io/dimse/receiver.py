@@ -59,7 +59,7 @@ class Spool:
         with self._lock, contextlib.suppress(FileNotFoundError, FileExistsError):
             try:
                 self.path(uid).hardlink_to(file)
-            except (FileNotFoundError, FileExistsError):
+            except FileNotFoundError, FileExistsError:
                 raise
             except OSError:  # another file system, or one without links
                 shutil.copyfile(file, self.path(uid).with_suffix(".partial")).replace(self.path(uid))

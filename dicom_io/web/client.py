@@ -131,7 +131,7 @@ class DicomWeb:
                 return
         except StoreDownError:  # it may well have the instance, and can be asked again
             raise
-        except (StoreError, StoreRootError):
+        except StoreError, StoreRootError:
             pass
         if problem:
             raise RefusedError(f"{root} refused to store instance {instance.uid} ({problem}). Its log has the reason.")

@@ -62,7 +62,7 @@ def _element(tag: int, attribute: dict[str, Any], depth: int) -> DataElement:
             values = [f"{each:.10g}" if isinstance(each, float) else each for each in values]
         values = ["" if each is None else each for each in values]
         return DataElement(tag, vr, values if len(values) > 1 else _only(values), validation_mode=config.IGNORE)
-    except (ValueError, TypeError, AttributeError, OverflowError):
+    except ValueError, TypeError, AttributeError, OverflowError:
         return DataElement(tag, "UT", _Unreadable(reprlib.repr(values)), already_converted=True)
 
 

@@ -19,7 +19,7 @@ class DicomPath:
     series: str | None = None
 
     @classmethod
-    def parse(cls, url: str) -> "DicomPath":
+    def parse(cls, url: str) -> DicomPath:
         form = "Write it as https://HOST/PATH/studies/STUDY-UID/series/SERIES-UID."
         try:
             address = Address.parse(url)

@@ -133,7 +133,7 @@ class WebSeries(Series):
             parts = self._connection.get(self._url(instance), _INSTANCE, lambda reply: _parts(reply, limit))
             try:
                 return read_native_pixels(parts[0].data, limit)
-            except (DicomError, NetError):
+            except DicomError, NetError:
                 raise
             except Exception as error:  # pydicom's errors have no common base
                 raise DicomError(f"The store's copy of instance {instance.uid} has no readable pixels.") from error

@@ -18,7 +18,7 @@ class Agreement:
     cosine: float
     relative_error: float  # cosine alone would pass a vector of the wrong length
 
-    def meets(self, bound: "Agreement") -> bool:
+    def meets(self, bound: Agreement) -> bool:
         return self.cosine >= bound.cosine and self.relative_error <= bound.relative_error
 
     def __str__(self) -> str:

@@ -66,7 +66,7 @@ class ModelCache:
             agreement = worst([check(engine, few, reference), Agreement(*figures)])
             if not agreement.meets(bound_for(precision, self._is_named)):
                 raise ValueError(f"it no longer agrees with TensorFlow: {agreement}")
-        except (FileNotFoundError, NotADirectoryError):
+        except FileNotFoundError, NotADirectoryError:
             return None
         except Exception as error:
             log.warning("The cached model %s cannot be used, and will be made again: %s", self._path, error)
@@ -76,7 +76,7 @@ class ModelCache:
             os.utime(self._path)
         return Checked(engine, agreement)
 
-    def new_entry(self) -> "NewEntry":
+    def new_entry(self) -> NewEntry:
         return NewEntry(self._path, self._key)
 
 

@@ -63,7 +63,7 @@ def choose_engine(weights: Weights, options: ModelOptions) -> Checked:
     return compile_for_tensorflow(network, options.precision, [], patches, reference)
 
 
-def _load(weights: Weights, gpus: Sequence["Gpu"], patches: Patches) -> tuple["Network", Vectors]:
+def _load(weights: Weights, gpus: Sequence[Gpu], patches: Patches) -> tuple[Network, Vectors]:
     """On the CPU, so that no GPU is checked against itself; unless JAX exported the model for CUDA alone."""
     from pathembed.model.networks.network import Network
 

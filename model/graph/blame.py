@@ -69,7 +69,7 @@ def _errors(output: Node, rounding: _Rounding, patches: Patches, directions: Arr
                 shifts = [tf.reduce_sum(tf.reshape(each * change, [len(change), -1]), 1) for each in own]
                 errors[node] = np.square(np.array(shifts, np.float64) / lengths).mean(axis=0)
             for source, more in _slopes_of_inputs(node, inputs, own).items():
-                slopes[source] = list(map(tf.add, slopes[source], more)) if source in slopes else more
+                slopes[source] = list(map(tf.add, slopes[source], more, strict=False)) if source in slopes else more
         del made[node]
     return errors
 

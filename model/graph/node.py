@@ -36,7 +36,7 @@ class Node:
     """
 
     op: str
-    inputs: tuple["Node", ...]
+    inputs: tuple[Node, ...]
     shape: Shape
     dtype: np.dtype[Any]
     attrs: Mapping[str, Any] = field(default_factory=dict)

@@ -52,7 +52,7 @@ def constant_of(node: Node) -> tf.Tensor:
     return tf.constant(node.value[None])
 
 
-def apply(node: Node, inputs: Sequence[tf.Tensor], arithmetic: "Arithmetic | None" = None) -> tf.Tensor:
+def apply(node: Node, inputs: Sequence[tf.Tensor], arithmetic: Arithmetic | None = None) -> tf.Tensor:
     if node.op in _MULTIPLIES:
         return _MULTIPLIES[node.op](arithmetic or Arithmetic(node.dtype.name), node, *inputs)
     return _PLAIN[node.op](*inputs) if node.op in _PLAIN else _WITH_ATTRIBUTES[node.op](node, *inputs)

@@ -12,6 +12,8 @@ from pathembed.net.cloud_storage import operators_storage_client
 
 log = logging.getLogger(__name__)
 
+_LONGEST_TIMEOUT_SECONDS = 86_400
+
 
 def download_from_bucket(location: str, directory: Path) -> None:
     from google.api_core.exceptions import Forbidden, GoogleAPIError, Unauthorized
@@ -43,12 +45,14 @@ def download_from_bucket(location: str, directory: Path) -> None:
 def download_from_hub(repository: str, revision: str | None) -> Path:
     """The model's snapshot in Hugging Face's cache. If the hub does not list its files, a whole one there is used."""
     import huggingface_hub
-    from huggingface_hub.constants import HF_HUB_ETAG_TIMEOUT
+    from huggingface_hub import constants
     from huggingface_hub.errors import RevisionNotFoundError
 
+    # Caching proxies are often set up with a timeout of decades, which overflows in the library's connect().
+    timeout = constants.HF_HUB_ETAG_TIMEOUT = min(constants.HF_HUB_ETAG_TIMEOUT, _LONGEST_TIMEOUT_SECONDS)
     log.info("Fetching the model %s from Hugging Face", repository)
     try:
-        listing = huggingface_hub.HfApi().model_info(repository, revision=revision, timeout=HF_HUB_ETAG_TIMEOUT)
+        listing = huggingface_hub.HfApi().model_info(repository, revision=revision, timeout=timeout)
     except Exception as error:  # the library's errors have no common base
         if isinstance(error, RevisionNotFoundError) or not (cached := cached_snapshot(repository, revision)):
             raise _hub_error(repository, revision, error) from error
@@ -99,7 +103,7 @@ def cached_snapshot(repository: str, revision: str | None = None) -> Path | None
             repository, revision=revision, allow_patterns=patterns, local_files_only=True
         )
         needed_in(Path(found))
-    except (MissingFileError, OSError, ValueError):
+    except MissingFileError, OSError, ValueError:
         return None
     except ModelError:
         pass  # it is there but cannot be run, and whoever opens it is told why

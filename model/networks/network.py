@@ -32,7 +32,7 @@ class Network:
         with tf.device(device):
             self._forward = _load(weights)
 
-    def on(self, device: str) -> "Network":
+    def on(self, device: str) -> Network:
         return self if device == self.device else Network(self._weights, device)
 
     def function(self, compiled: bool) -> Any:

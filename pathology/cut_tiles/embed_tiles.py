@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,7 +29,6 @@ from pathembed.pathology.whole_files import replace_whole
 
 log = logging.getLogger(__name__)
 
-T = TypeVar("T")
 Progress = Callable[[int, int], object]  # tiles done, and in all
 LeftOut = Callable[[str, str], object]  # a tile's name, and the cause
 
@@ -137,7 +136,7 @@ class _Run:
             )
         return _Patch(index, key, resize_whole(tile.pixels, side), warnings)
 
-    def _map(self, function: Callable[[int], T], indices: Iterable[int]) -> Iterator[tuple[int, T | Exception]]:
+    def _map[T](self, function: Callable[[int], T], indices: Iterable[int]) -> Iterator[tuple[int, T | Exception]]:
         """In order, and only a little ahead. Each tile fails alone."""
 
         def attempt(index: int) -> tuple[int, T | Exception]:

@@ -18,7 +18,7 @@ def numbers(holder: h5py.HLObject, name: str) -> list[float]:
     """None of them may be zero: that is how some writers say that they do not know."""
     try:
         values: list[float] = np.ravel(holder.attrs.get(name, ())).astype(float).tolist()
-    except (ValueError, TypeError):  # such as TRIDENT's "None"
+    except ValueError, TypeError:  # such as TRIDENT's "None"
         return []
     return values if all(0 < each < math.inf for each in values) else []
 
@@ -35,6 +35,6 @@ def points(dataset: h5py.HLObject) -> NDArray[np.float64]:
     """Raises ValueError."""
     values = np.asarray(dataset, np.float64) if isinstance(dataset, h5py.Dataset) else np.empty((1,))
     values = values[0] if values.ndim == 3 and len(values) == 1 else values
-    if values.size and (values.ndim != 2 or values.shape[1] != 2 or not (np.abs(values) < 2**40).all()):
+    if values.size and (values.shape[1:] != (2,) or not (np.abs(values) < 2**40).all()):
         raise ValueError(f"its coords are not finite pairs of x and y: their shape is {values.shape}")
     return values.reshape(-1, 2)

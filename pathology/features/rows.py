@@ -24,7 +24,7 @@ class Stamp(NamedTuple):
     modified: int
 
     @classmethod
-    def of(cls, path: Path) -> "Stamp":
+    def of(cls, path: Path) -> Stamp:
         try:
             status = path.stat()
         except OSError:

@@ -7,16 +7,14 @@ import math
 import pickle
 import socket
 from collections.abc import Callable, Generator
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pathembed.model.arrays import Patches
 from pathembed.pathology.source import Pixels
 
-R = TypeVar("R")
-
-Work = Callable[[], Generator[Pixels, None, R]]  # it must survive pickling
+type Work[R] = Callable[[], Generator[Pixels, None, R]]  # it must survive pickling
 
 _LENGTH_BYTES = 8
 

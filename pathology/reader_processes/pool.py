@@ -7,13 +7,12 @@ import subprocess
 import sys
 import threading
 from collections.abc import Callable, Generator, Iterator
-from typing import Generic
 
 from pathembed.model import threads
 from pathembed.net.cancellation import shut_down
 from pathembed.pathology.errors import ReaderProcessError
 from pathembed.pathology.parallel import WAITING_POOL
-from pathembed.pathology.reader_processes.channel import End, R, Work, receive, send
+from pathembed.pathology.reader_processes.channel import End, Work, receive, send
 from pathembed.pathology.source import Pixels
 
 log = logging.getLogger(__name__)
@@ -66,7 +65,7 @@ class ReaderProcesses:
                 process.child.wait()
 
     @contextlib.contextmanager
-    def reading(self, work: Work[R]) -> Iterator["Reading[R]"]:
+    def reading[R](self, work: Work[R]) -> Iterator[Reading[R]]:
         """The work begins at once, and stays a little ahead of its consumer."""
         with contextlib.ExitStack() as cleanup:
             ours, theirs = map(cleanup.enter_context, socket.socketpair())
@@ -91,7 +90,7 @@ class ReaderProcesses:
             process.busy -= 1
 
 
-class Reading(Generic[R]):
+class Reading[R]:
     result: R  # once the patches have run out
 
     def __init__(self, connection: socket.socket, work: Work[R]) -> None:
@@ -99,16 +98,16 @@ class Reading(Generic[R]):
         with _expecting_life():
             send(connection, work)
 
-    def patches(self) -> Generator[Pixels, None, None]:
+    def patches(self) -> Generator[Pixels]:
         while not isinstance(message := self._receive(), End):
             yield from message
         self._end(message)
 
-    def patches_ahead(self) -> Generator[Pixels, None, None]:
+    def patches_ahead(self) -> Generator[Pixels]:
         """For a consumer that takes from several readings in turn, none of which should wait for it."""
         coming = WAITING_POOL.submit(self._receive)
 
-        def patches() -> Generator[Pixels, None, None]:
+        def patches() -> Generator[Pixels]:
             nonlocal coming
             while not isinstance(message := coming.result(), End):
                 coming = WAITING_POOL.submit(self._receive)
@@ -117,7 +116,7 @@ class Reading(Generic[R]):
 
         return patches()
 
-    def _receive(self) -> "Pixels | End":
+    def _receive(self) -> Pixels | End:
         with _expecting_life():
             return receive(self._connection)  # type: ignore[no-any-return]
 

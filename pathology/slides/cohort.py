@@ -91,7 +91,7 @@ class Cohort:
             for task in distributed.as_completed(tasks, loop=client.loop):
                 try:
                     yield task.result()
-                except (ModelError, SlideError):
+                except ModelError, SlideError:
                     raise
                 except Exception as error:  # such as a slide that killed every worker that it was tried on
                     yield self._failures(tasks[task], f"On the cluster: {error!r}")

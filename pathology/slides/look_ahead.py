@@ -24,7 +24,7 @@ class _Unwanted(BaseException):
 
 def embed_looking_ahead(
     cohort: Cohort, references: Sequence[Reference], begin: Callable[[str], TimedProgress]
-) -> Generator[list[Outcome], None, None]:
+) -> Generator[list[Outcome]]:
     """Outcomes and progress come in order and in the caller's thread, as if the slides did not overlap."""
     if not all(each.problem for each in references):
         cohort.targets()  # loaded here, so that a signal interrupts it
@@ -55,7 +55,7 @@ class _Run:
         self._seconds_held_back = 0.0
         self._result: list[Outcome] | BaseException = _Unwanted()
 
-    def start(self, after: "_Run | None" = None) -> None:
+    def start(self, after: _Run | None = None) -> None:
         if not self._is_started:
             self._is_started, self._after = True, after
             threading.Thread(target=self._work, name="slide", daemon=True).start()  # it may hang on a silent store

@@ -51,7 +51,7 @@ class SlideOptions:
     def wanted_mpp(self) -> float:
         return self.patch_um / self.side if self.patch_um else self.mpp
 
-    def for_encoder(self, input_size: int) -> "SlideOptions":
+    def for_encoder(self, input_size: int) -> SlideOptions:
         """Raises SlideError if the overlap is too large for it."""
         return replace(self, input_size=input_size)
 

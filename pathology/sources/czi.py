@@ -39,7 +39,9 @@ def czi_contents(place: StoragePath) -> Contents:
     try:
         import pylibCZIrw  # noqa: F401
     except ImportError:
-        remedy = f"For JPEG XR and stacks, run in the checkout: .venv/bin/pip install -e '.[czi]'. Or: {TO_OME_TIFF}"
+        remedy = (
+            f"For JPEG XR and stacks, install the extra pathembed[czi], in a checkout by `make czi`. Or: {TO_OME_TIFF}"
+        )
         return openslide_contents("Zeiss CZI", (place,), remedy=remedy)
     with _index_of(place) as path, _blaming(place):
         file = _reader(path)
@@ -109,7 +111,7 @@ def _reader(path: Path) -> Any:
 def _metadata(file: Any) -> etree._Element:
     try:
         return parse_xml(file.raw_metadata.encode(), "utf-8")
-    except (RuntimeError, etree.XMLSyntaxError):  # it is optional, and without it no scale is stated
+    except RuntimeError, etree.XMLSyntaxError:  # it is optional, and without it no scale is stated
         return etree.Element("ImageDocument")
 
 

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Generic, TypeVar
 
 import cv2
 import numpy as np
@@ -13,8 +12,6 @@ from pathembed.pathology.errors import SlideError
 from pathembed.pathology.source import Pixels, Size, Source, Window
 from pathembed.pathology.sources.downsample import downsample, is_whole
 from pathembed.pathology.sources.sample_regions import spread_over
-
-T = TypeVar("T")
 
 _ASIDE = re.compile(
     r"(?i)(slide[ _]?)?(label|overview|macro|thumbnail|preview|probability|(macro )?mask|map(?!\d))"  # MAP2 is a stain
@@ -28,7 +25,7 @@ _MOST_COMPARED_FACTOR = 64
 
 
 @dataclass(frozen=True, eq=False)
-class Image(Generic[T]):
+class Image[T]:
     """What a file says of one of its images. `item` is the reader's own handle on it."""
 
     item: T
@@ -48,7 +45,7 @@ class Image(Generic[T]):
 
 
 @dataclass(frozen=True)
-class Arrangement(Generic[T]):
+class Arrangement[T]:
     scans: list[list[T]]  # in the file's order, each with its finest level first
     asides: list[str]
     warnings: list[str]
@@ -59,7 +56,7 @@ def is_aside(title: str) -> bool:
     return bool(_ASIDE.fullmatch(re.split(r" - |\[", title.strip().rstrip("]"))[-1].strip()))
 
 
-def arrange(images: Sequence[Image[T]]) -> Arrangement[T]:
+def arrange[T](images: Sequence[Image[T]]) -> Arrangement[T]:
     """`images` are in the file's order. Whatever is left out on our own judgement gets a warning."""
     asides, warnings = [each.title for each in images if is_aside(each.title)], []
     order = {image: index for index, image in enumerate(images)}
@@ -85,11 +82,11 @@ def arrange(images: Sequence[Image[T]]) -> Arrangement[T]:
     )
 
 
-def _described(image: Image[T]) -> str:
+def _described[T](image: Image[T]) -> str:
     return f"An image of {image.size[0]} x {image.size[1]}" + f" ({image.title[:80]})" * bool(image.title)
 
 
-def _is_level(image: Image[T], scan: list[Image[T]]) -> bool | None:
+def _is_level[T](image: Image[T], scan: list[Image[T]]) -> bool | None:
     """None if there is nothing to tell by. Some writers give every level the scale of the finest."""
     base, coarsest = scan[0], scan[-1]
     stated = image.mpp / base.mpp if image.mpp and base.mpp else None
@@ -109,7 +106,7 @@ def _is_level(image: Image[T], scan: list[Image[T]]) -> bool | None:
     return is_coarser or None if is_same is None else is_same
 
 
-def _shows_the_same(large: Image[T], small: Image[T], factor: float) -> bool | None:
+def _shows_the_same[T](large: Image[T], small: Image[T], factor: float) -> bool | None:
     """Compares the small image's most textured spots. None if it has only glass there."""
     if not large.pixels or not small.pixels or not 1 < factor <= _MOST_COMPARED_FACTOR:
         return False
@@ -131,7 +128,7 @@ def _grey(spots: Iterable[Pixels]) -> np.ndarray:
     return np.array([cv2.resize(each, (6, 6), interpolation=cv2.INTER_AREA).mean(axis=2) for each in spots])
 
 
-def _is_overview(scan: list[Image[T]], scans: list[list[Image[T]]], is_first: bool) -> bool:
+def _is_overview[T](scan: list[Image[T]], scans: list[list[Image[T]]], is_first: bool) -> bool:
     """One that has no name: far coarser than another scan; or small, and lacking what the largest has."""
     image, largest = scan[0], scans[0][0]
     finest = min((each[0].mpp for each in scans if each[0].mpp), default=None)

@@ -7,7 +7,6 @@ import abc
 import threading
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -17,15 +16,13 @@ from pathembed.pathology.source import Pixels, Size, Window
 from pathembed.pathology.sources.slide import require_plausible_size
 from pathembed.pathology.sources.tiles import FullTiling, read_windows
 
-T = TypeVar("T")
-
 _SUITABLE_SIDES = range(64, 2049)
 _WIDE_TILE = (4096, 64)  # a strip is decoded again for each list of tiles, so a list should span it and be low
 _BYTES_AT_ONCE = 8_000_000
 _LARGEST_SEGMENT = 1_000_000_000  # bytes, decoded
 
 
-class SegmentedSource(abc.ABC, Generic[T]):
+class SegmentedSource[T](abc.ABC):
     def __init__(self, size: Size, segment_size: Size, pixel_bytes: int = 3) -> None:
         self.size, self.segments = size, FullTiling(size, segment_size)
         self._segment_bytes = segment_size[0] * segment_size[1] * max(3, pixel_bytes)

@@ -26,7 +26,7 @@ class Slide:
     mpp: tuple[float, float] | None  # of level 0, as the slide states it
     warnings: list[str] = field(default_factory=list)  # a source may add to them as it reads
     scanned_origin: tuple[int, int] = (0, 0)  # where QuPath puts its own origin
-    unfetched: "tuple[Size, Instance] | None" = None  # level 0, where only its size and header are at hand
+    unfetched: tuple[Size, Instance] | None = None  # level 0, where only its size and header are at hand
     scanned_size: Size | None = None  # of the area that QuPath shows, where that is not the whole image
     mpp_source: str = ""  # where the file states its scale
 
@@ -40,7 +40,7 @@ class Slide:
             return self.unfetched[1]
         return self.levels[0].dicom.first if self.levels[0].dicom else None
 
-    def under(self, size: Size, header: Instance) -> "Slide":
+    def under(self, size: Size, header: Instance) -> Slide:
         """These levels as the coarser part of a pyramid, so that coordinates are still in its level 0."""
         across, down = size[0] / self.size[0], size[1] / self.size[1]
         levels = [

@@ -4,13 +4,11 @@ import abc
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from pathembed.net.retries import retrying
 from pathembed.pathology.errors import SlideError
 from pathembed.pathology.storage.paths import SAMPLED_BYTES, StoragePath
-
-T = TypeVar("T")
 
 
 class Stored(NamedTuple):
@@ -89,7 +87,7 @@ class BucketPath(StoragePath):
             if each.key != self._prefix and not (is_deep and each.key.endswith("/")):
                 yield BucketPath(self.bucket, each.key.removesuffix("/"), each)
 
-    def _retrying(self, attempt: Callable[[], T]) -> T:
+    def _retrying[T](self, attempt: Callable[[], T]) -> T:
         return retrying(attempt, str(self.bucket), self.bucket.retry_seconds)
 
     @property

@@ -14,7 +14,7 @@ class DiskPath(StoragePath):
     version: tuple[int, int] | None = field(default=None, compare=False)  # size and time that a read must still find
 
     @classmethod
-    def named(cls, text: str) -> "DiskPath":
+    def named(cls, text: str) -> DiskPath:
         """A link keeps its own name, since that is the name of its slide."""
         path = Path(os.path.expanduser(text))  # noqa: PTH111  (never raises)
         return cls(path.absolute().parent.resolve() / path.name if path.name not in ("", "..") else path.resolve())

@@ -14,7 +14,7 @@ class ObjectPath:
     name: str  # empty for the whole bucket
 
     @classmethod
-    def parse(cls, uri: str) -> "ObjectPath":
+    def parse(cls, uri: str) -> ObjectPath:
         match = _URI.fullmatch(uri.strip())
         if not match or not _is_object_name(match["name"] or ""):
             raise ObjectPathError(
@@ -22,7 +22,7 @@ class ObjectPath:
             )
         return cls(match["bucket"], match["name"] or "")
 
-    def is_within(self, other: "ObjectPath") -> bool:
+    def is_within(self, other: ObjectPath) -> bool:
         if self.bucket != other.bucket or not other.name:
             return self.bucket == other.bucket
         return f"{self.name}/".startswith(f"{other.name.rstrip('/')}/") and ".." not in self.name.split("/")

@@ -5,7 +5,7 @@ import hashlib
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 from urllib.parse import quote, unquote
 
 from pathembed.net.address import Address
@@ -16,8 +16,6 @@ from pathembed.net.session import Session, new_session
 from pathembed.pathology.errors import SlideError
 from pathembed.pathology.storage.paths import SAMPLED_BYTES, StoragePath
 from pathembed.pathology.storage.temporary_copies import Spool, spooled
-
-T = TypeVar("T")
 
 _START_BYTES = 1 << 16
 _ANY_SIZE = 1 << 62
@@ -49,7 +47,7 @@ class HttpPath(StoragePath):
     policy: StorePolicy
 
     @classmethod
-    def named(cls, url: str, policy: StorePolicy) -> "HttpPath":
+    def named(cls, url: str, policy: StorePolicy) -> HttpPath:
         try:
             address = Address.parse(url)
         except ValueError as error:
@@ -146,7 +144,7 @@ class HttpPath(StoragePath):
                 raise
             return _Facts(0, "", True, b"") if error.status == 416 else None
 
-    def _get(self, span: str, read: Callable[[Reply], T]) -> T:
+    def _get[T](self, span: str, read: Callable[[Reply], T]) -> T:
         connection = Connection(_session(), self.policy, self.address, None)
         try:
             return connection.send("GET", self.address.url, {"Range": span, "Accept-Encoding": "identity"}, None, read)

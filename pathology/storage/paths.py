@@ -33,10 +33,10 @@ class StoragePath(abc.ABC):
 
     @property
     @abc.abstractmethod
-    def parent(self) -> "StoragePath": ...
+    def parent(self) -> StoragePath: ...
 
     @abc.abstractmethod
-    def __truediv__(self, name: str) -> "StoragePath": ...
+    def __truediv__(self, name: str) -> StoragePath: ...
 
     @abc.abstractmethod
     def is_file(self) -> bool: ...
@@ -45,7 +45,7 @@ class StoragePath(abc.ABC):
     def is_folder(self) -> bool: ...
 
     @abc.abstractmethod
-    def entries(self) -> list["StoragePath"]:
+    def entries(self) -> list[StoragePath]:
         """A folder's files and folders, by name."""
 
     @property
@@ -56,7 +56,7 @@ class StoragePath(abc.ABC):
     def _read(self, start: int, stop: int) -> bytes:
         """For a range that is inside the file, and not empty."""
 
-    def pinned(self) -> "StoragePath":
+    def pinned(self) -> StoragePath:
         """This file as it is now: a read fails once it has changed. A remote file is pinned by its first request."""
         return self
 
@@ -89,10 +89,10 @@ class StoragePath(abc.ABC):
     def pieces(self) -> Iterator[bytes]:
         return (self.read(start, _PIECE_BYTES) for start in range(0, self.size, _PIECE_BYTES))
 
-    def open(self, mode: str = "rb", buffering: int = 0) -> "Stream":
+    def open(self, mode: str = "rb", buffering: int = 0) -> Stream:
         return Stream(self)
 
-    def below(self, path: str) -> "StoragePath":
+    def below(self, path: str) -> StoragePath:
         """By a path that a file gave, which may not lead out of this folder."""
         if is_outward(path):
             raise SlideError(f"The name {path[:200]!r} leads out of {self}, so it is not followed.")
@@ -101,7 +101,7 @@ class StoragePath(abc.ABC):
             place /= part
         return place
 
-    def files(self) -> Iterator["StoragePath"]:
+    def files(self) -> Iterator[StoragePath]:
         """This file, or all in this folder to any depth."""
         return (
             itertools.chain.from_iterable(each.files() for each in self.entries()) if self.is_folder() else iter([self])

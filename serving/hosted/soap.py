@@ -41,19 +41,19 @@ class Node:
         return "".join(self.element.itertext()).strip()
 
     @property
-    def children(self) -> list["Node"]:
+    def children(self) -> list[Node]:
         return [Node(each) for each in self.element]
 
     @property
     def texts(self) -> list[str]:
         return [each.text for each in self.children if each.text]
 
-    def __getitem__(self, name: str) -> "Node":
+    def __getitem__(self, name: str) -> Node:
         """The child of that name in any case; an empty one if it is absent."""
         found = (each for each in self.children if each.name.lower() == name.lower())
         return next(found, Node(ElementTree.Element(name)))
 
-    def members(self, array: str, member: str) -> list["Node"]:
+    def members(self, array: str, member: str) -> list[Node]:
         """At any depth. SOAP's encoding leaves the name of an array's members open: CommonTK's are all `item`."""
         return [
             each

@@ -8,7 +8,6 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import TypeVar
 
 from pathembed.dicom_io.codecs.syntaxes import DECODABLE_SYNTAXES
 from pathembed.dicom_io.errors import DicomError
@@ -36,7 +35,6 @@ from pathembed.serving.hosted.work_folder import Scratch
 
 log = logging.getLogger(__name__)
 
-T = TypeVar("T")
 
 _SECONDS_BETWEEN_REPORTS = 1
 _SECONDS_TO_STOP = 5  # a read that has stalled is left behind
@@ -94,7 +92,7 @@ class Task:
             log.exception("The task failed through a fault of pathembed")
             self._lifecycle.fail(self._number, OUR_FAULT)
 
-    def _call(self, method: Callable[[], T]) -> T:
+    def _call[T](self, method: Callable[[], T]) -> T:
         with self._lifecycle.calling_host(self._number):
             return method()
 
@@ -129,7 +127,7 @@ class Task:
             name = f"Slide {number} of {len(slides)}"
             try:
                 embedded.append(self._embed(slide, folder / f"slide-{number}", name))
-            except (AbandonedError, ModelError, OSError):
+            except AbandonedError, ModelError, OSError:
                 raise
             except Exception as error:
                 if not (is_known := isinstance(error, DicomError | NetError | PathologyError)):

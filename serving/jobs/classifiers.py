@@ -31,7 +31,7 @@ class Classifiers:
         return bool(self.by_file)
 
     @classmethod
-    def load(cls, paths: Iterable[Path]) -> "Classifiers":
+    def load(cls, paths: Iterable[Path]) -> Classifiers:
         """Raises AnalysisError. Copies of one classifier count once: their results would have the same UIDs."""
         distinct: dict[str, tuple[str, Classifier]] = {}
         for path in paths:

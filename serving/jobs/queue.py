@@ -103,7 +103,7 @@ class JobQueue:
         try:
             with self._database.transaction() as sql:
                 return self._refusal(sql) or (None if os.access(self._folder, os.W_OK) else "DATA_DIRECTORY_UNUSABLE")
-        except (OSError, sqlite3.Error):
+        except OSError, sqlite3.Error:
             return "DATA_DIRECTORY_UNUSABLE"
 
     def _refusal(self, sql: sqlite3.Connection) -> JobRefusal | None:

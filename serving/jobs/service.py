@@ -174,7 +174,7 @@ class JobService:
             work = JobRunner(run, queue, connections, sender, embedder, self.classifiers, patience)
             try:
                 work.run()
-            except (CancelledError, EngineFaultError):  # it is ended by whoever cancelled, or left to the next process
+            except CancelledError, EngineFaultError:  # it is ended by whoever cancelled, or left to the next process
                 queue.tidy(job)
                 return
         if work.waiting_for:

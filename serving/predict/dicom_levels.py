@@ -21,7 +21,7 @@ class NamedLevels:
         series = web.open(self.path, self.authorization)
         try:
             return series, _levels(series, self.uids, self.several)
-        except (DicomError, NetError):  # the series may have been mended or added to since its metadata was cached
+        except DicomError, NetError:  # the series may have been mended or added to since its metadata was cached
             series = web.open(self.path, self.authorization, fresh=True)
             return series, _levels(series, self.uids, self.several)
 

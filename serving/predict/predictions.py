@@ -73,7 +73,7 @@ def _predict_one(document: Any, call: PredictState, frames: Cache | None) -> Pre
         else:
             embed_image(task)
         return {"result": task.result()}
-    except (AbandonedError, EngineFaultError):
+    except AbandonedError, EngineFaultError:
         raise
     except Exception as error:
         call.caller.patches_left = max(0, call.caller.patches_left - count_patches(document))

@@ -20,7 +20,7 @@ Cut = Literal["slow", "crowded", "stopping"]
 
 
 class ClientConnection:
-    def __init__(self, clients: "SlowClients", find_socket: Callable[[], socket.socket]) -> None:
+    def __init__(self, clients: SlowClients, find_socket: Callable[[], socket.socket]) -> None:
         self._clients, self._socket = clients, find_socket  # TLS replaces a connection's socket
         self.cut: Cut | None = None
         self.close_after_reply: Callable[[], None] = lambda: None  # and say so in the reply

@@ -95,6 +95,6 @@ def _moment(vr: str, text: str, latest: bool) -> str:
         if offset and len(local) >= 10:
             moved = datetime.datetime.strptime(filled[:12] + offset, "%Y%m%d%H%M%z").astimezone(datetime.UTC)
             return f"{moved.year:04}{moved:%m%d%H%M}{filled[12:]}"
-    except (ValueError, OverflowError):
+    except ValueError, OverflowError:
         raise InvalidValueError(f"A value of {vr} must be a day of the calendar.") from None
     return filled[:8] if vr == "DA" else filled

@@ -36,7 +36,7 @@ def blueprint(service: Service, search: CohortSearch) -> flask.Blueprint:
         work = RequestWork(service, encoder, context)
         try:
             hits = _answer(request, search, work, warnings)
-        except (AbandonedError, EngineFaultError):
+        except AbandonedError, EngineFaultError:
             raise work.reason_to_stop() or ClientLeft from None
         except NotFoundError as error:
             raise NotFound(str(error)) from error

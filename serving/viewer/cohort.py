@@ -89,7 +89,7 @@ class Cohort:
         return self._predictions.get((patches, classifier.sha256), lambda: classifier.predict(entry.read().features))
 
     @functools.cached_property
-    def teaching(self) -> "Teaching":
+    def teaching(self) -> Teaching:
         from pathembed.analysis.marks.teaching import Teaching  # the first picture need not wait for matplotlib
 
         return Teaching(MarkFiles(self.search.out), self.placement)

@@ -3,7 +3,7 @@
 import base64
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import flask
 import numpy as np
@@ -20,8 +20,6 @@ from pathembed.pathology.digest import digest
 from pathembed.serving.viewer.cohort import Cohort
 from pathembed.serving.web.json_bodies import json_response, printable
 
-Body = TypeVar("Body", bound=BaseModel)
-
 
 @dataclass(frozen=True)
 class Host:
@@ -31,7 +29,7 @@ class Host:
     embed_image: Callable[[str, Provenance, Warnings], Vectors]  # of an image file in base64
     has_left: Callable[[], bool]
 
-    def body(self, kind: type[Body]) -> Body:
+    def body[Body: BaseModel](self, kind: type[Body]) -> Body:
         try:
             return kind.model_validate(self.read_json())
         except ValidationError as error:

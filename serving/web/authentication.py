@@ -22,7 +22,7 @@ class Token:
         self._secret = secret
 
     @classmethod
-    def read(cls, settings: ServeSettings, environment: Mapping[str, str] = os.environ) -> "Token | None":
+    def read(cls, settings: ServeSettings, environment: Mapping[str, str] = os.environ) -> Token | None:
         source, text = "PATHEMBED_TOKEN", environment.get("PATHEMBED_TOKEN")
         if settings.token_file:
             source = f"--token-file {settings.token_file}"
@@ -80,5 +80,5 @@ def exposure_warning(settings: ServeSettings, platform: Platform, has_token: boo
 def is_loopback(host: str) -> bool:
     try:
         return all(ipaddress.ip_address(each[4][0]).is_loopback for each in socket.getaddrinfo(host.strip("[]"), None))
-    except (OSError, ValueError):
+    except OSError, ValueError:
         return False

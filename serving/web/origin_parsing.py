@@ -14,7 +14,7 @@ class Host(NamedTuple):
     port: int | None
 
     @classmethod
-    def parse(cls, text: str) -> "Host | None":
+    def parse(cls, text: str) -> Host | None:
         with contextlib.suppress(ValueError):
             name, colon, port = text.strip().lower().partition(":")
             match = _AUTHORITY.fullmatch((name if name.isascii() else name.encode("idna").decode()) + colon + port)
@@ -39,12 +39,12 @@ class Origin(NamedTuple):
     host: Host  # without the scheme's default port
 
     @classmethod
-    def parse(cls, text: str) -> "Origin | None":
+    def parse(cls, text: str) -> Origin | None:
         match = re.fullmatch(r"([a-z][a-z0-9+.-]*)://([^/]+)/?", text.strip().lower())
         return cls.at(match[1], host) if match and (host := Host.parse(match[2])) else None
 
     @classmethod
-    def at(cls, scheme: str, host: Host) -> "Origin":
+    def at(cls, scheme: str, host: Host) -> Origin:
         return cls(scheme, host._replace(port=None) if host.port == _DEFAULT_PORTS.get(scheme) else host)
 
     def __str__(self) -> str:

@@ -19,7 +19,7 @@ def make_environment(folder, pythons, *variables):
         answer = f'if [ "$1" = -c ]; then echo {version}; else printf {name} > "$3"; fi' if version else "exit 127"
         (tools / name).write_text(f"#!/bin/sh\n{answer}\n")
         (tools / name).chmod(0o755)
-    for name in ("Makefile", ".ci"):
+    for name in ("Makefile", ".ci", ".python-version"):
         (folder / name).symlink_to(ROOT / name)
     command = ["make", ".venv/bin/python", *variables]
     result = subprocess.run(command, cwd=folder, env={"PATH": str(tools)}, capture_output=True, text=True, timeout=60)
@@ -29,27 +29,26 @@ def make_environment(folder, pythons, *variables):
 @pytest.mark.parametrize(
     ("pythons", "variables", "chosen"),
     [
-        ({"python3": "3.11", "python3.13": "3.13"}, [], "python3"),
-        ({"python3": "3.14", "python3.12": "3.12", "python3.11": "3.11"}, [], "python3.12"),
-        ({"python3": "3.9", "python3.13": None, "python3.11": "3.11"}, [], "python3.11"),
-        ({"python": "3.12"}, [], "python"),
-        ({"python3": "3.11", "mine": "3.12"}, ["PYTHON=mine"], "mine"),
-        ({"python3": "3.11", "mine": "3.14"}, ["PYTHON=mine"], "mine"),
+        ({"python3": "3.14", "python3.14": "3.14"}, [], "python3"),
+        ({"python3": "3.15", "python3.14": "3.14"}, [], "python3.14"),
+        ({"python3": "3.9", "python3.14": None, "python": "3.14"}, [], "python"),
+        ({"python3": "3.14", "mine": "3.14"}, ["PYTHON=mine"], "mine"),
+        ({"python3": "3.14", "mine": "3.15"}, ["PYTHON=mine"], "mine"),
     ],
 )
 def test_make_takes_a_python_that_tensorflow_supports_or_the_one_named(tmp_path, pythons, variables, chosen):
     result, used = make_environment(tmp_path, pythons, *variables)
     assert (result.returncode, used) == (0, chosen)
-    assert ("may not install" in result.stderr) == (pythons[chosen] == "3.14")
+    assert ("may not install" in result.stderr) == (pythons[chosen] == "3.15")
 
 
 @pytest.mark.parametrize(
     ("pythons", "variables", "message"),
     [
-        ({"python3": "3.14"}, [], "3.11 to 3.13 for TensorFlow, and python3 is 3.14. Install one"),
-        ({}, [], "3.11 to 3.13 for TensorFlow. Install one"),
-        ({"python3": "3.11", "old": "3.10"}, ["PYTHON=old"], "old is Python 3.10"),
-        ({"python3": "3.11"}, ["PYTHON=missing"], "cannot be run"),
+        ({"python3": "3.15"}, [], "3.14 for TensorFlow, and python3 is 3.15. Install it"),
+        ({}, [], "3.14 for TensorFlow. Install it"),
+        ({"python3": "3.14", "old": "3.9"}, ["PYTHON=old"], "old is Python 3.9"),
+        ({"python3": "3.14"}, ["PYTHON=missing"], "cannot be run"),
     ],
 )
 def test_without_one_make_says_what_to_install(tmp_path, pythons, variables, message):

@@ -24,7 +24,7 @@ def test_arrays_outlive_their_scratch_and_leave_nothing(tmp_path):
     with Scratch() as scratch:
         kept = list(map(scratch.keep, given))
     del scratch
-    assert all(map(np.array_equal, kept, given))
+    assert all(map(np.array_equal, kept, given, strict=True))
     assert mappings_in(tmp_path)
     assert not list(tmp_path.iterdir())
     del kept

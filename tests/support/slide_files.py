@@ -1,6 +1,7 @@
 """Known pixels as scanners and converters write them, and the product's readers without a model."""
 
 import contextlib
+import importlib.util
 import io
 import struct
 import zipfile
@@ -10,7 +11,6 @@ import numpy as np
 import tifffile
 import zarr
 from PIL import Image
-from pylibCZIrw import czi
 
 from pathembed.pathology.errors import SlideError
 from pathembed.pathology.slides.inputs.find_slides import find_slides
@@ -18,6 +18,7 @@ from pathembed.pathology.slides.inputs.opening import Opener
 from pathembed.pathology.slides.options import StoreAccess
 from pathembed.pathology.source import Window
 from tests.support.dicom import TISSUE
+from tests.support.processes import need
 
 OTHER = np.ascontiguousarray(TISSUE[::-1, ::-1][:400, :600])
 PER_CM = {"resolution": (20_000, 20_000), "resolutionunit": "CENTIMETER"}
@@ -111,6 +112,9 @@ def write_zarr(path, pixels=TISSUE, version=3, axes="cyx", labels=("R", "G", "B"
 
 def write_czi(path, *blocks, compression=None, **metadata):
     """Each block is its pixels, and where they lie: `location`, `scene` and `plane`."""
+    need(importlib.util.find_spec("pylibCZIrw"), "g++ cmake libzstd-dev libeigen3-dev && make czi")
+    from pylibCZIrw import czi
+
     with czi.create_czi(str(path), exist_ok=True, compression_options=compression) as file:
         for pixels, where in blocks or [(TISSUE, {})]:
             file.write(np.ascontiguousarray(np.atleast_3d(pixels)[..., ::-1]), **where)

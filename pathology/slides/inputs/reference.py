@@ -47,7 +47,7 @@ class Reference:
     problem: str = ""  # why it is unusable
 
     @classmethod
-    def unusable(cls, location: str, problem: object) -> "Reference":
+    def unusable(cls, location: str, problem: object) -> Reference:
         """Stands in a cohort for an input that fails, so that it fails alone."""
         return cls("unusable", location, file_name(Path(location).stem), problem=str(problem))
 
@@ -55,15 +55,15 @@ class Reference:
     def identity(self) -> str:
         return digest(as_text(self.location), self.instance_uid, self.series_uid)
 
-    def as_scene(self, number: int) -> "Reference":
+    def as_scene(self, number: int) -> Reference:
         if number == 1:
             return self
         location = f"{self.location} (scene {number})"
         return dataclasses.replace(self, location=location, scene=number, is_unasked=True).called(self.name)
 
-    def with_regions(self, uids: list[str]) -> list["Reference"]:
+    def with_regions(self, uids: list[str]) -> list[Reference]:
         """A DICOM series' widest scan region, and its others."""
         return [self, *(dataclasses.replace(self, instance_uid=uid).as_scene(n) for n, uid in enumerate(uids, 2))]
 
-    def called(self, name: str) -> "Reference":
+    def called(self, name: str) -> Reference:
         return dataclasses.replace(self, name=file_name(name) + f"-scene-{self.scene}" * (self.scene > 1))

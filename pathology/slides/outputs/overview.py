@@ -50,5 +50,5 @@ def read_overview(path: Path) -> Overview | None:
             tissue, ink = np.unpackbits(saved["masks"], axis=-1, count=width).view(bool)
             across, down = saved["downsample"].tolist()
             return Overview(jpeg, (width * across, height * down), tissue, ink)
-    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
+    except OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error:
         return None

@@ -21,7 +21,7 @@ _FINAL_NAMES = ("{}.h5", "{}.png", "stamp/{}.h5", "h5_files/{}.h5", "pt_files/{}
 
 
 @contextlib.contextmanager
-def claim(out: Path, name: str, identity: str, fingerprint: str) -> Iterator["SlideFolder"]:
+def claim(out: Path, name: str, identity: str, fingerprint: str) -> Iterator[SlideFolder]:
     """Waits for any other process at work on the name. One that belongs to another slide or file gets a suffix."""
     for candidate in (name, f"{name}-{identity[:8]}"):
         folder = out / STATE_FOLDER / candidate
@@ -111,7 +111,7 @@ class SlideFolder:
                 thumbnail = Thumbnail(saved["pixels"], tuple(saved["downsample"]))
                 warnings = tuple(saved["warnings"].tolist())
                 return Selection(saved["origins"], thumbnail, saved["mask"], saved["ink"], warnings)
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+        except OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile:
             return None
 
     def save_selection(self, key: str, selection: Selection) -> None:

@@ -42,7 +42,7 @@ class Density:
     hue: Field
 
     @classmethod
-    def of(cls, pixels: Pixels, glass: Colour) -> "Density":
+    def of(cls, pixels: Pixels, glass: Colour) -> Density:
         table = np.log(glass / np.arange(256).clip(_NOISE_FLOOR)[:, None]).astype(np.float32)
         red, green, blue = (table[pixels[..., channel], channel] for channel in range(3))
         strongest = np.maximum(np.maximum(red, green), blue).clip(0)
@@ -69,7 +69,7 @@ class Grain:
     is_grainy: Mask  # over most of the neighbourhood, which a speck of dust is not
 
     @classmethod
-    def of(cls, pixels: Pixels) -> "Grain":
+    def of(cls, pixels: Pixels) -> Grain:
         grey = cv2.cvtColor(pixels, cv2.COLOR_RGB2GRAY)
         across, down = (cv2.Sobel(grey, cv2.CV_32F, *axis, scale=1 / 8) for axis in ((1, 0), (0, 1)))
 

@@ -149,5 +149,5 @@ def scale_of(image: ZarrImage) -> Scale | None:
     if not image.multiscale["datasets"][0].get("coordinateTransformations"):
         return None
     units = [image.axes[image.letters.index(axis)].get("unit") for axis in "xy"]
-    across, down = map(microns, steps_of(image, 0), units)
+    across, down = map(microns, steps_of(image, 0), units, strict=True)
     return stated(across, down, "Zarr's coordinate transformations")

@@ -81,13 +81,13 @@ def _read(file: StoragePath, span: ByteRequest | None) -> bytes | None:
 def _blaming(what: str) -> Iterator[None]:
     try:
         yield
-    except (PathologyError, DicomError, NetError):
+    except PathologyError, DicomError, NetError:
         raise
     except Exception as error:  # the codecs' errors have no common base
         raise SlideError(f"{what} is cut off or damaged ({error!r:.200}). Copy or export it again.") from error
 
 
-def open_array(folder: StoragePath) -> "zarr.Array[Any]":
+def open_array(folder: StoragePath) -> zarr.Array[Any]:
     if not (document := array_document(folder)):
         raise SlideError(f"The level {folder} is missing. Copy the whole folder again.")
     is_third = "node_type" in document
@@ -102,7 +102,7 @@ def open_array(folder: StoragePath) -> "zarr.Array[Any]":
 class ZarrSource(SegmentedSource[np.ndarray]):
     def __init__(
         self,
-        array: "zarr.Array[Any]",
+        array: zarr.Array[Any],
         axes: str,
         channels: Sequence[int],
         z: int,

@@ -37,7 +37,7 @@ class Picture:
                 region[inside.within(window)] = self.pixels[inside.within(whole)]
             yield region
 
-    def resized(self, size: Size, max_side: int = MAX_RESIZED_SIDE) -> "Picture":
+    def resized(self, size: Size, max_side: int = MAX_RESIZED_SIDE) -> Picture:
         """Bilinear, up or down, because that is what Google's server does to plain images."""
         if size == self.size:
             return self

@@ -27,7 +27,7 @@ logging.getLogger("tifffile").setLevel(logging.CRITICAL)
 
 @dataclass(frozen=True, eq=False)
 class Page:
-    file: "TiffFile"
+    file: TiffFile
     tags: tifffile.TiffPage
 
     @property
@@ -46,7 +46,7 @@ class Page:
         value = self.value(tag)
         return value.decode(errors="replace") if isinstance(value, bytes) else value if isinstance(value, str) else ""
 
-    def with_subpages(self) -> list["Page"]:
+    def with_subpages(self) -> list[Page]:
         """Largest first."""
         subpages = [self.file.page_at(offset) for offset in self.tags.subifds or () if offset]
         return sorted([self, *(each for each in subpages if not each.tags.is_mask)], key=lambda each: -each.size[0])
@@ -95,7 +95,7 @@ class TiffFile:
         """Around whatever rests on a tag's value, which may be of any type."""
         try:
             yield
-        except (PathologyError, DicomError, NetError):
+        except PathologyError, DicomError, NetError:
             raise
         except Exception as error:  # tifffile's errors have no common base
             raise self._stream.failure or self.damage(f"its header cannot be parsed ({error})") from error

@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Callable, Iterable, Iterator
-from typing import TypeVar
 
 from pathembed.dicom_io.errors import DicomError
 from pathembed.dicom_io.instance import MICROSCOPY_CLASSES
@@ -16,10 +15,8 @@ from pathembed.serving.jobs.errors import NotFoundError, is_absence, most_tellin
 from pathembed.serving.jobs.fhir.studies import Study, find_studies
 from pathembed.serving.jobs.records import Endpoint, FhirReference, Search, Selector, SlideTask, Target
 
-T = TypeVar("T")
 
-
-def from_first(inputs: Iterable[Endpoint], attempt: Callable[[Endpoint], T], absent: str, warnings: list[str]) -> T:
+def from_first[T](inputs: Iterable[Endpoint], attempt: Callable[[Endpoint], T], absent: str, warnings: list[str]) -> T:
     """What the first input that can gives. Those that failed before it become warnings."""
     errors: list[Exception] = [NotFoundError(absent)]
     for endpoint in inputs:
@@ -174,7 +171,7 @@ def _in_listed_series(archive: Archive, series: Target) -> list[Target]:
     """One that cannot be looked into is taken for a slide, to be tried again and if need be to fail alone."""
     try:
         return _in_archive(archive, series)
-    except (DicomError, NetError, NotFoundError):
+    except DicomError, NetError, NotFoundError:
         return [series]
 
 

@@ -19,7 +19,7 @@ class AllowedHosts:
     known_peers: Mapping[str, Peer]
 
     @classmethod
-    def read(cls, settings: ServeSettings, reading: StorePolicy) -> "AllowedHosts":
+    def read(cls, settings: ServeSettings, reading: StorePolicy) -> AllowedHosts:
         lists = [listed for each in settings.job_hosts or () for listed in parse_list("--job-hosts", each) or ()]
         try:
             hosts = HostList([entry for each in lists for entry in each.split(",")]) if settings.job_hosts else None

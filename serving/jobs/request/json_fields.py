@@ -30,7 +30,7 @@ class Field:
     def wrong(self, problem: str) -> InvalidRequestError:
         return InvalidRequestError(self.path or "body", problem)
 
-    def __getitem__(self, names: str | tuple[str, ...]) -> "Field":
+    def __getitem__(self, names: str | tuple[str, ...]) -> Field:
         if self and not isinstance(self.value, dict):
             raise self.wrong("It must be a JSON object.")
         names, prefix = (names,) if isinstance(names, str) else names, f"{self.path}." * bool(self.path)
@@ -44,7 +44,7 @@ class Field:
             raise other.wrong(f"It contradicts {found[0].path}. Give one.")
         return found[0] if found else Field(None, prefix + names[0])
 
-    def items(self, required: bool = False) -> list["Field"]:
+    def items(self, required: bool = False) -> list[Field]:
         if required and not self:
             raise self.wrong("It is required.")
         if isinstance(self.value, list):
@@ -72,7 +72,7 @@ class Field:
     def number(self, low: float, high: float) -> float:
         try:
             number = math.nan if isinstance(self.value, bool) else float(self.value)
-        except (TypeError, ValueError, OverflowError):
+        except TypeError, ValueError, OverflowError:
             number = math.nan
         if not low <= number <= high:
             raise self.wrong(f"It must be a number from {low} to {high}.")

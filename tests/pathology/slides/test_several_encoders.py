@@ -55,7 +55,7 @@ def run(engines, tmp_path, monkeypatch):
 
 def assert_same(results, others):
     for result, other in zip(results, others, strict=True):
-        assert all(map(np.array_equal, read_h5(result.features), read_h5(other.features)))
+        assert all(map(np.array_equal, read_h5(result.features), read_h5(other.features), strict=True))
 
 
 @pytest.mark.parametrize(("options", "read"), [({}, [35, 6]), ({"patch_size": 256}, [24])])

@@ -103,5 +103,5 @@ def test_a_czi_block_with_a_wrong_size_is_refused_before_the_library_meets_it(tm
 def test_without_its_extra_a_czi_goes_to_openslide_whose_refusal_names_the_extra(tmp_path, monkeypatch):
     path = write_czi(tmp_path / "a.czi")
     monkeypatch.setitem(sys.modules, "pylibCZIrw", None)
-    with pytest.raises(PathologyError, match=r"OpenSlide cannot open .*\.\[czi\]"):
+    with pytest.raises(PathologyError, match=r"OpenSlide cannot open .*make czi"):
         read(path)

@@ -57,7 +57,7 @@ def test_accession_number_to_stored_result(server, mover, pacs, ports, orchestra
 
     (result,) = pacs.results_in(base)
     wanted = pathembed.embed_slide(base.url, model=sampler, precision="float32")
-    assert all(map(np.array_equal, read_result(result), (wanted.features, wanted.coords)))
+    assert all(map(np.array_equal, read_result(result), (wanted.features, wanted.coords), strict=True))
     (call,) = eventually(lambda: orchestrator.requests)
     message = json.loads(call.data)
     assert (call.full_path, message["transactionID"], message["status"]) == ("/done?k=1", status["transactionId"], 200)
@@ -219,7 +219,7 @@ def test_a_default_scale_and_a_share_of_tissue(server, pacs, ports, sampler, way
     parameters = {"defaultMpp": 0.5, "minTissue": 0.9, "keepInk": True}
     run(server, by_uid(base), pacs.web if way == "DICOMweb" else dimse("PACS", ports.pacs), parameters=parameters)
     wanted = pathembed.embed_slide(base.url, model=sampler, precision="float32", default_mpp=0.5, min_tissue=0.9)
-    assert all(map(np.array_equal, read_result(*pacs.results_in(base)), (wanted.features, wanted.coords)))
+    assert all(map(np.array_equal, read_result(*pacs.results_in(base)), (wanted.features, wanted.coords), strict=True))
 
 
 @pytest.mark.parametrize(("parameters", "side"), [({"patchSize": 256}, 256), ({"patchUm": 300}, 600)])
@@ -229,7 +229,7 @@ def test_the_size_of_a_patch(server, pacs, ports, sampler, parameters, side):
     sizes = {"patch_size": parameters.get("patchSize"), "patch_um": parameters.get("patchUm")}
     wanted = pathembed.embed_slide(base.url, model=sampler, precision="float32", **sizes)
     assert wanted.patch_size_level0 == side
-    assert all(map(np.array_equal, read_result(*pacs.results_in(base)), (wanted.features, wanted.coords)))
+    assert all(map(np.array_equal, read_result(*pacs.results_in(base)), (wanted.features, wanted.coords), strict=True))
 
 
 def test_either_of_two_instances_of_one_size_can_be_named(server, pacs):
