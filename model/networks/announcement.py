@@ -25,11 +25,16 @@ def announce(name: str, known: KnownModel | None, checkpoint: Checkpoint | None)
             )
     if not known:
         return
-    verdicts = {True: ", which forbids commercial use", False: "", None: ", so it may forbid commercial use"}
+    if known.licence.forbids_deployment:
+        level, verdict = logging.WARNING, ". Its authors rule out any deployed use, commercial or not"
+    elif known.licence.forbids_commerce:
+        level, verdict = logging.WARNING, ", which forbids commercial use"
+    else:
+        level, verdict = logging.INFO, ""
     log.log(
-        logging.INFO if known.licence.forbids_commerce is False else logging.WARNING,
+        level,
         "The licence of %s is recorded as: %s%s. Its terms are at https://huggingface.co/%s",
-        *(known.name, known.licence.name, verdicts[known.licence.forbids_commerce], known.repository),
+        *(known.name, known.licence.name, verdict, known.repository),
     )
     if known.usual_cut != known.input_size:
         log.info(

@@ -22,7 +22,7 @@ class Row:
     input_size: int
     usual_patch_size: int
     licence: str
-    forbids_commercial_use: bool | None
+    forbids_commercial_use: bool
     gated: bool
     cached: bool
 

@@ -94,8 +94,8 @@ def _declared(folder: Path) -> KnownModel | None:
 
 def _input_size(stated: Stated, structure: Structure, known: KnownModel | None, is_published: bool) -> int:
     """Some published folders state DINOv2's 518, and their cards 224."""
-    listed = known and known.input_size
-    size = listed if is_published else stated.input_size or listed or stated.table_size
+    listed = known.input_size if known and known.overrides_input_size else None
+    size = listed if listed and is_published else stated.input_size or listed or stated.table_size
     if not size or not structure.patch_size <= size <= _LARGEST_INPUT:
         raise ModelError(f"It states no usable input size. Add input_size or image_size to its {CONFIG}.")
     if known and stated.input_size not in (None, size):

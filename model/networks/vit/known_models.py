@@ -21,11 +21,12 @@ _HALF = (0.5, 0.5, 0.5), (0.5, 0.5, 0.5)
 @dataclass(frozen=True)
 class Licence:
     name: str
-    forbids_commerce: bool | None
+    forbids_commerce: bool
+    forbids_deployment: bool = False  # Commercial or not.
 
 
 _APACHE, _MIT, _NC_ND = Licence("Apache-2.0", False), Licence("MIT", False), Licence("CC BY-NC-ND 4.0", True)
-_CONDITIONAL = Licence("Apache-2.0 with conditions", False)
+_GIGAPATH = Licence("Apache-2.0, for research only", forbids_commerce=True, forbids_deployment=True)
 _GOOGLE = Licence("Health AI Developer Foundations", False)
 _KAIKO, _LUNIT, _OWKIN = (Licence(f"{owner} non-commercial", True) for owner in ("Kaiko", "Lunit", "Owkin"))
 
@@ -42,6 +43,7 @@ class KnownModel:
     usual_cut: int = 224  # pixels at 0.5 µm
     pooling: Pooling = "cls"
     input_size: int = 224
+    overrides_input_size: bool = True  # False leaves the size to the folder, for a model that is used at several.
     heads: int | None = None  # only where the folder misleads
     projection: int | None = None  # the width of a last layer, after the pooling
 
@@ -72,7 +74,8 @@ KNOWN_MODELS = (
     KnownModel("uni2-h", "MahmoodLab/UNI2-h", (24, 1536), 681, _NC_ND, True, _IMAGENET, 256, heads=24),
     KnownModel("virchow", "paige-ai/Virchow", (32, 1280), 631, _APACHE, True, _IMAGENET, pooling="cls+mean"),
     KnownModel("virchow2", "paige-ai/Virchow2", (32, 1280), 631, _NC_ND, True, _IMAGENET, pooling="cls+mean"),
-    KnownModel("gigapath", "prov-gigapath/prov-gigapath", (40, 1536), 1135, _CONDITIONAL, True, _IMAGENET, 256),
+    # The toolkits cut 256 pixels for GigaPath and keep the middle 224, so a cut of 224 has their scale.
+    KnownModel("gigapath", "prov-gigapath/prov-gigapath", (40, 1536), 1135, _GIGAPATH, True, _IMAGENET),
     KnownModel("h-optimus-0", "bioptimus/H-optimus-0", (40, 1536), 1135, _APACHE, True, _OPTIMUS),
     KnownModel("h-optimus-1", "bioptimus/H-optimus-1", (40, 1536), 1135, _NC_ND, True, _OPTIMUS),
     KnownModel("h0-mini", "bioptimus/H0-mini", (12, 768), 86, _NC_ND, True, _OPTIMUS),
@@ -80,8 +83,19 @@ KNOWN_MODELS = (
     KnownModel("hibou-b", "histai/hibou-b", (12, 768), 86, _APACHE, True, _HIBOU),
     KnownModel("hibou-l", "histai/hibou-L", (24, 1024), 304, _APACHE, True, _HIBOU),
     KnownModel("pathorchestra", "AI4Pathology/PathOrchestra", (24, 1024), 303, _NC_ND, True, None),
-    KnownModel("mstar", "Wangyh/mSTAR", (24, 1024), 303, Licence("Unknown", None), True, _IMAGENET, 256),
+    KnownModel("mstar", "Wangyh/mSTAR", (24, 1024), 303, _NC_ND, True, _IMAGENET, 256),
     KnownModel("medsiglip", "google/medsiglip-448", (27, 1152), 429, _GOOGLE, True, _HALF, 448, "attention", 448),
+    # This one was trained on photographs, not on pathology.
+    KnownModel(
+        name="dinov2-small",
+        repository="facebook/dinov2-small",
+        shape=(12, 384),
+        millions=22,
+        licence=_APACHE,
+        is_gated=False,
+        normalisation=_IMAGENET,
+        overrides_input_size=False,
+    ),
 )
 
 

@@ -64,6 +64,26 @@ def test_start_up_warns_of_a_licence_and_gives_the_usual_patch_size(said, tmp_pa
     assert "--patch-size 256" in cut
 
 
+def test_mstar_is_not_for_commercial_use(said, tmp_path):
+    licence = said(write_timm(tmp_path, tag="mstar"))[1]
+    assert licence.startswith("WARNING") and "CC BY-NC-ND 4.0, which forbids commercial use" in licence
+
+
+def test_gigapath_is_not_for_deployment_and_its_patches_are_not_to_be_shrunk(said, tmp_path):
+    lines = said(write_timm(tmp_path, tag="gigapath"))
+    assert lines[1].startswith("WARNING") and "any deployed use" in lines[1]
+    assert "--patch-size" not in " ".join(lines)
+
+
+@pytest.mark.parametrize("size", [224, 448])
+def test_dinov2_small_has_the_hash_that_it_would_have_as_an_unknown_model(tmp_path, size):
+    known = write_transformers(tmp_path / "models--facebook--dinov2-small/snapshots/abc", "dinov2", size=size)
+    unknown = write_transformers(tmp_path / "other", "dinov2", size=size)
+    with open_weights(str(known)) as first, open_weights(str(unknown)) as second:
+        assert (first.known.name, second.known) == ("dinov2-small", None)
+        assert first.sha256 == second.sha256
+
+
 def test_a_free_licence_is_no_warning(said, tmp_path):
     used, licence = said(write_timm(tmp_path, tag="virchow"))
     assert "pooling cls+mean" in used and licence.startswith("INFO") and "Apache-2.0" in licence
