@@ -57,7 +57,8 @@ properties:
           exclusiveMaximum: true
         width:
           type: integer
-          description: Must be 224.
+          description: 224, or the model's own input size, such as 448 for MedSigLIP. The patches of an instance all have
+            one size.
           default: 224
           minimum: -9007199254740992
           exclusiveMinimum: true
@@ -65,7 +66,7 @@ properties:
           exclusiveMaximum: true
         height:
           type: integer
-          description: Must be 224.
+          description: Must equal the width.
           default: 224
           minimum: -9007199254740992
           exclusiveMinimum: true

@@ -25,7 +25,7 @@ from pathembed.serving.predict.request_schema import DicomSelection
 
 _LEAST_FOR_A_READER = 8  # patches; for fewer, handing them over costs more than reading them
 _MAX_DOWNSAMPLING = 8
-_MAX_ENLARGEMENT = PATCH_SIZE  # a patch is then one source pixel
+_MAX_ENLARGEMENT = PATCH_SIZE  # a patch of 224 pixels is then one source pixel
 _LEAST_COST_OF_A_FRAME = 128 * 128  # pixels, each time that a patch uses it: tiny frames cost by their number
 
 
@@ -46,13 +46,16 @@ def embed_dicom(task: InstanceTask, selection: DicomSelection, frames: Cache | N
                 raise DicomError(f"{finding} Correct the slide, or run the service without --strict-dicom.")
             task.warn(str(finding))
 
+    side = task.instance.patch_size
     work = []
     for uid, level in levels.items():
         size = _checked_size(level, extensions.size)
-        origins = task.instance.origins if level is first else _sharing_centres(task.instance.origins, first, level)
+        origins = task.instance.origins
+        if level is not first:
+            origins = _sharing_centres(origins, side, first, level)
         task.check_bounds(origins, size, name=f"level {uid}" if extensions.multiple_levels else "image")
         source = DicomSource(series, level, frames, service.tiles, service.metrics.timed)
-        pixels, memory = _cost(level, size, origins)
+        pixels, memory = _cost(level, size, origins, side)
         call.source_pixels.spend(pixels)
         memory += bytes_in_flight(len(origins), call.encoder.input_size)
         work.append((uid, source, task.view(source, size), origins, memory))
@@ -62,7 +65,16 @@ def embed_dicom(task: InstanceTask, selection: DicomSelection, frames: Cache | N
         read = None
         if service.readers and len(origins) >= _LEAST_FOR_A_READER:
             target = task.target if view.conversion else NO_TARGET
-            wanted = WantedLevel(service.dicom_web.policy, named, uid, source.size, view.size, view.input_size, target)
+            wanted = WantedLevel(
+                policy=service.dicom_web.policy,
+                named=named,
+                uid=uid,
+                stored_size=source.size,
+                size=view.size,
+                patch_size=view.side,
+                input_size=view.input_size,
+                colour_target=target,
+            )
             read = functools.partial(read_in_process, service, wanted, source)
         with call.holding(service.admission.pixels, memory):
             task.add(origins, embed_patches(call.encoder, view, origins, call.caller, read), **labels)
@@ -84,16 +96,16 @@ def _checked_size(level: Level, asked: Size | None) -> Size:
     return width, height
 
 
-def _cost(level: Level, size: Size, origins: Sequence[Point]) -> tuple[int, int]:
+def _cost(level: Level, size: Size, origins: Sequence[Point], side: int) -> tuple[int, int]:
     """The source pixels that these patches take, and the bytes of memory for reading them."""
     tiling = FullTiling((level.width, level.height), (level.tile_width, level.tile_height))
-    windows = Resampling(tiling.size, size).windows(origins)
+    windows = Resampling(tiling.size, size, side).windows(origins)
     uses = tiling.count_under(windows)
     frames = min(uses, level.frame_count)
     pixels = max(frames * level.tile_width * level.tile_height, uses * _LEAST_COST_OF_A_FRAME)
     return pixels, bytes_in_reading(frames, tiling.tile_size) + bytes_in_regions(windows)
 
 
-def _sharing_centres(origins: Sequence[Point], first: Level, level: Level) -> list[Point]:
-    (across, down), half = level.downsample_from(first), PATCH_SIZE // 2
+def _sharing_centres(origins: Sequence[Point], side: int, first: Level, level: Level) -> list[Point]:
+    (across, down), half = level.downsample_from(first), side // 2
     return [(round((x + half) / across) - half, round((y + half) / down) - half) for x, y in origins]

@@ -27,7 +27,8 @@ class WantedLevel:
     uid: str
     stored_size: Size
     size: Extent
-    input_size: int
+    patch_size: int  # as a patch is cut
+    input_size: int  # as the encoder takes it
     colour_target: str
 
 
@@ -59,7 +60,8 @@ def _read(wanted: WantedLevel, origins: Sequence[Point]) -> Generator[Pixels, No
         _stores[key] = DicomWeb(wanted.policy)
     (series, levels), report = wanted.named.open(_stores[key]), _Report()
     source = DicomSource(series, levels[wanted.uid], None, _tiles(), report.timed)
-    view = View(source, wanted.size, input_size=wanted.input_size, timed=report.timed).in_colours(wanted.colour_target)
+    view = View(source, wanted.size, side=wanted.patch_size, input_size=wanted.input_size, timed=report.timed)
+    view = view.in_colours(wanted.colour_target)
     if source.size != wanted.stored_size or bool(view.conversion) != (wanted.colour_target != NO_TARGET):
         raise DicomError(f"Instance {wanted.uid} has just been replaced in the store. Try again in five minutes.")
     yield from view.patches(origins)

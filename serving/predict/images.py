@@ -75,6 +75,7 @@ def _blaming_state(field: str) -> Iterator[None]:
 
 def _finished_patches(task: InstanceTask, patches: list[str]) -> Iterator[Pixels]:
     state, origins = task.instance.extensions.ez_wsi_state, task.instance.origins
+    side = task.instance.patch_size
     if len(patches) != len(origins):
         raise ClientStateError(
             f"ez_wsi_state has {len(patches)} patches for {len(origins)} coordinates. Send one for each."
@@ -83,9 +84,9 @@ def _finished_patches(task: InstanceTask, patches: list[str]) -> Iterator[Pixels
         task.check_bounds(origins, (state.source_image_width_px, state.source_image_height_px), may_miss=True)
     for index, text in enumerate(patches):
         with _blaming_state(field := f"ez_wsi_state.patches[{index}]"):
-            picture = decode_image(decode_base64(text, field), 16 * PATCH_SIZE**2)
-        if picture.size != (PATCH_SIZE, PATCH_SIZE):
+            picture = decode_image(decode_base64(text, field), 16 * max(PATCH_SIZE, side) ** 2)
+        if picture.size != (side, side):
             raise ClientStateError(
-                f"{field} is {picture.size[0]} x {picture.size[1]}. Make it {PATCH_SIZE} x {PATCH_SIZE}."
+                f"{field} is {picture.size[0]} x {picture.size[1]}. Make it {side} x {side}, as its coordinate says."
             )
         yield resize_whole(picture.pixels, task.call.encoder.input_size)

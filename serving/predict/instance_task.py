@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pathembed.model.arrays import Vectors
-from pathembed.model.options import PATCH_SIZE
 from pathembed.pathology import colour
 from pathembed.pathology.errors import PatchOutsideError
 from pathembed.pathology.patches import View
@@ -36,7 +35,13 @@ class InstanceTask:
             self._warnings[printable(warning)] = None
 
     def view(self, source: Source, size: Size, converted_already: bool = False) -> View:
-        view = View(source, size, PATCH_SIZE, self.call.encoder.input_size, timed=self.call.service.metrics.timed)
+        view = View(
+            source=source,
+            size=size,
+            side=self.instance.patch_size,
+            input_size=self.call.encoder.input_size,
+            timed=self.call.service.metrics.timed,
+        )
         view = view.in_colours(self.target)
         if self.target != colour.NO_TARGET and not view.conversion and not converted_already:
             self.warn(f"The image is grey or has no ICC profile, so it was not converted to {self.target}.")
@@ -44,11 +49,12 @@ class InstanceTask:
 
     def check_bounds(self, origins: Sequence[Point], size: Size, name: str = "image", may_miss: bool = False) -> None:
         """`may_miss` lets a patch lie wholly outside, which Google's server allows for plain images alone."""
+        side = self.instance.patch_size
         for x, y in origins:
-            if 0 <= x <= size[0] - PATCH_SIZE and 0 <= y <= size[1] - PATCH_SIZE:
+            if 0 <= x <= size[0] - side and 0 <= y <= size[1] - side:
                 continue
-            inside = Window(0, 0, *size).overlap(Window(x, y, PATCH_SIZE, PATCH_SIZE))
-            place = f"Patch at ({x}, {y}) ends at ({x + PATCH_SIZE}, {y + PATCH_SIZE})"
+            inside = Window(0, 0, *size).overlap(Window(x, y, side, side))
+            place = f"Patch at ({x}, {y}) ends at ({x + side}, {y + side})"
             outside = f"outside the {size[0]} x {size[1]} {name}"
             if self.instance.extensions.require_patches_fully_in_source_image:
                 raise PatchOutsideError(
@@ -60,9 +66,10 @@ class InstanceTask:
                 self.warn(f"{place}, wholly {outside}, so it is all black.")
 
     def add(self, origins: Sequence[Point], vectors: Vectors, **labels: str) -> None:
+        side = self.instance.patch_size
         self._rows += (
             {
-                "patch_coordinate": {"x_origin": x, "y_origin": y, "width": PATCH_SIZE, "height": PATCH_SIZE},
+                "patch_coordinate": {"x_origin": x, "y_origin": y, "width": side, "height": side},
                 "embedding_vector": vector,
                 **labels,
             }

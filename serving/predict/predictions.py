@@ -66,7 +66,7 @@ def _in_threads(instances: list[Any], call: PredictState) -> list[Prediction]:
 def _predict_one(document: Any, call: PredictState, frames: Cache | None) -> Prediction:
     try:
         call.require_wanted()
-        task = InstanceTask(parse_instance(document), call)
+        task = InstanceTask(parse_instance(document, call.encoder.input_size), call)
         if task.instance.dicom_path:
             with call.stores.unless_down(DicomPath.parse(task.instance.dicom_path.series_path).root.origin):
                 embed_dicom(task, task.instance.dicom_path, frames)

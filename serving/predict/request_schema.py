@@ -63,8 +63,12 @@ class PatchCoordinate(Message):
 
     x_origin: Whole = Field(description="The patch's left edge, in pixels of the image after any resizing.")
     y_origin: Whole = Field(description="The patch's top edge.")
-    width: Whole = Field(PATCH_SIZE, description="Must be 224.")
-    height: Whole = Field(PATCH_SIZE, description="Must be 224.")
+    width: Whole = Field(
+        PATCH_SIZE,
+        description="224, or the model's own input size, such as 448 for MedSigLIP. "
+        "The patches of an instance all have one size.",
+    )
+    height: Whole = Field(PATCH_SIZE, description="Must equal the width.")
 
 
 _Coordinates = Annotated[list[PatchCoordinate], Field(min_length=1)]
@@ -131,6 +135,12 @@ class PredictInstance(Message):
     def origins(self) -> list[Point]:
         return [each[:2] for each in self.patch_coordinates]
 
+    @property
+    def patch_size(self) -> int:
+        """Return the side of the patches in pixels. `parse_instance` has checked that they are equal squares."""
+        _, _, width, _ = self.patch_coordinates[0]
+        return width
+
     def ignored_fields(self) -> Iterator[str]:
         """A misspelt extension would otherwise change the vectors without a word."""
         for prefix, message in (("", self), ("extensions.", self.extensions), ("dicom_path.", self.dicom_path)):
@@ -146,7 +156,17 @@ def parse_body(body: Any, max_instances: int) -> tuple[list[Any], list[str]]:
     return instances, [name for name, value in body.items() if name != "instances" and value][:5]
 
 
-def parse_instance(document: Any) -> PredictInstance:
+def parse_instance(document: Any, input_size: int = PATCH_SIZE) -> PredictInstance:
+    """Check one instance of a request.
+
+    Args:
+        document: The instance, as decoded from JSON.
+        input_size: The side in pixels of the model's input. Patches may have this size, or 224.
+
+    Raises:
+        PatchSizeError: A patch has another size, or the patches differ in size.
+        RequestError: A field is missing or has the wrong type. A bad extension raises an error of its own kind.
+    """
     try:
         instance = PredictInstance.model_validate(document)
     except ValidationError as error:
@@ -155,13 +175,26 @@ def parse_instance(document: Any) -> PredictInstance:
         raise RequestError(
             f"The instance has {' and '.join(sources) or 'no image'}. Give one of {', '.join(_SOURCES)}."
         )
+    _check_patch_sizes(instance, input_size)
+    return instance
+
+
+def _check_patch_sizes(instance: PredictInstance, input_size: int) -> None:
+    first_size = instance.patch_size
     for index, (_, _, width, height) in enumerate(instance.patch_coordinates):
-        if width != PATCH_SIZE or height != PATCH_SIZE:
+        if width != height or width not in (PATCH_SIZE, input_size):
+            accepted = f"{PATCH_SIZE} x {PATCH_SIZE}"
+            if input_size != PATCH_SIZE:
+                accepted += f", or {input_size} x {input_size}, which is this model's input size"
             raise PatchSizeError(
-                f"patch_coordinates[{index}] is {width} x {height}. Make it {PATCH_SIZE} x {PATCH_SIZE}; "
+                f"patch_coordinates[{index}] is {width} x {height}. Make it {accepted}; "
                 "to cover more of the image, shrink it with the extension image_dimensions."
             )
-    return instance
+        if width != first_size:
+            raise PatchSizeError(
+                f"patch_coordinates[{index}] is {width} x {height}, but patch_coordinates[0] is "
+                f"{first_size} x {first_size}. Give them the same width and height, or send an instance for each size."
+            )
 
 
 def count_patches(document: Any) -> int:
