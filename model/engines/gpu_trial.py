@@ -3,8 +3,11 @@
 import gc
 import sys
 
+from pathembed.model.networks.nvrtc import preload_nvrtc
+
 
 def main(kind: str, number: int) -> None:
+    preload_nvrtc()
     gc.disable()  # these two halve the time of the import
     sys.modules["keras"] = None  # type: ignore[assignment]
     import tensorflow as tf

@@ -9,6 +9,7 @@ import sys
 from collections.abc import Iterator
 
 from pathembed.model import threads
+from pathembed.model.networks.nvrtc import preload_nvrtc
 
 _NOISE = rb"WARNING: All log messages before absl::InitializeLog|I\d{4} [\d:.]+ +\d+ \S+:\d+\]"
 # The error that it reports on any machine that has no NVIDIA driver, with its trace.
@@ -21,6 +22,8 @@ for line in sys.stdin.buffer:
 
 
 def start_tensorflow(may_have_gpu: bool) -> None:
+    if may_have_gpu:
+        preload_nvrtc()
     noise = _NOISE + (b"" if may_have_gpu else _NO_DRIVER)
     with contextlib.nullcontext() if "tensorflow" in sys.modules else _stderr_without(noise):
         with quick_import():
