@@ -1,6 +1,7 @@
 """`python -m container.deploy` takes a checkout and a model to a Vertex AI endpoint."""
 
 import re
+import signal
 import sys
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from pathembed.serving.settings import Limits
 
 _ROOT = Path(__file__).resolve().parents[1]
 _SCHEMATA = {"instanceSchemaUri": "instance.yaml", "predictionSchemaUri": "prediction.yaml"}
+_SETTINGS_FOR_CPU_ONLY = {"PATHEMBED_DEVICE": "cpu", "PATHEMBED_ENGINE": "openvino", "PATHEMBED_PRECISION": "int8"}
 
 
 def deploy(plan: Deployment, shell: Shell) -> None:
@@ -20,13 +22,14 @@ def deploy(plan: Deployment, shell: Shell) -> None:
     artifact_uri, copies = model_copies(plan)
     if warning := warning_about(plan.model):
         shell.note(warning)
+    device = _device_setting(plan, shell)
     endpoint = endpoints.find(plan, shell)
     if plan.build:
         _push_image(plan, shell)
     for line in copies + _schemata_copies(plan):
         shell.run(line)
     timeout = endpoint.timeout if endpoint else endpoints.planned_timeout(plan)
-    model = _upload_model(plan, shell, artifact_uri, _time_limits(timeout) | plan.env)
+    model = _upload_model(plan, shell, artifact_uri, _time_limits(timeout) | device | plan.env)
     endpoint = endpoint or endpoints.create(plan, shell)
     endpoints.deploy_model(plan, shell, model, endpoint)
     shell.note(f"Model: {vertex_api.parent(plan)}/models/{model}")
@@ -34,6 +37,17 @@ def deploy(plan: Deployment, shell: Shell) -> None:
     if plan.all_routes:
         shell.note("Every route is under /invoke there, for all who may call the endpoint. :predict is off.")
     shell.note("Models deployed there before get no more traffic, but are billed until you undeploy them.")
+
+
+def _device_setting(plan: Deployment, shell: Shell) -> dict[str, str]:
+    """Make a replica whose GPU fails refuse to start. Otherwise it would serve from the CPU, at the GPU's price."""
+    if not plan.accelerator:
+        return {}
+    for name, value in _SETTINGS_FOR_CPU_ONLY.items():
+        if plan.env.get(name) == value:
+            shell.note(f"{name}={value} runs on the CPU alone, so the {plan.accelerator} is billed and not used.")
+            return {}
+    return {"PATHEMBED_DEVICE": "gpu"}
 
 
 def _push_image(plan: Deployment, shell: Shell) -> None:
@@ -80,12 +94,16 @@ def main() -> None:
     plan = parse_flags()
     shell = Shell(plan.dry_run)
     if plan.dry_run:
-        shell.note("A dry run. OPERATION_NAME, MODEL_ID, ENDPOINT_ID and DEDICATED_HOST stand for Vertex AI's answers.")
+        placeholders = "OPERATION_NAME, DEPLOYMENT_OPERATION, MODEL_ID, ENDPOINT_ID and DEDICATED_HOST"
+        shell.note(f"A dry run. {placeholders} stand for Vertex AI's answers.")
         shell.note("The endpoint is taken to be as the flags describe it.")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # a cancelled CI job gets the same warning as Ctrl-C
     try:
         deploy(plan, shell)
     except (DeploymentError, ModelError) as error:
         sys.exit(f"deploy: {error}")
+    except KeyboardInterrupt:
+        sys.exit("deploy: Interrupted.")
 
 
 if __name__ == "__main__":

@@ -62,7 +62,11 @@ def parse_flags() -> Deployment:
     add("--all-routes", action="store_true", help="Every route under /invoke, and no :predict. Implies --dedicated.")
     add("--machine-type", help="Default: n1-standard-4, or one that fits --accelerator.")
     gpu = _like(r"[a-z0-9-]+", "an accelerator type, such as nvidia-tesla-t4")
-    add("--accelerator", type=gpu, help="One GPU of this type, such as nvidia-tesla-t4. Builds the GPU image.")
+    add(
+        "--accelerator",
+        type=gpu,
+        help="One GPU, such as nvidia-tesla-t4. Builds the GPU image, and sets PATHEMBED_DEVICE=gpu.",
+    )
     add("--min-replicas", type=int, default=1)
     add("--max-replicas", type=int, help="Default: --min-replicas.")
     add("--service-account", help="The identity of the container.")

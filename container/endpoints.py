@@ -65,18 +65,66 @@ def create(plan: Deployment, shell: Shell) -> Endpoint:
 
 
 def deploy_model(plan: Deployment, shell: Shell, model: str, endpoint: Endpoint) -> None:
-    flags = {
-        "model": model,
-        "display-name": plan.name,
-        "machine-type": plan.machine_type,
-        "accelerator": plan.accelerator and f"type={plan.accelerator},count=1",
-        "min-replica-count": plan.min_replicas,
-        "max-replica-count": plan.max_replicas,
-        "service-account": plan.service_account,
-        "traffic-split": "0=100",  # 0 stands for the model being deployed
+    """Deploy an uploaded model with all of the endpoint's traffic, and wait for as long as that takes.
+
+    This uses the REST API, because `gcloud ai endpoints deploy-model` gives up after 30 minutes while the deployment
+    goes on.
+
+    Raises:
+        DeploymentError: The deployment failed, or the wait for it was lost or interrupted. The message says which.
+    """
+    path = f"endpoints/{endpoint.id}:deployModel"
+    body = {
+        "deployedModel": _deployed_model(plan, model),
+        "trafficSplit": {"0": 100},  # 0 stands for the model being deployed
     }
-    words = [f"--{name}={value}" for name, value in flags.items() if value]
-    shell.run(_gcloud(plan, "deploy-model", endpoint.id, *words))
+    operation = None
+    try:
+        operation = vertex_api.start(plan, shell, path, body, name_in_dry_run="DEPLOYMENT_OPERATION")
+        operation = vertex_api.wait(plan, shell, operation)
+    except KeyboardInterrupt:
+        raise DeploymentError(f"Interrupted.\n{_billing_warning(plan, endpoint, operation)}") from None
+    except DeploymentError as error:
+        raise DeploymentError(f"{error}\n{_billing_warning(plan, endpoint, operation)}") from error
+    vertex_api.raise_if_failed(operation, "the deployment")
+
+
+def _deployed_model(plan: Deployment, model: str) -> dict[str, Any]:
+    machine: dict[str, Any] = {"machineType": plan.machine_type}
+    if plan.accelerator:
+        machine["acceleratorType"] = plan.accelerator.upper().replace("-", "_")  # nvidia-l4 is NVIDIA_L4 in the API
+        machine["acceleratorCount"] = 1
+    deployed_model = {
+        "model": f"{vertex_api.parent(plan)}/models/{model}",
+        "displayName": plan.name,
+        "dedicatedResources": {
+            "machineSpec": machine,
+            "minReplicaCount": plan.min_replicas,
+            "maxReplicaCount": plan.max_replicas,
+        },
+        "disableContainerLogging": False,  # as gcloud sends it; the log says why a replica does not start
+    }
+    if plan.service_account:
+        deployed_model["serviceAccount"] = plan.service_account
+    return deployed_model
+
+
+def _billing_warning(plan: Deployment, endpoint: Endpoint, operation: vertex_api.Operation | None) -> str:
+    """Say how to follow and remove a deployment that this script no longer watches."""
+    if operation:
+        state = "The deployment goes on in Vertex AI, and is billed. To follow it:"
+        path = operation["name"]
+    else:
+        state = "If Vertex AI accepted the request, the deployment goes on and is billed. To see whether it did:"
+        path = f"{vertex_api.parent(plan)}/endpoints/{endpoint.id}/operations"
+    lines = [
+        state,
+        f"  {vertex_api.request(plan, path)}",
+        "To remove it once it has finished, find its ID under deployedModels, and undeploy it:",
+        f"  {_gcloud(plan, 'describe', endpoint.id)}",
+        f"  {_gcloud(plan, 'undeploy-model', endpoint.id, '--deployed-model-id=ID')}",
+    ]
+    return "\n".join(lines)
 
 
 def predict_url(plan: Deployment, shell: Shell, endpoint: Endpoint) -> str:

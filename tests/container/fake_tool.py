@@ -2,6 +2,7 @@
 
 import json
 import os
+import subprocess
 import sys
 from pathlib import Path
 
@@ -15,7 +16,7 @@ endpoints = json.loads((cloud / "endpoints").read_text())
 
 def described(key):
     endpoint = {"name": f"{parent}/endpoints/{key}"} | endpoints[key]
-    is_deployed = "deploy-model" in (cloud / "calls").read_text()
+    is_deployed = ":deployModel" in (cloud / "calls").read_text()
     if endpoint.get("dedicatedEndpointEnabled") and (is_deployed or "FAKE_LATE_HOST" not in os.environ):
         endpoint.setdefault("dedicatedEndpointDns", f"{key}.europe-west4-12.prediction.vertexai.goog")
     return endpoint
@@ -29,7 +30,16 @@ if line.startswith(os.environ.get("FAKE_FAILING", "none")):
     print("the tool's own reason")
     sys.exit(22)
 elif line.startswith("gcloud auth print-access-token"):
-    print("secret-token")
+    print((cloud / "token").read_text())
+elif tool == "curl" and "FAKE_API" in os.environ and line.endswith((":deployModel", "/operations/90")):
+    # The real curl makes this request, to the test's mock on loopback in place of Google.
+    address = os.environ["FAKE_API"] + words[-1].partition("googleapis.com")[2]
+    real_curl = [os.environ["FAKE_REAL_CURL"], *words[:-1], address]
+    sys.exit(subprocess.run(real_curl, input=call["input"], text=True, check=False).returncode)
+elif tool == "curl" and line.endswith(":deployModel"):
+    print(json.dumps({"name": f"{parent}/endpoints/900/operations/90"}))
+elif tool == "curl" and line.endswith("/operations/90"):
+    print(json.dumps({"done": True, "response": {"deployedModel": {"id": "11"}}}))
 elif line.startswith("gcloud storage cp"):
     (target := cloud / words[3].removeprefix("gs://")).parent.mkdir(parents=True, exist_ok=True)
     target.write_bytes(sys.stdin.buffer.read() if words[2] == "-" else Path(words[2]).read_bytes())

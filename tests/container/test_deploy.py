@@ -38,17 +38,22 @@ class Cloud:
             (blob := folder / f"blob{index}").write_text(name)
             (self.model / name).symlink_to(blob)
         (folder / "calls").touch()
+        (folder / "token").write_text("secret-token")
         self.has_endpoints({})
 
     def has_endpoints(self, names, **fields):
         endpoints = {key: {"displayName": name} | fields for key, name in names.items()}
         (self.folder / "endpoints").write_text(json.dumps(endpoints))
 
-    def deploy(self, *flags, may_fork=True, **variables):
+    def invocation(self, *flags, **variables):
+        """Return the script's command and its environment."""
         required = [*PLACE, f"--image={IMAGE}", f"--model={self.model}", "--staging=gs://bucket/staged/"]
         environment = {"PATH": str(self.tools), "FAKE_CLOUD": str(self.folder), "HOME": str(self.folder)}
         environment |= {name: os.environ[name] for name in ("LD_LIBRARY_PATH",) if name in os.environ} | variables
-        command = [sys.executable, "-m", "container.deploy", *required, *flags]
+        return [sys.executable, "-m", "container.deploy", *required, *flags], environment
+
+    def deploy(self, *flags, may_fork=True, **variables):
+        command, environment = self.invocation(*flags, **variables)
         if may_fork:
             return forking.run(command, environment, ROOT)
         return subprocess.run(
@@ -67,6 +72,16 @@ class Cloud:
         words = self.calls("curl")[0]["words"]
         assert words[-1] == f"{API}/projects/lab/locations/europe-west4/models:upload"
         return json.loads(words[words.index("--data-raw") + 1])["model"]
+
+    def deployments(self):
+        """Return the body of each :deployModel request, by the ID of its endpoint."""
+        bodies = {}
+        for call in self.calls("curl"):
+            words = call["words"]
+            if words[-1].endswith(":deployModel"):
+                endpoint = words[-1].removesuffix(":deployModel").rpartition("/endpoints/")[2]
+                bodies[endpoint] = json.loads(words[words.index("--data-raw") + 1])
+        return bodies
 
     def variables(self):
         return {each["name"]: each["value"] for each in self.uploaded()["containerSpec"]["env"]}
@@ -99,12 +114,16 @@ def test_a_first_deployment(cloud):
         "healthRoute": "/health",
         "env": [{"name": "PATHEMBED_QUEUE_SECONDS", "value": "30"}],
     }
-    assert cloud.words("gcloud ai endpoints deploy-model") == [
-        *("900", "--model=34", "--display-name=pathembed", "--machine-type=n1-standard-4"),
-        *("--min-replica-count=1", "--max-replica-count=1", "--traffic-split=0=100", *PLACE),
-    ]
+    resources = {"machineSpec": {"machineType": "n1-standard-4"}, "minReplicaCount": 1, "maxReplicaCount": 1}
+    deployed_model = {
+        "model": "projects/lab/locations/europe-west4/models/34",
+        "displayName": "pathembed",
+        "dedicatedResources": resources,
+        "disableContainerLogging": False,
+    }
+    assert cloud.deployments() == {"900": {"deployedModel": deployed_model, "trafficSplit": {"0": 100}}}
     assert f"{API}/projects/lab/locations/europe-west4/endpoints/900:predict" in result.stdout
-    assert [each["input"] for each in cloud.calls("curl")] == ["Authorization: Bearer secret-token\n"] * 3
+    assert [each["input"] for each in cloud.calls("curl")] == ["Authorization: Bearer secret-token\n"] * 5
     assert "secret-token" not in result.stdout + result.stderr + str([each["words"] for each in cloud.calls()])
 
 
@@ -116,7 +135,8 @@ def test_a_dry_run_runs_nothing_and_prints_what_a_real_one_runs(cloud):
     assert cloud.calls() == []
     operation = "projects/12/locations/europe-west4/models/34/operations/56"
     dry = dry.replace("OPERATION_NAME", operation).replace("MODEL_ID", "34").replace("ENDPOINT_ID", "900")
-    assert commands(dry)[-1].startswith("gcloud ai endpoints deploy-model 900")
+    dry = dry.replace("DEPLOYMENT_OPERATION", "projects/12/locations/europe-west4/endpoints/900/operations/90")
+    assert commands(dry)[-2].endswith("/endpoints/900:deployModel")
     assert commands(dry) == commands(cloud.deploy().stdout)
 
 
@@ -163,16 +183,35 @@ def test_text_stays_text(cloud):
     assert cloud.deploy(f"--name={name}", *variables).returncode == 0
     assert cloud.uploaded()["displayName"] == name
     assert list(cloud.variables().values())[1:] == [stores, "$$(HOME) costs $5\nor $$$"]
-    assert f"--display-name={name}" in cloud.words("gcloud ai endpoints deploy-model")
+    assert cloud.deployments()["900"]["deployedModel"]["displayName"] == name
 
 
 def test_an_accelerator_and_int8_get_their_extras(cloud):
     flags = ["--accelerator=nvidia-l4", "--env=PATHEMBED_PRECISION=int8", "--service-account=a@b", "--min-replicas=2"]
     assert cloud.deploy(*flags).returncode == 0
     assert "--build-arg=EXTRAS=gpu,int8" in cloud.words("docker build")
-    wanted = {"--accelerator=type=nvidia-l4,count=1", "--service-account=a@b", "--max-replica-count=2"}
-    wanted.add("--machine-type=g2-standard-4")
-    assert wanted <= set(cloud.words("gcloud ai endpoints deploy-model"))
+    deployed_model = cloud.deployments()["900"]["deployedModel"]
+    assert deployed_model["serviceAccount"] == "a@b"
+    assert deployed_model["dedicatedResources"] == {
+        "machineSpec": {"machineType": "g2-standard-4", "acceleratorType": "NVIDIA_L4", "acceleratorCount": 1},
+        "minReplicaCount": 2,
+        "maxReplicaCount": 2,
+    }
+
+
+@pytest.mark.parametrize(
+    ("flags", "device", "is_idle"),
+    [
+        ([], "gpu", False),
+        (["--env=PATHEMBED_DEVICE=auto"], "auto", False),
+        (["--env=PATHEMBED_PRECISION=int8"], None, True),
+        (["--env=PATHEMBED_ENGINE=openvino"], None, True),
+    ],
+)
+def test_a_replica_with_an_accelerator_must_use_it_unless_the_settings_say_otherwise(cloud, flags, device, is_idle):
+    result = cloud.deploy("--no-build", "--accelerator=nvidia-tesla-t4", *flags)
+    assert cloud.variables().get("PATHEMBED_DEVICE") == device
+    assert ("is billed and not used" in result.stdout) == is_idle
 
 
 @pytest.mark.parametrize(("flags", "endpoint"), [([], "2"), (["--endpoint=1"], "1")])
@@ -181,7 +220,7 @@ def test_an_image_a_model_and_an_endpoint_that_exist_are_reused(cloud, flags, en
     assert cloud.deploy("--no-build", "--model=gs://models/vit/", *flags).returncode == 0
     assert cloud.calls("docker") == cloud.calls("gcloud ai endpoints create") == []
     assert cloud.uploaded()["artifactUri"] == "gs://models/vit"
-    assert cloud.words("gcloud ai endpoints deploy-model")[0] == endpoint
+    assert list(cloud.deployments()) == [endpoint]
 
 
 @pytest.mark.parametrize(
@@ -274,7 +313,8 @@ def test_a_failed_step_ends_it(cloud, variables, message):
     assert result.returncode == 1
     assert message in result.stderr
     assert "Traceback" not in result.stderr
-    assert cloud.calls("gcloud ai endpoints create") == cloud.calls("gcloud ai endpoints deploy-model") == []
+    assert cloud.calls("gcloud ai endpoints create") == []
+    assert cloud.deployments() == {}
 
 
 @pytest.mark.parametrize(
