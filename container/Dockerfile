@@ -2,33 +2,39 @@
 #   docker build --file container/Dockerfile --tag pathembed .
 #   docker build --file container/Dockerfile --tag pathembed:gpu --build-arg EXTRAS=gpu .
 
-# No apt package stays: the wheels link only to glibc, libgcc, libstdc++ and zlib, and bring CUDA with them.
-FROM python:3.11.14-slim-bookworm
+# No apt package stays: the wheels link only to libraries that the base has, and bring CUDA with them.
+FROM python:3.14.8-slim-bookworm
 
 # Extras of pyproject.toml, separated by commas: gpu, int8, dask, czi, s3.
 ARG EXTRAS=""
 
 # The dependencies come first, by way of a package with no code, so that a change of code reuses their layer.
 # Without a GPU, tensorflow-cpu saves the CUDA kernels. It exists only for x86-64; ARM's tensorflow has none anyway.
+# The czi extra has no wheel for Python 3.14, so it is compiled, with tools that are removed in the same layer.
 # Never loaded: TensorFlow's C++ headers, symbol tables and libclang, OpenVINO's plugins for Intel's GPUs and NPUs,
 # and the tests of SciPy, scikit-learn and Matplotlib.
 # TensorFlow's own search path covers only some of the CUDA wheels, so all are made known to the loader.
 WORKDIR /usr/src/pathembed
-COPY pyproject.toml constraints.txt container/constraints-gpu.txt ./
+COPY pyproject.toml constraints.txt container/constraints-gpu.txt container/pylibczirw.cmake ./
 RUN touch README.md \
     && mkdir compat \
     && case "$(uname -m),$EXTRAS" in \
         *gpu*) ;; \
         x86_64,*) sed -i -E 's/^( *"?tensorflow)([>=]=)/\1-cpu\2/' pyproject.toml constraints.txt ;; \
     esac \
+    && build_tools=binutils \
+    && case "$EXTRAS" in \
+        *czi*) build_tools="$build_tools g++ cmake make libzstd-dev libeigen3-dev" \
+            && export CMAKE_TOOLCHAIN_FILE="$PWD/pylibczirw.cmake" ;; \
+    esac \
+    && apt-get update -qq \
+    && apt-get install -y -qq --no-install-recommends $build_tools \
     && pip install --no-cache-dir --constraint constraints.txt --constraint constraints-gpu.txt ".${EXTRAS:+[$EXTRAS]}" \
-    && cd /usr/local/lib/python3*/site-packages \
+    && cd "$(python -c 'import sysconfig; print(sysconfig.get_path("platlib"))')" \
     && rm -rf tensorflow/include clang openvino/libs/libopenvino_intel_[gn]pu_* \
     && find scipy sklearn matplotlib mpl_toolkits -type d -name tests -prune -exec rm -r {} + \
-    && apt-get update -qq \
-    && apt-get install -y -qq --no-install-recommends binutils \
     && find tensorflow -type f -name '*.so*' -size +10M -exec strip --strip-unneeded {} + \
-    && apt-get purge -y -qq --auto-remove binutils \
+    && apt-get purge -y -qq --auto-remove $build_tools \
     && rm -rf /var/lib/apt/lists/* /var/cache/apt/* \
     && find /usr/local/lib -type d -path '*/site-packages/nvidia/*/lib' > /etc/ld.so.conf.d/cuda-wheels.conf \
     && ldconfig

@@ -4,6 +4,7 @@ import contextlib
 import json
 import os
 import subprocess
+import textwrap
 from pathlib import Path
 
 import numpy as np
@@ -99,8 +100,26 @@ def test_it_trains_classifies_and_searches_without_what_was_left_out(container):
         pathembed classify demo-output --classifier c.safetensors --out heatmaps
         pathembed search demo-output --like drawn-slide:#0 --sheet sheet.png
     """
-    output = buildah("run", "--env=NO_GCE_CHECK=true", container, "--", "sh", "-c", script)
+    output = buildah("run", "--env=NO_GCE_CHECK=true", "--env=HF_HUB_OFFLINE=1", container, "--", "sh", "-c", script)
     assert "0 failed; files are in heatmaps" in output and "rank  similarity" in output
+
+
+def test_it_keeps_no_build_tool(container):
+    script = "for tool in strip g++ cmake make; do command -v $tool; done; true"
+    assert buildah("run", container, "--", "sh", "-c", script) == ""
+
+
+@pytest.mark.skipif("czi" not in os.environ.get("EXTRAS", ""), reason="The image was built without EXTRAS=czi.")
+def test_the_compiled_czi_reader_works_without_its_build_tools(container):
+    script = """
+        import numpy
+        from pylibCZIrw import czi
+        with czi.create_czi("a.czi", compression_options="zstd1:") as file:
+            file.write(numpy.full((8, 8, 3), 7, numpy.uint8))
+        with czi.open_czi("a.czi") as file:
+            print(file.read().max())
+    """
+    assert buildah("run", container, "--", "python", "-c", textwrap.dedent(script)) == "7\n"
 
 
 def test_it_keeps_none_of_this_machines_pip_settings(image, container):

@@ -91,6 +91,11 @@ def test_the_health_check_passes_on_a_server_with_tls_and_a_token(model_flags, t
         assert health_check(PATHEMBED_PORT=server.url.rpartition(":")[2]).returncode == 0
 
 
+def test_the_base_has_the_python_that_the_project_requires():
+    (base,) = dockerfile.instructions("FROM")
+    assert base.startswith(f"python:{(ROOT / '.python-version').read_text().strip()}.")
+
+
 def test_the_image_does_not_run_as_root():
     assert int(dockerfile.instructions("USER")[-1].partition(":")[0]) > 0
 

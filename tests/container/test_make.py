@@ -61,9 +61,9 @@ def test_without_one_make_says_what_to_install(tmp_path, pythons, variables, mes
     ("base", "pull_status", "steps"),
     [
         ("", 0, ["pull", "build"]),
-        ("", 1, ["pull", "mmdebstrap", "build"]),
+        ("", 1, ["pull", "mmdebstrap", "micromamba", "build"]),
         ("registry", 1, ["pull"]),
-        ("mmdebstrap", 0, ["mmdebstrap", "build"]),
+        ("mmdebstrap", 0, ["mmdebstrap", "micromamba", "build"]),
         ("other", 0, []),
     ],
 )
@@ -71,7 +71,7 @@ def test_the_image_check_makes_a_base_only_if_asked_to_or_if_the_pull_fails(tmp_
     if sys.platform != "linux" or not (ROOT / ".git").exists():
         pytest.skip("The check needs Linux and a git checkout.")
     buildah = f"case $1 in pull) echo pull; exit {pull_status};; build) echo build; exit 1;; esac"
-    for name, script in {"buildah": buildah, "mmdebstrap": "echo mmdebstrap"}.items():
+    for name, script in {"buildah": buildah, "mmdebstrap": "echo mmdebstrap", "micromamba": "echo micromamba"}.items():
         (tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")
         (tmp_path / name).chmod(0o755)
     variables = os.environ | {"PATH": f"{tmp_path}:{os.environ['PATH']}", "TMPDIR": str(tmp_path), "BASE": base}
