@@ -1,6 +1,7 @@
 """The commands that put a model's files in the staging bucket."""
 
 import json
+import re
 from pathlib import Path
 from typing import cast
 
@@ -10,7 +11,7 @@ from pathembed.model.networks.needed_files import needed_in
 from pathembed.model.networks.vit.checkpoint import KNOWN_AS
 from pathembed.model.networks.vit.configs import CONFIG
 from pathembed.model.networks.vit.known_models import PATH_FOUNDATION, known_as
-from pathembed.model.networks.vit.tensors import read_json
+from pathembed.model.networks.vit.tensors import read_json, usual_name_of
 from pathembed.model.networks.weights import local_path, name_of, open_weights, resolved
 from pathembed.model.options import Pooling, VitChoices
 
@@ -28,7 +29,9 @@ def model_copies(plan: Deployment) -> tuple[str, list[str]]:
     with open_weights(str(directory), _choices(plan.env)) as weights:
         folder, uri = weights.path, f"{plan.staging}/models/{weights.sha256[:16]}"
     # File by file, since `gcloud storage rsync` skips links, of which Hugging Face's cache is made.
-    copies = {name: copy(plan, folder, name, uri) for name in needed_in(folder)}
+    copies = {name: copy(plan, folder, name, uri) for name in needed_in(folder, weights.weights_file)}
+    if weights.weights_file:
+        copies[weights.weights_file] = _copy_under_usual_name(plan, folder, weights.weights_file, uri)
     if weights.known and weights.checkpoint and weights.checkpoint.is_published:
         config = command("printf", "%s", _config_naming(weights.known.repository, folder))
         copies[CONFIG] = f"{config} | {_gcloud_cp(plan, '-', f'{uri}/{CONFIG}')}"
@@ -49,6 +52,16 @@ def warning_about(location: str) -> str | None:
 def copy(plan: Deployment, folder: Path, name: str, uri: str) -> str:
     """From inside the folder, because gcloud would read brackets in its path as a wildcard."""
     return _gcloud_cp(plan, name, f"{uri}/{name}", folder)
+
+
+def _copy_under_usual_name(plan: Deployment, folder: Path, weights_file: str, uri: str) -> str:
+    """The container is given a folder, so a checkpoint that was named directly must become that folder's weights."""
+    if re.search(r"^-|[][*?#]", weights_file):
+        raise DeploymentError(
+            f"gcloud would read the name {weights_file} as a pattern or a flag. Rename the file so that it has none "
+            "of [ ] * ? # and does not begin with a dash."
+        )
+    return _gcloud_cp(plan, weights_file, f"{uri}/{usual_name_of(weights_file)}", folder)
 
 
 def _gcloud_cp(plan: Deployment, source: str, target: str, folder: Path | None = None) -> str:

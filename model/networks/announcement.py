@@ -12,11 +12,19 @@ def announce(name: str, known: KnownModel | None, checkpoint: Checkpoint | None)
     if checkpoint:
         recipe = checkpoint.recipe
         mean, std = (",".join(f"{value:g}" for value in colour) for colour in (recipe.mean, recipe.std))
+        if not known:
+            origin = "not a known model"
+        elif checkpoint.is_fine_tuned:
+            origin = f"taken for a fine-tuned {known.name}"
+        else:
+            origin = f"taken for {known.name}"
         log.info(
             "Model %s, %s: input %d pixels, %d heads, pooling %s, mean %s, std %s",
-            *(name, f"taken for {known.name}" if known else "not a known model"),
+            *(name, origin),
             *(recipe.input_size, recipe.heads, recipe.pooling, mean, std),
         )
+        if checkpoint.has_adapter:
+            log.info("The LoRA adapter in the folder of %s is merged into the weights beside it", name)
         if checkpoint.library_crops:
             log.warning(
                 "The config of %s keeps only the middle of a picture. pathembed embeds whole patches, so its vectors "

@@ -5,6 +5,7 @@ preamble, the content, the storages' order) and then each storage after its leng
 """
 
 import collections
+import contextlib
 import mmap
 import pickle
 import pickletools
@@ -24,7 +25,19 @@ from pathembed.model.errors import ModelError
 _LOCAL_HEADER = struct.Struct("<26xHH")  # of a zip's member: the lengths of the name and extra field that follow
 _ALIGNMENT = 64  # of a storage, for `torch.load(mmap=True)`
 _ZIP64_EXTRA_BYTES = 20
-_TYPES = {"Double": "<f8", "Float": "<f4", "Half": "<f2", "Long": "<i8", "Int": "<i4", "Byte": "u1", "Bool": "?"}
+_TYPES = {
+    "Double": "<f8",
+    "Float": "<f4",
+    "Half": "<f2",
+    "Long": "<i8",
+    "Int": "<i4",
+    "Short": "<i2",
+    "Char": "i1",
+    "Byte": "u1",
+    "Bool": "?",
+    "ComplexFloat": "<c8",
+    "ComplexDouble": "<c16",
+}
 
 
 class _Tensor(NamedTuple):
@@ -51,6 +64,28 @@ class _Pickled:
         return np.frombuffer(data, byte_order + code).reshape(shape, order="F" if is_fortran else "C")
 
 
+class ForeignObject:
+    """Takes the place of any class or function that a pickle names, and discards whatever it is given.
+
+    Training checkpoints hold such objects beside their tensors. Nothing is imported for them, and none of their code
+    runs.
+    """
+
+    class_name = "object"
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        pass
+
+    def __call__(self, *arguments: Any, **options: Any) -> ForeignObject:
+        return self
+
+    def _discard(self, *arguments: Any) -> None:
+        pass
+
+    # These are the methods through which a pickle fills an object.
+    __setstate__ = __setitem__ = append = extend = add = _discard
+
+
 _ALLOWED = {
     ("collections", "OrderedDict"): collections.OrderedDict,
     ("torch._utils", "_rebuild_tensor_v2"): lambda *arguments: _Tensor(*arguments[:4]),
@@ -66,40 +101,53 @@ _ALLOWED = {
 
 
 class _Unpickler(pickle.Unpickler):
-    def __init__(self, file: IO[bytes], types: dict[str, np.dtype[Any]]) -> None:
+    def __init__(self, file: IO[bytes], types: dict[str, np.dtype[Any]], skip_objects: bool) -> None:
         super().__init__(file)
         self._types = types
+        self._skip_objects = skip_objects
 
     def find_class(self, module: str, name: str) -> Any:
-        if (module, name) not in _ALLOWED:
-            raise ModelError(f"It holds a {module}.{name}. Only tensors are read, since a pickle's code is never run.")
-        return _ALLOWED[module, name]
+        if (module, name) in _ALLOWED:
+            return _ALLOWED[module, name]
+        if self._skip_objects:
+            return type("ForeignObject", (ForeignObject,), {"class_name": f"{module}.{name}"})
+        raise ModelError(f"It holds a {module}.{name}. Only tensors are read, since a pickle's code is never run.")
 
     def persistent_load(self, reference: Any) -> str:
         _, dtype, key, *_ = reference
-        self._types[key] = dtype
+        # Newer types, such as float8, are stored as plain bytes, and their tensors become foreign objects.
+        self._types[key] = dtype if isinstance(dtype, np.dtype) else np.dtype("u1")
         return str(key)
 
 
-def read_torch_file(path: Path) -> Any:
-    """What was saved, with a read-only view of the file for each tensor. Errors leave the file's name to the caller."""
+def read_torch_file(path: Path, skip_objects: bool = False) -> Any:
+    """Return what was saved, with a read-only view of the file for each tensor.
+
+    Args:
+        path: A file that `torch.save` wrote.
+        skip_objects: Whether an object of another class becomes a `ForeignObject`. By default it is an error.
+
+    Raises:
+        ModelError: The file is damaged or holds such an object. The message leaves the file's name to the caller.
+    """
     with path.open("rb") as file:
         try:
             data = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
-            content, storages = (_from_zip if bytes(data[:2]) == b"PK" else _from_pickles)(file, data)
-            return _with_arrays(content, storages)
+            read = _from_zip if bytes(data[:2]) == b"PK" else _from_pickles
+            content, storages = read(file, data, skip_objects)
+            return _with_arrays(content, storages, skip_objects)
         except ModelError:
             raise
         except Exception as error:  # unpickling fails in many ways
             raise ModelError(f"It is cut short, damaged, or not from torch.save ({error}). Copy it again.") from error
 
 
-def _from_zip(file: IO[bytes], data: memoryview) -> tuple[Any, dict[str, np.ndarray]]:
+def _from_zip(file: IO[bytes], data: memoryview, skip_objects: bool) -> tuple[Any, dict[str, np.ndarray]]:
     archive, types = zipfile.ZipFile(file), dict[str, np.dtype[Any]]()
     members = {each.filename.partition("/")[2]: each for each in archive.infolist()}
     if "byteorder" in members and archive.read(members["byteorder"]) != b"little":
         raise ModelError("It was saved on a big-endian machine. Save it as safetensors.")
-    content = _Unpickler(archive.open(members["data.pkl"]), types).load()
+    content = _Unpickler(archive.open(members["data.pkl"]), types, skip_objects).load()
 
     def stored(member: zipfile.ZipInfo) -> bytes | memoryview:
         if member.compress_type != zipfile.ZIP_STORED:
@@ -110,9 +158,9 @@ def _from_zip(file: IO[bytes], data: memoryview) -> tuple[Any, dict[str, np.ndar
     return content, {key: np.frombuffer(stored(members[f"data/{key}"]), dtype) for key, dtype in types.items()}
 
 
-def _from_pickles(file: IO[bytes], data: memoryview) -> tuple[Any, dict[str, np.ndarray]]:
+def _from_pickles(file: IO[bytes], data: memoryview, skip_objects: bool) -> tuple[Any, dict[str, np.ndarray]]:
     types, storages = dict[str, np.dtype[Any]](), {}
-    *_, content, order = (_Unpickler(file, types).load() for _ in range(5))
+    *_, content, order = (_Unpickler(file, types, skip_objects).load() for _ in range(5))
     start = file.tell()
     for key in order:
         storages[key] = np.frombuffer(data, types[key], struct.unpack_from("<q", data, start)[0], start + 8)
@@ -120,9 +168,15 @@ def _from_pickles(file: IO[bytes], data: memoryview) -> tuple[Any, dict[str, np.
     return content, storages
 
 
-def _with_arrays(content: Any, storages: dict[str, np.ndarray]) -> Any:
+def _with_arrays(content: Any, storages: dict[str, np.ndarray], skip_objects: bool) -> Any:
     if isinstance(content, Mapping):
-        return {name: _with_arrays(value, storages) for name, value in content.items()}
+        return {name: _with_arrays(value, storages, skip_objects) for name, value in content.items()}
+    if skip_objects and type(content) in (list, tuple):
+        return [_with_arrays(value, storages, skip_objects) for value in content]
+    if isinstance(content, _Pickled) and skip_objects:
+        with contextlib.suppress(ModelError, ValueError):  # It is a NumPy type, or an array of objects or text.
+            return content.as_array()
+        return ForeignObject()
     if isinstance(content, _Pickled):
         return content.as_array()
     if not isinstance(content, _Tensor):

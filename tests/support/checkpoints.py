@@ -193,18 +193,64 @@ def shard(folder, names=("model-1-of-2.safetensors", "model-2-of-2.safetensors")
 
 
 def write_torch_file(folder):
-    """Replaces model.safetensors with what `torch.save` writes, but in the pickle's text protocol."""
-    state = b"(d"
-    with zipfile.ZipFile(folder / "pytorch_model.bin", "w") as archive:
-        for key, (name, values) in enumerate(_taken_from(folder).items()):
-            archive.writestr(f"archive/data/{key}", values.tobytes())
-            kind = {"float32": "Float", "bfloat16": "BFloat16"}[values.dtype.name]
-            storage = f"(Vstorage\nctorch\n{kind}Storage\nV{key}\nVcpu\nI{values.size}\ntQ"
-            strides = tuple(each // values.itemsize for each in values.strides)
-            layout = b"".join(pickle.dumps(each, 0)[:-1] for each in (0, values.shape, strides, False, {}))
-            state += f"V{name}\nctorch._utils\n_rebuild_tensor_v2\n({storage}".encode() + layout + b"tRs"
-        archive.writestr("archive/data.pkl", state + b".")
-    return folder / "pytorch_model.bin"
+    """Replace model.safetensors with pytorch_model.bin, and return that file."""
+    return torch_save(_taken_from(folder), folder / "pytorch_model.bin")
+
+
+@dataclass(frozen=True)
+class PickledCall:
+    """An object that a pickle would build by calling `module.name(*arguments)`, and then give its `state`."""
+
+    module: str
+    name: str
+    arguments: tuple = ()
+    state: dict | None = None
+
+
+def torch_save(content, path):
+    """Write what `torch.save` does, but in the pickle's text protocol. Arrays become tensors. Return the path."""
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("archive/data.pkl", _pickled(content, archive) + pickle.STOP)
+    return path
+
+
+def _pickled(value, archive):
+    if isinstance(value, dict):
+        entries = [_pickled(key, archive) + _pickled(entry, archive) for key, entry in value.items()]
+        return pickle.MARK + b"".join(entries) + pickle.DICT
+    if isinstance(value, list):
+        return pickle.MARK + b"".join(_pickled(entry, archive) for entry in value) + pickle.LIST
+    if isinstance(value, PickledCall):
+        call = f"c{value.module}\n{value.name}\n".encode() + _pickled(value.arguments, archive) + pickle.REDUCE
+        return call + _pickled(value.state, archive) + pickle.BUILD if value.state else call
+    if not isinstance(value, np.ndarray):
+        return pickle.dumps(value, 0).removesuffix(pickle.STOP)
+    key = len(archive.namelist())
+    archive.writestr(f"archive/data/{key}", value.tobytes())
+    kind = {"float32": "Float", "bfloat16": "BFloat16"}[value.dtype.name]
+    storage = f"(Vstorage\nctorch\n{kind}Storage\nV{key}\nVcpu\nI{value.size}\ntQ"
+    strides = tuple(stride // value.itemsize for stride in value.strides)
+    layout = b"".join(_pickled(part, archive) for part in (0, value.shape, strides, False, {}))
+    return f"ctorch._utils\n_rebuild_tensor_v2\n({storage}".encode() + layout + b"tR"
+
+
+def write_adapter(folder, tensors, **settings):
+    """Write a LoRA adapter of rank 2 and alpha 6 as PEFT does. `settings` are added to its config."""
+    save_file(
+        {f"base_model.model.{name}": values for name, values in tensors.items()}, folder / "adapter_model.safetensors"
+    )
+    config = {"peft_type": "LORA", "r": 2, "lora_alpha": 6, "base_model_name_or_path": "stranger/encoder"}
+    (folder / "adapter_config.json").write_text(json.dumps(config | settings))
+    return folder
+
+
+def lora_layer(layer, outputs, inputs, rank=2, seed=0):
+    """Return seeded tensors A and B for one dense layer, under PEFT's names."""
+    random = np.random.default_rng(seed)
+    return {
+        f"{layer}.lora_A.weight": random.normal(0, 0.1, (rank, inputs)).astype(np.float32),
+        f"{layer}.lora_B.weight": random.normal(0, 0.1, (outputs, rank)).astype(np.float32),
+    }
 
 
 def _taken_from(folder):

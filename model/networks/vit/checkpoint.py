@@ -8,12 +8,15 @@ from pathlib import Path
 import numpy as np
 
 from pathembed.model.errors import ModelError
+from pathembed.model.networks.vit.adapter_config import has_adapter
 from pathembed.model.networks.vit.configs import CONFIG, PREPROCESSOR, read_config
+from pathembed.model.networks.vit.encoder_tensors import CHOSEN_PREFIX, find_encoder
 from pathembed.model.networks.vit.known_models import KnownModel, Normalisation, known_as, known_by_folder
+from pathembed.model.networks.vit.lora import with_adapter
 from pathembed.model.networks.vit.read_structure import read_structure
 from pathembed.model.networks.vit.stated import Activation, Stated
 from pathembed.model.networks.vit.structure import Structure
-from pathembed.model.networks.vit.tensors import Tensors, read_json
+from pathembed.model.networks.vit.tensors import WEIGHTS_FILES, Tensors, open_tensors, read_json, weights_files_in
 from pathembed.model.options import Colour, Pooling, VitChoices
 
 log = logging.getLogger(__name__)
@@ -49,13 +52,36 @@ class Checkpoint:
     structure: Structure
     recipe: Recipe
     known: KnownModel | None
-    is_published: bool  # it is that model itself, and not one that may have been trained from it
+    is_published: bool  # the folder is that model's own, and not one that may have been trained from it
     library_crops: bool
+    has_adapter: bool
+    is_fine_tuned: bool  # it has an adapter, a wrapper's prefix or a file of its own, as no published model does
+    chosen_prefix: str | None  # if the weights hold several encoders
 
 
-def read_checkpoint(folder: Path, choices: VitChoices, repository: str | None = None) -> Checkpoint:
-    """Errors leave the model's name to the caller."""
-    stated, tensors = read_config(folder), Tensors(folder)
+def read_checkpoint(
+    folder: Path, choices: VitChoices, repository: str | None = None, weights_file: str | None = None
+) -> Checkpoint:
+    """Read a timm or transformers folder, with its adapter if it has one.
+
+    Args:
+        folder: The folder with config.json.
+        choices: What the user gave as flags.
+        repository: The folder's repository on Hugging Face, if it came from one.
+        weights_file: The name of a file in the folder to read in place of its usual weights.
+
+    Raises:
+        ModelError: It cannot be run faithfully. The message leaves the model's name to the caller.
+    """
+    stated = read_config(folder)
+    stored = open_tensors(weights_files_in(folder, weights_file))
+    encoder = find_encoder(stored, stated.layout, read_json(folder / CONFIG).get(CHOSEN_PREFIX))
+    tensors = encoder.tensors
+    is_adapted = has_adapter({path.name for path in folder.iterdir()})
+    if is_adapted and encoder.is_one_of_several:
+        raise ModelError("It has an adapter beside several encoders. Save the adapter's base in a file of its own.")
+    if is_adapted:
+        tensors = with_adapter(tensors, folder, stated.layout)
     structure = read_structure(tensors, stated.layout)
     shape = len(structure.blocks), structure.width
     if shape != (stated.depth or shape[0] or 1, stated.width or shape[1]):
@@ -82,7 +108,17 @@ def read_checkpoint(folder: Path, choices: VitChoices, repository: str | None = 
         prefix_positions=_prefix_positions(stated, structure, input_size),
         antialiases=stated.antialiases,
     )
-    return Checkpoint(tensors, structure, recipe, known, bool(published), stated.crops)
+    return Checkpoint(
+        tensors=tensors,
+        structure=structure,
+        recipe=recipe,
+        known=known,
+        is_published=bool(published),
+        library_crops=stated.crops,
+        has_adapter=is_adapted,
+        is_fine_tuned=is_adapted or encoder.is_wrapped or bool(weights_file and weights_file not in WEIGHTS_FILES),
+        chosen_prefix=encoder.prefix if encoder.is_one_of_several else None,
+    )
 
 
 def _declared(folder: Path) -> KnownModel | None:

@@ -10,8 +10,7 @@ from pathembed.model.networks.vit.tensors import Tensors
 
 
 def read_structure(tensors: Tensors, layout: Layout) -> Structure:
-    prefix = next((each for each in layout.prefixes if f"{each}{layout.patches}.weight" in tensors.names), "")
-    parts = _Parts(tensors, layout, prefix)
+    parts = _Parts(tensors, layout)
     structure = parts.structure()
     if others := sorted(
         name for name in tensors.names if name not in parts.used and not re.fullmatch(layout.unused, name)
@@ -25,32 +24,30 @@ def read_structure(tensors: Tensors, layout: Layout) -> Structure:
 
 
 class _Parts:
-    def __init__(self, tensors: Tensors, layout: Layout, prefix: str) -> None:
-        self._tensors, self._layout, self._prefix, self.used = tensors, layout, prefix, set[str]()
-        self._width, _, self._side, _ = self._shape(self._take(f"{prefix}{layout.patches}.weight", 0, 3, 0, 0))
+    def __init__(self, tensors: Tensors, layout: Layout) -> None:
+        self._tensors, self._layout, self.used = tensors, layout, set[str]()
+        self._width, _, self._side, _ = self._shape(self._take(f"{layout.patches}.weight", 0, 3, 0, 0))
 
     def structure(self) -> Structure:
-        layout, at, width = self._layout, self._prefix, self._width
+        layout, width = self._layout, self._width
         class_token, registers = (self._rows(each) for each in (layout.class_token, layout.registers))
-        positions = self._rows(layout.positions) or self._take(at + layout.positions)
+        positions = self._rows(layout.positions) or self._take(layout.positions)
         if layout.class_token and not class_token and not layout.is_timms:
-            self._require(at + layout.class_token)
-        pooled_norm = layout.pooled_norm if self._has(f"{at}{layout.pooled_norm}.weight") else None
+            self._require(layout.class_token)
+        pooled_norm = layout.pooled_norm if self._has(f"{layout.pooled_norm}.weight") else None
         has_projection = layout.projection and self._has(f"{layout.projection}.weight")
         return Structure(
             width=width,
             patch_size=self._side,
-            patches=self._layer(
-                at + layout.patches, width, 3, self._side, self._side, needs_bias=not layout.first_norm
-            ),
+            patches=self._layer(layout.patches, width, 3, self._side, self._side, needs_bias=not layout.first_norm),
             class_token=class_token,
             registers=registers,
             register_count=self._row_count(registers) if registers else 0,
             positions=positions,
             position_count=self._row_count(positions),
-            first_norm=self._layer(at + layout.first_norm, width) if layout.first_norm else None,
+            first_norm=self._layer(layout.first_norm, width) if layout.first_norm else None,
             blocks=self._blocks(),
-            final_norm=self._layer(at + (pooled_norm or layout.final_norm), width),
+            final_norm=self._layer(pooled_norm or layout.final_norm, width),
             pools_first=bool(pooled_norm),
             pooling_head=self._pooling_head(),
             projection=self._layer(str(layout.projection), 0, width, needs_bias=False) if has_projection else None,
@@ -58,7 +55,7 @@ class _Parts:
 
     def _blocks(self) -> list[Block]:
         """What is optional is in all of them or in none."""
-        names = (self._prefix + self._layout.block.format(number) for number in itertools.count())
+        names = (self._layout.block.format(number) for number in itertools.count())
         starts = list(itertools.takewhile(lambda at: self._has(f"{at}{self._layout.norms[0]}.weight"), names))
         blocks = list(map(self._block, starts))
         parts = {name.removeprefix(at) for at in starts for name in self.used if name.startswith(at)}
@@ -93,9 +90,9 @@ class _Parts:
         return Mlp(self._layer(at + norm, self._width), first, second, outputs == 2 * inputs)
 
     def _pooling_head(self) -> PoolingHead | None:
-        if not (head := self._layout.pooling_head) or not self._has(self._prefix + head.prefix + head.probe):
+        if not (head := self._layout.pooling_head) or not self._has(head.prefix + head.probe):
             return None
-        at, width = self._prefix + head.prefix, self._width
+        at, width = head.prefix, self._width
         return PoolingHead(
             self._take(at + head.probe, 1, 1, width),
             tuple(self._layer(at + name, count * width, width) for name, count in head.attention.items()),
@@ -114,7 +111,7 @@ class _Parts:
 
     def _rows(self, name: str | None) -> str | None:
         """Tokens or positions, with or without leading axes of one."""
-        if not name or not self._has(name := self._prefix + name):
+        if not name or not self._has(name):
             return None
         rank = len(self._shape(name))
         return self._take(name, *(1, 0, self._width)[-rank:])

@@ -120,8 +120,8 @@ def test_a_file_stands_for_its_folder_only_if_the_folders_model_is_in_it(tmp_pat
     with pytest.raises(ModelError, match=r"model\.safetensors does not exist"):
         embed(tmp_path / "model.safetensors")
     write_timm(tmp_path)
-    with pytest.raises(ModelError, match=r"pytorch_model\.bin would not be read.* model\.safetensors beside it"):
-        embed(tmp_path / "pytorch_model.bin")
+    with open_weights(str(tmp_path / "pytorch_model.bin")) as shadowed:
+        assert (shadowed.name, shadowed.sha256) == (f"{tmp_path.name}/pytorch_model.bin", weights.sha256)
 
 
 def test_the_home_of_a_user_who_does_not_exist():
