@@ -3,11 +3,14 @@
 import glob
 import logging
 import os
+import queue
+import threading
 from pathlib import Path
 from typing import Any
 
 from pathembed.model.errors import ModelError
 from pathembed.model.networks.needed_files import GRAPH, SAVED_MODEL_FOLDERS, MissingFileError, fetch_needed, needed_in
+from pathembed.model.networks.vit.adapter_config import ADAPTER_CONFIG
 from pathembed.net.cloud_storage import operators_storage_client
 
 log = logging.getLogger(__name__)
@@ -79,6 +82,31 @@ def download_from_hub(repository: str, revision: str | None) -> Path:
     return snapshot
 
 
+def hub_problem(repository: str, seconds: float) -> str | None:
+    """Return why Hugging Face does not list the repository within `seconds`, or None if it does.
+
+    The request runs in a thread that is then abandoned, because no timeout of the library's covers a DNS lookup.
+    """
+    from huggingface_hub import HfApi, constants
+
+    if constants.HF_HUB_OFFLINE:
+        return "HF_HUB_OFFLINE is set"
+    outcome: queue.SimpleQueue[str | None] = queue.SimpleQueue()
+
+    def ask() -> None:
+        try:
+            HfApi().model_info(repository, timeout=2 * seconds)  # only so that an abandoned thread ends
+            outcome.put(None)
+        except Exception as error:  # the library's errors have no common base
+            outcome.put(str(error).strip().partition("\n")[0] or type(error).__name__)
+
+    threading.Thread(target=ask, name="hub", daemon=True).start()
+    try:
+        return outcome.get(timeout=seconds)
+    except queue.Empty:
+        return f"no answer in {seconds:g} s"
+
+
 def _progress_bar(is_cached: bool) -> Any:
     """The library's own is drawn into logs too, and when there is nothing to fetch."""
     from huggingface_hub.utils.tqdm import tqdm
@@ -97,7 +125,8 @@ def cached_snapshot(repository: str, revision: str | None = None) -> Path | None
         return None
     import huggingface_hub
 
-    patterns = [GRAPH, *(f"{each}/*" for each in SAVED_MODEL_FOLDERS)]  # only the library knows if these are all there
+    # Only the library knows whether these are all there.
+    patterns = [GRAPH, ADAPTER_CONFIG, *(f"{folder}/*" for folder in SAVED_MODEL_FOLDERS)]
     try:
         found = huggingface_hub.snapshot_download(
             repository, revision=revision, allow_patterns=patterns, local_files_only=True

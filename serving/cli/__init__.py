@@ -71,7 +71,7 @@ def demo(
     settings: ModelSettings,
     image: Annotated[Path | None, typer.Argument(help="An image of your own, in place of the drawn ones.")] = None,
 ) -> None:
-    """Embed a few drawn slides, with no network and no account."""
+    """Embed a few drawn slides with dinov2-small, or offline with the built-in encoder."""
     from pathembed.serving.cli.demo import run_demo
 
     run_demo(settings, image)

@@ -1,4 +1,4 @@
-"""`pathembed demo`: first embeddings, through the real server and as slides to view, with no network and no account."""
+"""`pathembed demo`: first embeddings, through the real server and as slides to view, with no account."""
 
 import base64
 import contextlib
@@ -26,20 +26,27 @@ from pathembed.net.session import new_session
 from pathembed.pathology.errors import ImageError, SlideError
 from pathembed.pathology.slides.outputs.summaries import read_summaries
 from pathembed.pathology.sources.picture.decoding import decode_image
+from pathembed.serving.cli.demo_model import DEMO_REPOSITORY, DemoModel, choose_demo_model
 from pathembed.serving.cli.flags import as_flags
 from pathembed.serving.settings import ModelSettings
 
 _OUTPUT = Path("demo-output")
 _MOST_PATCHES = 48
 _PATHEMBED = (sys.executable, "-P", "-m", "pathembed")
+_MODEL_NOTES = {
+    DEFAULT_MODEL: " (an ImageNet encoder, not Path Foundation)",
+    DEMO_REPOSITORY: " (a ViT trained on photographs, not Path Foundation)",
+}
 
 
 def run_demo(settings: ModelSettings, image: Path | None) -> None:
+    """Embed `image`, or drawn slides if it is None, and print the commands that do the same."""
     data, folder = _read(image) if image else _drawn(0, 16, 12), _output_directory()
     width, height = decode_image(data).size
     body = orjson.dumps({"instances": [_instance(data, width, height)]})
-    flags = as_flags(settings)
-    with new_session(is_direct=True) as session, _server(flags, session) as url:
+    model = choose_demo_model(settings)
+    flags = as_flags(model.settings)
+    with new_session(is_direct=True) as session, _server(model, session) as url:
         start = time.perf_counter()
         reply = session.post(f"{url}/predict", data=body, timeout=600).json()
         seconds = time.perf_counter() - start
@@ -50,7 +57,7 @@ def run_demo(settings: ModelSettings, image: Path | None) -> None:
     metadata, saved = reply["metadata"], folder / "request.json"
     saved.write_bytes(body)
 
-    model_note = " (an ImageNet encoder, not Path Foundation)" if metadata["model"] == DEFAULT_MODEL else ""
+    model_note = _MODEL_NOTES.get(metadata["model"], "")
     print(
         f"""
 Image    {image or "drawn to look like H&E, not real tissue"}, {width} x {height}
@@ -59,13 +66,13 @@ Vectors  {vectors.shape[0]} x {vectors.shape[1]}, with values from {vectors.min(
 Speed    {len(vectors) / seconds:.0f} patches/s through HTTP
 
 To do the same yourself:
-  {shlex.join([_command(), "serve", *flags])}
+  {_line_to_type(["serve", *flags], model)}
   curl http://127.0.0.1:8080/predict -H 'Content-Type: application/json' -d {shlex.quote(f"@{saved}")}""",
         flush=True,
     )
     if min(width, height) >= PATCH_SIZE:
         slides = [image] if image else _saved([data, *(_drawn(seed, 11, 9) for seed in (1, 2))], folder)
-        _as_slides(["embed", *map(str, slides), "--slide-mpp", "0.5", "--out", str(folder), *flags], folder)
+        _as_slides(["embed", *map(str, slides), "--slide-mpp", "0.5", "--out", str(folder), *flags], folder, model)
 
 
 def _saved(pictures: list[bytes], folder: Path) -> list[Path]:
@@ -75,19 +82,28 @@ def _saved(pictures: list[bytes], folder: Path) -> list[Path]:
     return paths
 
 
-def _as_slides(arguments: list[str], folder: Path) -> None:
-    print(f"\nAs whole slides, taken to have 0.5 µm a pixel:\n  {shlex.join([_command(), *arguments])}", flush=True)
-    result = subprocess.run([*_PATHEMBED, *arguments], env=_environment(), capture_output=True, text=True, check=False)
+def _as_slides(arguments: list[str], folder: Path, model: DemoModel) -> None:
+    print(f"\nAs whole slides, taken to have 0.5 µm a pixel:\n  {_line_to_type(arguments, model)}", flush=True)
+    result = subprocess.run(
+        [*_PATHEMBED, *arguments], env=_environment(model), capture_output=True, text=True, check=False
+    )
     if result.returncode:
         raise SlideError(f"A slide was not embedded.\n{result.stdout or result.stderr}")
     for each in read_summaries(folder).values():
         print(f"Features {folder / each.name}.h5, of {each.patches} patches on tissue")
-    print(f"\nTo look at them, and click a patch to find its like:\n  {shlex.join([_command(), 'view', str(folder)])}")
+    view = _line_to_type(["view", str(folder)], model)
+    print(f"\nTo look at them, and click a patch to find its like:\n  {view}")
 
 
-def _environment() -> dict[str, str]:
+def _line_to_type(arguments: list[str], model: DemoModel) -> str:
+    assignments = [f"{name}={shlex.quote(value)}" for name, value in model.variables.items()]
+    return " ".join([*assignments, shlex.join([_command(), *arguments])])
+
+
+def _environment(model: DemoModel) -> dict[str, str]:
     """The demonstration keeps to itself, whatever this shell has set up for real work."""
-    return {name: value for name, value in os.environ.items() if not name.startswith("PATHEMBED_")}
+    inherited = {name: value for name, value in os.environ.items() if not name.startswith("PATHEMBED_")}
+    return inherited | model.variables
 
 
 def _read(image: Path) -> bytes:
@@ -132,14 +148,15 @@ def _command() -> str:
 
 
 @contextlib.contextmanager
-def _server(flags: list[str], session: requests.Session) -> Iterator[str]:
+def _server(model: DemoModel, session: requests.Session) -> Iterator[str]:
+    flags = as_flags(model.settings)
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     url = f"http://127.0.0.1:{port}"
     with tempfile.TemporaryDirectory() as data:
         command = [*_PATHEMBED, "serve", "--host", "127.0.0.1", "--port", str(port), "--drain-seconds", "0"]
         with subprocess.Popen(
-            [*command, "--data-dir", data, "--log-format", "text", *flags], env=_environment()
+            [*command, "--data-dir", data, "--log-format", "text", *flags], env=_environment(model)
         ) as server:
             try:
                 while not _is_ready(session, url):

@@ -116,9 +116,9 @@ def test_help_imports_nothing_heavy():
 
 
 def test_the_demo_embeds_a_drawn_image_and_leaves_a_request_that_works(server, tmp_path):
-    result = pathembed("demo", cwd=tmp_path)
+    result = pathembed("demo", cwd=tmp_path, HF_HUB_CACHE=tmp_path / "empty")
     assert result.returncode == 0, result.stderr
-    for fact in ("drawn", "48 x 1280", "not Path Foundation", "openvino", "patches/s"):
+    for fact in ("built-in encoder", "drawn", "48 x 1280", "not Path Foundation", "openvino", "patches/s"):
         assert fact in result.stdout
     assert {"drawn-slide.h5", "drawn-slide-3.png"} <= {each.name for each in (tmp_path / "demo-output").iterdir()}
     assert result.stdout.endswith("pathembed view demo-output\n")
@@ -130,4 +130,5 @@ def test_the_demo_embeds_a_drawn_image_and_leaves_a_request_that_works(server, t
 def test_the_demo_with_an_image_of_ones_own(model_flags, tmp_path):
     (tmp_path / "my slide.jpg").write_bytes(saved(TISSUE, "JPEG"))
     assert "6 x 432" in pathembed("demo", "my slide.jpg", *model_flags, cwd=tmp_path).stdout
+    assert "absent" in pathembed("demo", "my slide.jpg", cwd=tmp_path, PATHEMBED_MODEL="./absent").stderr
     assert "No such file" in pathembed("demo", "absent.png", cwd=tmp_path).stderr
