@@ -11,6 +11,7 @@ ARG EXTRAS=""
 # The dependencies come first, by way of a package with no code, so that a change of code reuses their layer.
 # Without a GPU, tensorflow-cpu saves the CUDA kernels. It exists only for x86-64; ARM's tensorflow has none anyway.
 # The czi extra has no wheel for Python 3.14, so it is compiled, with tools that are removed in the same layer.
+# It also lists PyPI's cmake as a dependency, which it never imports.
 # Never loaded: TensorFlow's C++ headers, symbol tables and libclang, OpenVINO's plugins for Intel's GPUs and NPUs,
 # and the tests of SciPy, scikit-learn and Matplotlib.
 # TensorFlow's own search path covers only some of the CUDA wheels, so all are made known to the loader.
@@ -30,6 +31,7 @@ RUN touch README.md \
     && apt-get update -qq \
     && apt-get install -y -qq --no-install-recommends $build_tools \
     && pip install --no-cache-dir --constraint constraints.txt --constraint constraints-gpu.txt ".${EXTRAS:+[$EXTRAS]}" \
+    && case "$EXTRAS" in *czi*) pip uninstall --yes cmake ;; esac \
     && cd "$(python -c 'import sysconfig; print(sysconfig.get_path("platlib"))')" \
     && rm -rf tensorflow/include clang openvino/libs/libopenvino_intel_[gn]pu_* \
     && find scipy sklearn matplotlib mpl_toolkits -type d -name tests -prune -exec rm -r {} + \

@@ -16,7 +16,7 @@ from tests.support.networks import as_levels
 from tests.support.processes import free_port, running, serve
 
 IMAGE = "pathembed"
-MOST_BYTES = 2_300_000_000
+MOST_BYTES = 2_050_000_000  # beyond the base's first layer, which holds all of a stand-in base
 # Chroot isolation shares this machine's network.
 ON_LOOPBACK = {"PATHEMBED_HOST": "127.0.0.1", "NO_GCE_CHECK": "true"}
 
@@ -58,7 +58,7 @@ def test_it_is_small_enough(image):
     layers = json.loads(image["Manifest"])["layers"]  # not compressed, in local storage
     size = sum(each["size"] for each in layers)
     print(f"{size / 1e9:.2f} GB, of which the base's first layer is {layers[0]['size'] / 1e9:.2f} GB")
-    assert size < MOST_BYTES
+    assert size - layers[0]["size"] < MOST_BYTES
 
 
 def test_it_serves_a_model_from_cloud_storage_under_the_variables_of_vertex(image, container, sampler, bucket):
