@@ -60,9 +60,8 @@ def test_the_path_from_slides_and_a_spreadsheet_to_a_heatmap_runs(sampler, tmp_p
     rows = (f"{index}.tif,{'ab'[index % 2]},P{index}" for index in range(4))
     Path("labels.csv").write_text("\n".join([table.splitlines()[0], *rows]))
     for line in commands.splitlines():
-        run = processes.pathembed(
-            *line.split()[1:], cwd=tmp_path, PATHEMBED_MODEL=sampler, PATHEMBED_PRECISION="float32"
-        )
+        words = [sampler if word == "dinov2-small" else word for word in line.split()[1:]]  # tests have no hub
+        run = processes.pathembed(*words, cwd=tmp_path, PATHEMBED_PRECISION="float32")
         assert run.returncode == 0, run.stderr
     assert all(Path(each).exists() for each in ("heatmaps/0.png", "tumour.html", "tumour.out-of-fold.csv"))
     exec(code, names := {})
