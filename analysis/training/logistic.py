@@ -11,7 +11,7 @@ from pathembed.analysis.classifiers.classifier import Floats, Linear, softmax
 from pathembed.analysis.training.folds import Numbers, deal, groups_in_each_class
 from pathembed.model.arrays import Vectors
 
-_STRENGTHS = (0.001, 0.01, 0.1, 1.0, 10.0)  # scikit-learn's C
+_STRENGTHS = (0.001, 0.01, 0.1, 1.0, 10.0)  # the inverse of scikit-learn's alpha
 _UNTUNED = 0.1
 _INNER_FOLDS = 3
 _TUNED_ROWS = 5000
@@ -40,7 +40,7 @@ def _fits(vectors: Vectors, classes: Numbers, strengths: list[float]) -> list[Li
     model, layers = LogisticRegression(class_weight="balanced", max_iter=300, warm_start=True), []
     for strength in strengths:
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # the scores show what it is worth
-            model.set_params(C=strength).fit(scaled, classes)
+            model.set_params(alpha=1 / strength).fit(scaled, classes)
         weights, bias = model.coef_.T, model.intercept_
         if len(bias) == 1:  # two classes get one logit
             weights, bias = weights * [-0.5, 0.5], bias * [-0.5, 0.5]
