@@ -4,7 +4,7 @@ WORKERS ?= 4
 FIND_PYTHON := PYTHON='$(PYTHON)' sh .ci/find-python
 CHECK_VENV := PYTHON=$(BIN)/python sh .ci/find-python >/dev/null || { echo "Remove .venv first." >&2 && exit 1; }
 
-.PHONY: demo test install czi lint format bench constraints check-wheel check-image
+.PHONY: demo test install czi lint format peers bench constraints check-wheel check-image
 
 demo: .venv/installed
 	$(BIN)/pathembed demo
@@ -28,6 +28,11 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
+
+# What the benchmarks compare pathembed with, in an environment of its own. It takes several gigabytes.
+peers: | $(BIN)/python
+	$(BIN)/python -m venv .venv/peers
+	.venv/peers/bin/pip install --quiet torch transformers timm onnx onnxruntime openvino
 
 # For example: make bench BENCH="float32 stages --model hf://google/path-foundation"
 bench: .venv/installed-dev

@@ -1,65 +1,81 @@
-"""What each precision does to vectors of real tissue: `python -m benchmarks.accuracy PATCHES.zip [--model M]`.
+"""What each precision does to vectors of real tissue: `python -m benchmarks.accuracy PATCHES.zip [SLIDE ...]`.
 
-The archive holds 224 x 224 images, and labels.csv with the columns file, label and fold.
+The archive holds 224 x 224 images, and labels.csv with the columns file, label and fold. Each slide is read whole at
+its finest level, so it should be small.
 """
 
 import argparse
-import csv
-import io
-import zipfile
+import tempfile
+from pathlib import Path
 
 import numpy as np
-from sklearn.linear_model import RidgeClassifier
-from sklearn.model_selection import PredefinedSplit, cross_val_score
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+import openslide
 
-from benchmarks.rig import Rig
+from benchmarks.labelled_patches import cosines, read_labelled_patches
+from pathembed.model.arrays import Patches
 from pathembed.model.batch_order import Caller
 from pathembed.model.encoder import load_encoder
 from pathembed.model.errors import ModelError
-from pathembed.model.options import DEFAULT_MODEL, ModelOptions
+from pathembed.model.options import PATCH_SIZE, ModelOptions
 from pathembed.pathology.patches import embed_pixels
-from pathembed.pathology.sources.picture.decoding import decode_image
 
-_RUNS = [
-    *(f"openvino:{each}" for each in ("auto", "float32", "bfloat16", "int8")),
-    *(f"tensorflow:{each}" for each in ("float16", "bfloat16")),
-]
+_REFERENCE = "openvino:float32"
+_RUNS = ["openvino:bfloat16", "openvino:int8", "tensorflow:float16", "tensorflow:bfloat16"]
+_DARKEST_GLASS = 215
+
+
+def slide_patches(paths: list[str], every: int) -> dict[str, Patches]:
+    """Return the slides' patches, grouped by how much of each is tissue."""
+    found = []
+    for path in paths:
+        with openslide.OpenSlide(path) as slide:
+            columns, rows = (range(0, side - PATCH_SIZE + 1, PATCH_SIZE) for side in slide.dimensions)
+            regions = (slide.read_region((x, y), 0, (PATCH_SIZE, PATCH_SIZE)) for y in rows for x in columns)
+            found += [np.asarray(region.convert("RGB")) for region in regions]
+    if not found:
+        return {}
+    patches = np.stack(found)
+    tissue_share = (patches.min(axis=3) < _DARKEST_GLASS).mean(axis=(1, 2))
+    groups = {
+        "mostly tissue": tissue_share > 0.5,
+        "mostly glass": (tissue_share > 0.01) & (tissue_share <= 0.5),
+        "bare glass": tissue_share <= 0.01,
+    }
+    return {name: patches[is_member][::every] for name, is_member in groups.items() if is_member.any()}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("archive")
-    parser.add_argument("--model", default=DEFAULT_MODEL, help="a model, or 'vit' or 'outliers' for a seeded one")
+    parser.add_argument("slides", nargs="*")
+    parser.add_argument("--model", default="dinov2-small")
     parser.add_argument("--runs", nargs="+", default=_RUNS, metavar="ENGINE:PRECISION", help="all by default")
-    parser.add_argument("--every", type=int, default=1, help="use every Nth image")
+    parser.add_argument("--every", type=int, default=1, help="use every Nth image of the archive")
+    parser.add_argument("--every-of-slides", type=int, default=1, help="use every Nth patch of the slides")
     arguments = parser.parse_args()
-    with zipfile.ZipFile(arguments.archive) as archive:
-        rows = list(csv.DictReader(io.StringIO(archive.read("labels.csv").decode("utf-8-sig"))))[:: arguments.every]
-        patches = [decode_image(archive.read(row["file"])).pixels for row in rows]
-    labels, folds = [row["label"] for row in rows], PredefinedSplit([int(row["fold"]) for row in rows])
-    probe = make_pipeline(StandardScaler(), RidgeClassifier(alpha=1000))
+    labelled = read_labelled_patches(arguments.archive, arguments.every)
+    groups = {"archive": labelled.patches} | slide_patches(arguments.slides, arguments.every_of_slides)
 
-    with Rig(None) as rig:
-        model = rig.model(arguments.model) if arguments.model in ("vit", "outliers") else arguments.model
-        reference = None
-        for engine, precision in (each.split(":") for each in ["tensorflow:float32", *arguments.runs]):
+    reference = {}
+    with tempfile.TemporaryDirectory() as cache:
+        for run in [_REFERENCE, *arguments.runs]:
+            engine, precision = run.split(":")
             try:
-                with load_encoder(ModelOptions(model, engine, precision, cache_dir=rig.folder)) as encoder:
-                    vectors = embed_pixels(encoder, patches, Caller()).astype(np.float64)
+                with load_encoder(ModelOptions(arguments.model, engine, precision, cache_dir=Path(cache))) as encoder:
+                    vectors = {name: embed_pixels(encoder, patches, Caller()) for name, patches in groups.items()}
             except ModelError as error:
-                if reference is None:
+                if not reference:
                     raise
-                print(f"{engine:<10} {precision:<8} refused: {error}")
+                print(f"{run} is refused: {error}")
                 continue
-            unit = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
-            reference = unit if reference is None else reference
-            cosines, score = (unit * reference).sum(axis=1), cross_val_score(probe, vectors, labels, cv=folds).mean()
+            reference = reference or vectors
+            print(f"{run} ran in {encoder.info.precision}; the start-up check gave {encoder.agreement}")
             print(
-                f"{engine:<10} {precision:<8} ran in {encoder.info.precision}, probe {score:.3f}, cosine "
-                f"mean {cosines.mean():.6f}, least {cosines.min():.6f}"
+                f"  {len(labelled.labels)} of the archive: {labelled.judge(vectors['archive'], reference['archive'])}"
             )
+            for name in list(groups)[1:]:
+                found = cosines(vectors[name], reference[name])
+                print(f"  {len(found)} {name}: cosine mean {found.mean():.6f}, least {found.min():.6f}", flush=True)
 
 
 if __name__ == "__main__":

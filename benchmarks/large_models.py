@@ -34,7 +34,7 @@ _PATCHES = max(8, 2 * CORES)  # in a turn
 _BARE_SECONDS = 3
 
 
-def vit_l(rig: Rig, turns: int, timm_python: str | None) -> None:
+def vit_l(rig: Rig, turns: int, timm_python: Path) -> None:
     with _written(rig, "vit-l") as (model, cache):
         _starts(rig, model, cache)
         _rates(rig, model, cache, turns, timm_python)
@@ -72,14 +72,14 @@ def _peak_bytes(process: psutil.Process) -> int:
     return int(kilobytes) * 1024
 
 
-def _rates(rig: Rig, model: Path, cache: Path, turns: int, timm_python: str | None) -> None:
+def _rates(rig: Rig, model: Path, cache: Path, turns: int, timm_python: Path) -> None:
     with open_weights(str(model)) as weights:
         work = multiply_adds(multiplies_of(translate(Network(weights))))
     patches, ours, bare, theirs = draw_patches(_PATCHES), [], [], []
     with contextlib.ExitStack() as stack:
         encoder = stack.enter_context(load_encoder(ModelOptions(str(model), cache_dir=cache, device="cpu")))
         precision = encoder.info.precision
-        timm = stack.enter_context(_timm(rig, timm_python, model, patches, precision)) if timm_python else None
+        timm = stack.enter_context(_timm(rig, timm_python, model, patches, precision)) if timm_python.exists() else None
         batch = max((1, 4, _PATCHES), key=lambda size: timm(size)["rate"]) if timm else 0
         bare_rate = stack.enter_context(_bare_multiplies(precision))
         for _ in range(turns):
@@ -94,7 +94,7 @@ def _rates(rig: Rig, model: Path, cache: Path, turns: int, timm_python: str | No
     print(f"  bare multiplies run at {2 * statistics.median(bare) / 1e9:.0f} GFLOP/s")
     print(f"  against those: {ratio([each * work for each in ours], bare, '{:.0%}')}")
     if not theirs:
-        print("  timm was not run. Name the Python of a venv that has it with --timm-python")
+        print("  timm was not run. `make peers` installs it")
         return
     rates, agreement = [each["rate"] for each in theirs], compare(vectors, np.array(theirs[0]["vectors"]))
     print(f"  {theirs[0]['versions']}: {statistics.median(rates):.2f} patches/s at its best batch size, {batch}")
@@ -117,7 +117,7 @@ def _bare_multiplies(precision: str) -> Iterator[Callable[[], float]]:
 
 
 @contextlib.contextmanager
-def _timm(rig: Rig, python: str, model: Path, patches: Patches, precision: str) -> Iterator[Callable[[int], Any]]:
+def _timm(rig: Rig, python: Path, model: Path, patches: Patches, precision: str) -> Iterator[Callable[[int], Any]]:
     """Gives what runs a turn at a batch size."""
     np.save(file := rig.folder / "patches.npy", patches)
     command = [python, "-I", Path(__file__).parent / "stand_ins/timm_worker.py", model, file, precision]

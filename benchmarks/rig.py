@@ -19,6 +19,7 @@ import requests
 from pathembed.model.networks.weights import open_weights
 
 PATHEMBED = [sys.executable, "-m", "pathembed"]
+TRAINED_VIT = "hf://facebook/dinov2-small"
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class Run:
 
 
 class Rig(contextlib.ExitStack):
-    def __init__(self, model: str | None) -> None:
+    def __init__(self, model: str) -> None:
         super().__init__()
         self.folder = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="pathembed-bench-")))
         self.environment = os.environ | {
@@ -51,14 +52,26 @@ class Rig(contextlib.ExitStack):
             "NO_GCE_CHECK": "true",
         }
         self.store = self.enter_context(self._start([sys.executable, "-m", "benchmarks.stand_ins.store", "{port}"])).url
-        self._models = {"vit": str(self.enter_context(open_weights(model)).path)} if model else {}
+        self._vit = model
+        self._models: dict[str, str] = {}
 
     def model(self, name: str) -> str:
+        """Return the folder of a SavedModel: "vit" for the model under test, or one of the stand-ins."""
         if name not in self._models:
-            self._models[name] = str(self.folder / name)
-            command = [sys.executable, "-m", "benchmarks.stand_ins.networks", name, self._models[name]]
-            subprocess.run(command, check=True, capture_output=True)
+            self._models[name] = self._saved_vit() if name == "vit" else self._written("networks", name)
         return self._models[name]
+
+    def _saved_vit(self) -> str:
+        if self._vit == "seeded":
+            return self._written("networks", "seeded")
+        weights = self.enter_context(open_weights(self._vit))
+        return self._written("as_saved_model", self._vit) if weights.checkpoint else str(weights.path)
+
+    def _written(self, script: str, model: str) -> str:
+        folder = str(self.folder / Path(model).name)
+        command = [sys.executable, "-m", f"benchmarks.stand_ins.{script}", model, folder]
+        subprocess.run(command, check=True, capture_output=True)
+        return folder
 
     def ours(self, model: str, *flags: str) -> contextlib.AbstractContextManager[Server]:
         return self.serving(self.model(model), *flags)

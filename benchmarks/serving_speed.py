@@ -11,7 +11,6 @@ import requests
 from benchmarks.ratios import ratio
 from benchmarks.rig import Rig, Server, added_megabytes
 from benchmarks.stand_ins.store import dicom_path, series_url
-from pathembed.model.engines import cpu
 
 _ACROSS = 200  # patches in a row of the slide
 _unread = itertools.count()  # no patch is asked for twice
@@ -56,9 +55,6 @@ def turn(server: Server, store: str, load: Load) -> float:
 
 def compare(rig: Rig, name: str, turns: int) -> None:
     load = LOADS[name]
-    if name == "default" and not cpu.has_bfloat16() and not cpu.may_have_gpu():
-        print("default     the same as float32: this CPU has no bfloat16")
-        return
     with rig.stock(load.model) as stock, rig.ours(load.model, *load.flags) as ours:
         for server in (stock, stock, ours):  # each of the three workers must compile for the batch size
             turn(server, rig.store, load._replace(clients=max(3, load.clients)))

@@ -9,7 +9,6 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import openvino as ov
-import openvino.opset13 as ops
 
 from benchmarks.rig import Rig
 from benchmarks.stand_ins.store import TILE, level_uid, series_url
@@ -18,16 +17,21 @@ from pathembed.dicom_io.level import level_of
 from pathembed.dicom_io.web.client import DicomWeb
 from pathembed.dicom_io.web.paths import DicomPath
 from pathembed.model.engines import cpu
-from pathembed.model.engines.agreement import check_patches
-from pathembed.model.engines.int8 import quantized_models
+from pathembed.model.engines.agreement import Reference
 from pathembed.model.engines.interface import Engine
-from pathembed.model.engines.openvino_compiler import compile_for_openvino
+from pathembed.model.engines.openvino_compiler import compile_for_openvino, int8_dialect
 from pathembed.model.engines.openvino_engine import OpenVinoEngine, float_type
+from pathembed.model.engines.trial_patches import check_patches
+from pathembed.model.graph import build
 from pathembed.model.graph.multiplies import multiplies_of, multiply_adds
+from pathembed.model.graph.node import Node
+from pathembed.model.graph.quantize import quantize
+from pathembed.model.graph.to_openvino import Dialect, to_openvino
 from pathembed.model.graph.translate import translate
 from pathembed.model.networks.network import Network
 from pathembed.model.networks.weights import open_weights
-from pathembed.model.options import ModelOptions
+from pathembed.model.options import PATCH_SIZE, ModelOptions
+from pathembed.model.synthetic_tissue import draw_patches
 from pathembed.net.policy import StorePolicy
 from pathembed.pathology.patches import in_chunks
 from pathembed.pathology.source import Window
@@ -35,6 +39,7 @@ from pathembed.pathology.sources.tiles import FullTiling, read_windows
 from pathembed.serving.web.json_bodies import json_response
 
 _ROUNDS = 9
+_PATCH = draw_patches(1)
 
 
 def _milliseconds(work: Callable[[], object]) -> float:
@@ -68,20 +73,22 @@ def _front_end(rig: Rig) -> dict[str, float]:
 
 def bare_multiplier(precision: str) -> tuple[Engine, int]:
     """An engine that does nothing but large matrix multiplies, and its multiply-adds for one call."""
-    random, patch = np.random.default_rng(0), ops.parameter([1, 224, 224, 3], np.uint8)
-    floats = ov.Type.bf16 if precision == "bfloat16" else ov.Type.f32
-    x = ops.reshape(ops.convert(patch, floats), [392, 384], False)
+    random, patch = np.random.default_rng(0), Node("input", (), (1, PATCH_SIZE, PATCH_SIZE, 3), np.dtype(np.uint8))
+    graph = build.reshape(build.elementwise("convert", patch, dtype=np.float32), (1, 392, 384))
     for shape in [(1536, 384), (384, 1536)] * 8:
-        weights = random.normal(0, 0.03, shape).astype(np.float32)
-        x = ops.matmul(x, ops.convert(weights, floats) if precision == "bfloat16" else weights, False, True)
-    model = ov.Model([ops.convert(x, np.float32)], [patch])
+        graph = build.linear(graph, random.normal(0, 0.03, shape), np.zeros(shape[0]))
+    graph = build.reshape(graph, (1, graph.size))
+    layers = frozenset(multiplies_of(graph))
     if precision == "int8":
-        model = next(quantized_models(model, check_patches()))
-    return OpenVinoEngine(model, precision), 16 * 392 * 384 * 1536
+        quantized = quantize(graph, layers, draw_patches(2), cpu.is_x86_without_vnni())
+        model = to_openvino(graph, int8_dialect(), quantized=quantized)
+    else:
+        model = to_openvino(graph, Dialect(), layers if precision == "bfloat16" else frozenset())
+    return OpenVinoEngine(model, precision), multiply_adds(layers)
 
 
 def calls_a_second(engine: Engine, pool: ThreadPoolExecutor) -> float:
-    patches = [check_patches()[:1]] * (3 * engine.lanes)
+    patches = [_PATCH] * (3 * engine.lanes)
     return len(patches) * 1000 / _milliseconds(lambda: list(pool.map(engine.encode, patches)))
 
 
@@ -89,7 +96,7 @@ def _operations(model: ov.Model, precision: str) -> dict[str, float]:
     settings = {"INFERENCE_PRECISION_HINT": float_type(precision), "INFERENCE_NUM_THREADS": 1, "PERF_COUNT": True}
     request = ov.Core().compile_model(model, "CPU", settings).create_infer_request()
     for _ in range(_ROUNDS):
-        request.infer([check_patches()[:1]])
+        request.infer([_PATCH])
     fused = {each.friendly_name: each for each in request.get_compiled_model().get_runtime_model().get_ops()}
     times: collections.Counter[str] = collections.Counter()
     for step in request.profiling_info:
@@ -109,10 +116,11 @@ def report(rig: Rig) -> None:
     for name, milliseconds in _front_end(rig).items():
         print(f"  {name:<24}{milliseconds:8.2f}")
     with open_weights(rig.model("vit")) as weights:
-        network, patches = Network(weights), check_patches()
-    reference, work = network.reference(patches), multiply_adds(multiplies_of(translate(network)))
+        network, trial = Network(weights), check_patches(PATCH_SIZE)
+    reference = Reference(trial, network.reference(trial.patches))
+    work = multiply_adds(multiplies_of(translate(network)))
     for precision in ["float32", *["bfloat16"] * cpu.has_bfloat16(), "int8"]:
-        checked, model = compile_for_openvino(network, ModelOptions(precision=precision), patches, reference)
+        checked, model = compile_for_openvino(network, ModelOptions(precision=precision), reference)
         print(f"in {precision}")
         for name, milliseconds in _operations(model, precision).items():
             print(f"  {name:<24}{milliseconds:8.2f}")
@@ -121,7 +129,7 @@ def report(rig: Rig) -> None:
 
 def _compare_with_bare_multiplies(engine: Engine, work: int) -> None:
     multiplier, its_work = bare_multiplier(engine.precision)
-    patch, rates = check_patches()[:1], []
+    patch, rates = _PATCH, []
     with ThreadPoolExecutor(engine.lanes) as pool:
         for _ in range(_ROUNDS):
             both = [(engine, work), (multiplier, its_work)]

@@ -5,7 +5,7 @@
 # No apt package stays: the wheels link only to libraries that the base has, and bring CUDA with them.
 FROM python:3.14.8-slim-bookworm
 
-# Extras of pyproject.toml, separated by commas: gpu, int8, dask, czi, s3.
+# Extras of pyproject.toml, separated by commas: gpu, dask, czi, s3.
 ARG EXTRAS=""
 
 # The dependencies come first, by way of a package with no code, so that a change of code reuses their layer.

@@ -51,8 +51,7 @@ def _device_setting(plan: Deployment, shell: Shell) -> dict[str, str]:
 
 
 def _push_image(plan: Deployment, shell: Shell) -> None:
-    needed = {"gpu": plan.accelerator, "int8": plan.env.get("PATHEMBED_PRECISION") == "int8"}
-    extras = ",".join(name for name, is_needed in needed.items() if is_needed)
+    extras = "gpu" if plan.accelerator else ""
     options = ["--platform=linux/amd64", "--file=container/Dockerfile", f"--build-arg=EXTRAS={extras}"]
     shell.run(command("gcloud", "auth", "configure-docker", plan.image.partition("/")[0], "--quiet"))
     shell.run(command("docker", "build", *options, f"--tag={plan.image}", ".", folder=_ROOT))

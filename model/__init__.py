@@ -3,7 +3,7 @@
 import os
 import sys
 
-# Importing openvino or nncf sends an analytics event unless this module is missing; both then use a stub.
+# Importing openvino sends an analytics event unless this module is missing; it then uses a stub.
 sys.modules.setdefault("openvino_telemetry", None)  # type: ignore[arg-type]
 os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
 # google-cloud-storage would look up each bucket in a background thread, for tracing that we do not use.

@@ -3,7 +3,7 @@
 import hashlib
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, Self, get_args
@@ -14,10 +14,11 @@ if TYPE_CHECKING:
     from pathembed.model.arrays import Patches
 
 DEFAULT_MODEL = "efficientnet-lite0"
-PATCH_SIZE = 224  # of a SavedModel, and of :predict
+PATCH_SIZE = 224  # of a SavedModel; :predict takes it for every model
 
 EngineName = Literal["auto", "tensorflow", "openvino"]
 Precision = Literal["auto", "float32", "tf32", "float16", "bfloat16", "int8"]
+NAMED_PRECISIONS: tuple[Precision, ...] = get_args(Precision)[1:]
 Pooling = Literal["cls", "mean", "cls+mean", "attention"]
 Colour = tuple[float, float, float]  # red, green and blue, for values in 0..1
 
@@ -78,6 +79,8 @@ class ModelOptions:
     in_users_program: bool = False  # whose own TensorFlow code may want the GPUs that we do not
     vit: VitChoices = field(default_factory=VitChoices)
     required_sha256: str | None = None  # a model with another hash is refused before any of it runs
+    # By a model's hash, the precision of the vectors that the output already holds. `auto` continues in it.
+    begun_precisions: Mapping[str, Precision] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not re.fullmatch(r"auto|cpu|gpu(:[0-9]{1,4})?", self.device):

@@ -1,6 +1,5 @@
 """How fast an encoder is on this machine, in each precision that can run here."""
 
-import importlib.util
 import itertools
 import statistics
 import time
@@ -26,7 +25,7 @@ _RATE_SECONDS, _LATENCY_SECONDS = 3.0, 1.0
 class Speed:
     info: ModelInfo
     gpus: tuple[str, ...]
-    agreement: Agreement  # in the start-up check
+    agreement: Agreement  # on the tissue of the start-up check
     rate: float  # patches a second
     latency: float  # seconds for a lone patch
     vectors: Vectors  # of the patches given
@@ -51,12 +50,7 @@ def measure_precisions(weights: Weights, options: ModelOptions, patches: Patches
 def _precisions(first: Speed) -> list[Precision]:
     if first.info.engine == "tensorflow":
         return ["float32", "tf32", "float16", "bfloat16"] if first.gpus else ["float32", "float16", "bfloat16"]
-    offered: dict[Precision, object] = {
-        "float32": True,
-        "bfloat16": cpu.has_bfloat16(),
-        "int8": importlib.util.find_spec("nncf"),
-    }
-    return [precision for precision, can_run in offered.items() if can_run]
+    return ["float32", "bfloat16", "int8"] if cpu.has_bfloat16() else ["float32", "int8"]
 
 
 def _measure(weights: Weights, options: ModelOptions, patches: Patches) -> Speed:
@@ -68,7 +62,7 @@ def _measure(weights: Weights, options: ModelOptions, patches: Patches) -> Speed
         count = sum(map(len, encoder.stream((chunk for _ in _for(_RATE_SECONDS)), Caller(background=True))))
         rate = count / (time.perf_counter() - began)
         latency = statistics.median(_seconds(encoder, patches[:1]) for _ in _for(_LATENCY_SECONDS))
-    return Speed(encoder.info, checked.gpus, checked.agreement, rate, latency, vectors)
+    return Speed(encoder.info, checked.gpus, checked.agreement.tissue, rate, latency, vectors)
 
 
 def _for(seconds: float) -> Iterator[int]:

@@ -59,3 +59,30 @@ def draw_glass(seed: int = 0) -> NDArray[np.uint8]:
 
 def draw_patches(count: int, first_seed: int = 0) -> Patches:
     return np.stack([draw_tissue(PATCH_SIZE, PATCH_SIZE, first_seed + index) for index in range(count)])
+
+
+def draw_varied_patches(count: int, first_seed: int = 0) -> Patches:
+    """Draw patches that differ as a laboratory's do: in scale, stain, focus and compression, with ink and holes."""
+    return np.stack([_draw_varied_patch(first_seed + index) for index in range(count)])
+
+
+def _draw_varied_patch(seed: int) -> NDArray[np.uint8]:
+    random = np.random.default_rng(seed)
+    side = int(PATCH_SIZE * 2 ** random.uniform(-1, 1.6))
+    interpolation = cv2.INTER_AREA if side > PATCH_SIZE else cv2.INTER_CUBIC
+    tissue = cv2.resize(draw_tissue(side, side, seed), (PATCH_SIZE, PATCH_SIZE), interpolation=interpolation)
+
+    density = -np.log((tissue + 1.0) / (_GLASS + 1))
+    change_of_stain = np.eye(3) + random.normal(0, random.choice([0.1, 0.35]), (3, 3))
+    density = density @ change_of_stain * 2 ** random.uniform(-1.5, 1)
+    pixels = np.clip(random.uniform(225, 258) * np.exp(-np.maximum(density, 0)), 0, 255).astype(np.uint8)
+
+    for _ in range(random.integers(1, 4) if seed % 2 else 0):
+        is_hole = random.random() < 0.6
+        colour = [int(random.integers(225, 256))] * 3 if is_hole else random.integers(0, 160, 3).tolist()
+        centre, radii = random.integers(0, PATCH_SIZE, 2), (2 ** random.uniform(3, 7.5, 2)).astype(int)
+        cv2.ellipse(pixels, centre.tolist(), radii.tolist(), random.uniform(0, 180), 0, 360, colour, -1, cv2.LINE_AA)
+
+    blurred = cv2.GaussianBlur(pixels, (0, 0), random.uniform(0.2, 1.3))
+    _, jpeg = cv2.imencode(".jpg", blurred, [cv2.IMWRITE_JPEG_QUALITY, int(random.integers(40, 96))])
+    return np.asarray(cv2.imdecode(jpeg, cv2.IMREAD_COLOR), np.uint8)

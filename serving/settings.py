@@ -33,7 +33,8 @@ class Settings(BaseModel):
 class ModelSettings(Settings):
     model: str | None = Field(
         None,
-        description="A name from `pathembed models`, or a SavedModel, timm or transformers folder, gs:// or hf://. "
+        description="A name from `pathembed models`; a SavedModel, timm or transformers folder, gs:// or hf://; "
+        "or a fine-tuned checkpoint file. "
         f"Default: AIP_STORAGE_URI, else {DEFAULT_MODEL}, an ImageNet encoder.",
     )
     pooling: Pooling | None = Field(None, description="How a ViT's tokens become one vector. Default: as published.")

@@ -1,8 +1,7 @@
-"""SavedModels to measure with: `python -m benchmarks.stand_ins.networks vit|outliers|free DIRECTORY`.
+"""SavedModels to measure with: `python -m benchmarks.stand_ins.networks seeded|free DIRECTORY`.
 
-vit       a ViT-S/16 with seeded weights and XLA on. It costs what Path Foundation costs; its vectors mean nothing.
-outliers  the same with what trained ViTs have: an early block makes three channels of three tokens hundreds of times
-          larger than the rest, and a late block takes that away again.
+seeded    a ViT-S/16 with XLA on, for machines without the hub. It costs what Path Foundation costs in float32, but its
+          vectors mean nothing, and it hides the error of low precision.
 free      copies 384 samples, which leaves only the front end to measure.
 """
 
@@ -49,21 +48,8 @@ class VisionTransformer(tf.Module):
         for block in range(_BLOCKS):
             x += self._attention(self._norm(x, f"{block}/norm1"), f"{block}/attention")
             hidden = self._dense(self._norm(x, f"{block}/norm2"), f"{block}/up", 4 * _WIDTH)
-            x += self._down(tf.nn.gelu(hidden, approximate=True), block)
+            x += self._dense(tf.nn.gelu(hidden, approximate=True), f"{block}/down", _WIDTH)
         return self._norm(x, "norm")[:, 0]
-
-    def _down(self, hidden: tf.Tensor, block: int) -> tf.Tensor:
-        return self._dense(hidden, f"{block}/down", _WIDTH)
-
-
-class WithOutliers(VisionTransformer):
-    def _down(self, hidden: tf.Tensor, block: int) -> tf.Tensor:
-        if block not in (2, 9):
-            return super()._down(hidden, block)
-        firing, written = np.zeros(hidden.shape[1:], np.float32), np.zeros((1, _WIDTH), np.float32)
-        gain = 1.0 if block == 2 else -1.13  # so that the two blocks' roundings differ
-        firing[[0, 37, 101], 0], written[0, [7, 130, 301]] = 310 / gain, np.array([3.3, -4.1, 2.7]) * abs(gain)
-        return (hidden + firing) @ tf.concat([written, self._weight(f"{block}/down", 4 * _WIDTH - 1, _WIDTH)], 0)
 
 
 class Free(tf.Module):
@@ -73,5 +59,5 @@ class Free(tf.Module):
 
 
 if __name__ == "__main__":
-    network = {"vit": VisionTransformer, "outliers": WithOutliers, "free": Free}[sys.argv[1]]()
+    network = {"seeded": VisionTransformer, "free": Free}[sys.argv[1]]()
     tf.saved_model.save(network, sys.argv[2], signatures=network.__call__.get_concrete_function())

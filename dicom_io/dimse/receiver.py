@@ -102,6 +102,13 @@ class Receiver:
             shut_down(connection.socket)
 
     def _take(self, event: Event) -> int:
+        try:
+            return self._give_to_spools(event)
+        finally:
+            # pynetdicom removes this file only after a C-STORE on an association of its own, and not within a C-GET.
+            _remove_temporary(getattr(event.request, "_dataset_file", None))
+
+    def _give_to_spools(self, event: Event) -> int:
         self._arrivals.pop(event.assoc, None)
         uid, file = str(getattr(event.request, "AffectedSOPInstanceUID", "")), event.dataset_path
         if spools := self._expecting(uid):
@@ -123,7 +130,12 @@ class Receiver:
 
 def _drop_partial(event: Event) -> None:
     """pynetdicom leaves the temporary file of an instance that was broken off."""
-    if (message := event.assoc.dimse.message) and (file := message._data_set_file):
+    if message := event.assoc.dimse.message:
+        _remove_temporary(message._data_set_file)
+
+
+def _remove_temporary(file: Any) -> None:
+    if file:
         file.close()
         Path(file.name).unlink(missing_ok=True)
 

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 
 import numpy as np
 
 from pathembed.model.arrays import Patches, Vectors
 from pathembed.model.engines.interface import Engine
-from pathembed.model.synthetic_tissue import draw_glass, draw_patches
+from pathembed.model.engines.trial_patches import TrialPatches
 
 
 @dataclass(frozen=True)
@@ -25,50 +25,47 @@ class Agreement:
         return f"cosine {self.cosine:.6f}, relative error {self.relative_error:.1e}"
 
 
-def bound_for(precision: str, is_named: bool) -> Agreement:
-    """`auto` is to give 0.9999 on real tissue, whose worst patch can err more than the check's few."""
-    narrow = Agreement(0.999, 0.06) if is_named else Agreement(0.99997, 0.01)
-    return {"float32": Agreement(0.9999, 2e-4), "int8": Agreement(0.99, 0.2)}.get(precision, narrow)
+@dataclass(frozen=True)
+class CheckResult:
+    """The agreement on tissue, and on glass and other extremes. A bound has the same form."""
 
+    tissue: Agreement
+    extremes: Agreement
 
-def worst(agreements: Iterable[Agreement]) -> Agreement:
-    cosines, errors = zip(*map(astuple, agreements), strict=True)
-    return Agreement(min(cosines), max(errors))
+    def meets(self, bound: CheckResult) -> bool:
+        return self.tissue.meets(bound.tissue) and self.extremes.meets(bound.extremes)
 
-
-def check_patches(own: Patches | None = None) -> Patches:
-    """Drawn tissue, or every fifth of the user's calibration patches, which calibration then leaves out."""
-    return _with_extremes(draw_patches(5) if own is None else own[::5])
-
-
-def calibration_patches(own: Patches | None = None) -> Patches:
-    return _with_extremes(draw_patches(24, first_seed=100) if own is None else np.delete(own, np.s_[::5], axis=0))
-
-
-def blame_patches() -> Patches:
-    """Others than the check's, or the layers would be chosen to suit just those."""
-    return with_glass(_with_extremes(draw_patches(3, first_seed=200))[2:], seed=200)
-
-
-def with_glass(patches: Patches, seed: int = 0) -> Patches:
-    """Adds bare glass and a section's edge. Where all pixels are alike their roundings add up, and do not cancel."""
-    edge = draw_glass(seed + 1)
-    edge[:70, :110] = patches[0][:70, :110]
-    return np.concatenate([patches, [draw_glass(seed), edge]])
-
-
-def _with_extremes(patches: Patches) -> Patches:
-    """Adds a pale patch, a dark one, and one that hangs over an image's edge."""
-    pale, dark, overhanging = (patches[index % len(patches)].copy() for index in range(3))
-    overhanging[:, 150:] = 0
-    return np.concatenate([patches, [240 - (255 - pale) // 6, dark // 2, overhanging]])
+    def __str__(self) -> str:
+        return f"{self.tissue}; on glass and other extremes, cosine {self.extremes.cosine:.6f}"
 
 
 @dataclass(frozen=True)
 class Checked:
     engine: Engine
-    agreement: Agreement
+    agreement: CheckResult
     gpus: tuple[str, ...] = ()
+
+
+EXACT = CheckResult(Agreement(1, 0), Agreement(1, 0))
+
+
+# Flat patches such as bare glass have looser bounds: where all pixels are alike, their roundings add up and do not
+# cancel. On tissue, the worst of many real patches errs more than the worst of the check's few. So AUTO_BOUND and
+# INT8_AIM are stricter than the least cosines that they stand for, 0.9995 and 0.998. See docs/performance.md.
+AUTO_BOUND = CheckResult(tissue=Agreement(0.9998, 0.025), extremes=Agreement(0.999, 0.06))
+INT8_AIM = CheckResult(tissue=Agreement(0.9988, 0.06), extremes=Agreement(0.988, 0.2))
+_INT8_BOUND = CheckResult(tissue=Agreement(0.99, 0.2), extremes=Agreement(0.95, 0.4))
+_FLOAT32_BOUND = CheckResult(tissue=Agreement(0.9999, 2e-4), extremes=Agreement(0.9999, 2e-4))
+_NAMED_HALF_BOUND = CheckResult(tissue=Agreement(0.999, 0.06), extremes=Agreement(0.999, 0.06))
+
+
+def bound_for(precision: str, is_named: bool) -> CheckResult:
+    """Return the least agreement with which a precision is served, which is looser if the user asked for it."""
+    if precision == "float32":
+        return _FLOAT32_BOUND
+    if precision == "int8":
+        return _INT8_BOUND
+    return _NAMED_HALF_BOUND if is_named else AUTO_BOUND
 
 
 def compare(vectors: Vectors, reference: Vectors) -> Agreement:
@@ -79,21 +76,58 @@ def compare(vectors: Vectors, reference: Vectors) -> Agreement:
     length = np.linalg.norm(theirs, axis=1)
     cosine = ((ours * theirs).sum(axis=1) + tiny) / (np.linalg.norm(ours, axis=1) * length + tiny)
     error = np.linalg.norm(ours - theirs, axis=1) / (length + tiny)
-    return Agreement(float(cosine.min()), float(error.max()))
+    return Agreement(float(cosine.min(initial=1)), float(error.max(initial=0)))
 
 
-def check(engine: Engine, patches: Patches, reference: Vectors) -> Agreement:
-    """Compares every way that the engine runs: a patch alone, and full batches on all lanes at once.
+def worst(results: Iterable[CheckResult]) -> CheckResult:
+    def worst_of(agreements: list[Agreement]) -> Agreement:
+        return Agreement(
+            min(agreement.cosine for agreement in agreements),
+            max(agreement.relative_error for agreement in agreements),
+        )
+
+    results = list(results)
+    return CheckResult(
+        worst_of([result.tissue for result in results]), worst_of([result.extremes for result in results])
+    )
+
+
+@dataclass(frozen=True)
+class Reference:
+    """The check's patches, with the vectors that the model gives them as it was saved."""
+
+    trial: TrialPatches
+    vectors: Vectors
+
+    @property
+    def patches(self) -> Patches:
+        return self.trial.patches
+
+    def judge(self, vectors: Vectors, rows: Iterable[int]) -> CheckResult:
+        """Compare an engine's vectors of these rows of the patches."""
+        rows = list(rows)
+        expected, is_tissue = self.vectors[rows], self.trial.is_tissue[rows]
+        if vectors.shape != expected.shape:
+            failure = compare(vectors, expected)
+            return CheckResult(failure, failure)
+        return CheckResult(
+            compare(vectors[is_tissue], expected[is_tissue]), compare(vectors[~is_tissue], expected[~is_tissue])
+        )
+
+
+def check(engine: Engine, reference: Reference, most_patches: int | None = None) -> CheckResult:
+    """Compare every way that the engine runs: a patch alone, and full batches on all lanes at once.
 
     OpenVINO compiles once for each of its streams, and has been seen to go wrong only when there are several.
     """
+    patches = reference.patches[:most_patches]
 
     def in_batches(_lane: int) -> Vectors:
         starts = range(0, len(patches), engine.batch_size)
         return np.concatenate([engine.encode(patches[start : start + engine.batch_size]) for start in starts])
 
     # First, since OpenVINO's bindings set themselves up on first use, and deadlock if two threads get there together.
-    results = [engine.encode(patches[:1], alone=True)]
+    runs = [engine.encode(patches[:1], alone=True)]
     with ThreadPoolExecutor(engine.lanes) as pool:
-        results += pool.map(in_batches, range(engine.lanes))
-    return compare(np.concatenate(results), np.concatenate([reference[: len(each)] for each in results]))
+        runs += pool.map(in_batches, range(engine.lanes))
+    return worst(reference.judge(vectors, range(len(vectors))) for vectors in runs)

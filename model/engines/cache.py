@@ -24,11 +24,11 @@ from typing import IO
 import numpy as np
 import openvino as ov
 
-from pathembed.model.arrays import Patches, Vectors
 from pathembed.model.engines import cpu
-from pathembed.model.engines.agreement import Agreement, Checked, bound_for, check, worst
+from pathembed.model.engines.agreement import Agreement, Checked, CheckResult, Reference, bound_for, check, worst
 from pathembed.model.engines.cache_folder import clear_partial_folders, make_room, partial_folder
 from pathembed.model.engines.openvino_engine import OpenVinoEngine
+from pathembed.model.engines.trial_patches import TrialPatches
 from pathembed.model.graph.openvino_model import MappedModel, weight_bytes
 from pathembed.model.options import ModelOptions
 from pathembed.model.scratch_arrays import Scratch
@@ -43,27 +43,28 @@ class ModelCache:
     """The entry for one set of weights and options, on this CPU and with these libraries."""
 
     def __init__(self, weights_sha256: str, options: ModelOptions) -> None:
-        libraries = ("tensorflow", "tensorflow-cpu", "openvino", "numpy", *["nncf"] * (options.precision == "int8"))
-        key = hashlib.sha256(
-            repr([weights_sha256, options.precision, cpu.identity(), *map(_version, libraries)]).encode()
-        )
+        libraries = ("tensorflow", "tensorflow-cpu", "openvino", "numpy")
+        # Without bfloat16, `auto` is float32, and a run that continues in float32 can use its entry.
+        precision = "float32" if options.precision == "auto" and not cpu.has_bfloat16() else options.precision
+        key = hashlib.sha256(repr([weights_sha256, precision, cpu.identity(), *map(_version, libraries)]).encode())
         key.update(options.calibration_sha256.encode())
         for source in sorted(Path(__file__).parents[1].rglob("*.py")):  # the translator has no other version
             key.update(source.read_bytes())
         self._key, self._is_named = key.hexdigest(), options.precision != "auto"
         self._path = options.cache_folder / f"{self._key}.model"
 
-    def load(self, patches: Patches) -> Checked | None:
+    def load(self, trial: TrialPatches) -> Checked | None:
         try:
             clear_partial_folders(self._path.parent)
             with self._path.open("rb") as file, zipfile.ZipFile(file) as entry:  # reading a member checks its CRC
                 if entry.comment.decode() != self._key:
                     raise ValueError("it was made for another model")
                 model = _read_model(file, entry)
-                precision, *figures = json.loads(entry.read("check.json"))
-                engine, reference = OpenVinoEngine(model, precision), np.load(io.BytesIO(entry.read("reference.npy")))
-            few = patches[: min(_RECHECKED_PATCHES, engine.batch_size)]
-            agreement = worst([check(engine, few, reference), Agreement(*figures)])
+                precision, tissue, extremes = json.loads(entry.read("check.json"))
+                reference = Reference(trial, np.load(io.BytesIO(entry.read("reference.npy"))))
+                engine = OpenVinoEngine(model, precision)
+            stored_result = CheckResult(Agreement(*tissue), Agreement(*extremes))
+            agreement = worst([check(engine, reference, min(_RECHECKED_PATCHES, engine.batch_size)), stored_result])
             if not agreement.meets(bound_for(precision, self._is_named)):
                 raise ValueError(f"it no longer agrees with TensorFlow: {agreement}")
         except FileNotFoundError, NotADirectoryError:
@@ -100,12 +101,12 @@ class NewEntry(contextlib.ExitStack):
             self._written = error.with_traceback(None)
             self.close()
 
-    def keep(self, checked: Checked, reference: Vectors) -> None:
+    def keep(self, checked: Checked, reference: Reference) -> None:
         """`checked` is of the model that was written last."""
         try:
             if isinstance(scratch := self._written, Exception):
                 raise scratch
-            np.save(scratch / "reference.npy", reference)
+            np.save(scratch / "reference.npy", reference.vectors)
             with (scratch / "model.bin").open("r+b") as file:
                 checksum = functools.reduce(lambda crc, piece: zlib.crc32(piece, crc), _pieces(file), 0)
                 weights = {"bytes": file.tell(), "crc32": checksum}

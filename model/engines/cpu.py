@@ -34,6 +34,10 @@ def is_x86_without_vnni() -> bool:
     return platform.machine().lower() in ("x86_64", "amd64") and not _flags() & {"avx512_vnni", "avx_vnni", "amx_int8"}
 
 
+def has_avx512() -> bool:
+    return "avx512bw" in _flags()
+
+
 def may_have_gpu() -> bool:
     """Whether an NVIDIA driver is present, on Linux or under WSL."""
     return Path("/dev/nvidiactl").exists() or Path("/dev/dxg").exists()

@@ -5,15 +5,16 @@ from collections.abc import Callable, Iterator
 
 import openvino as ov
 
-from pathembed.model.arrays import Patches, Vectors, at_size
+from pathembed.model.arrays import Patches
 from pathembed.model.engines import cpu
-from pathembed.model.engines.agreement import Checked, bound_for, calibration_patches, check
-from pathembed.model.engines.int8 import quantized_models
-from pathembed.model.engines.mixed_precision import narrow_layers
+from pathembed.model.engines.agreement import INT8_AIM, Checked, Reference, bound_for, check
+from pathembed.model.engines.mixed_precision import half_precision_layers, int8_layers, ready_for_rounding
 from pathembed.model.engines.openvino_engine import OpenVinoEngine
+from pathembed.model.engines.trial_patches import calibration_patches
 from pathembed.model.errors import ModelError, NotCompilableError
-from pathembed.model.graph.node import Node
-from pathembed.model.graph.openvino_model import MappedModel
+from pathembed.model.graph.multiplies import multiplies_of
+from pathembed.model.graph.node import Node, input_side
+from pathembed.model.graph.quantize import can_quantize, quantize
 from pathembed.model.graph.to_openvino import Dialect, to_openvino
 from pathembed.model.graph.translate import translate
 from pathembed.model.networks.network import Network
@@ -22,31 +23,33 @@ from pathembed.model.scratch_arrays import give_back_free_pages
 
 log = logging.getLogger(__name__)
 
-# int8 is refused below 0.99, and worth another try below this: tissue unlike the check's will fare worse.
-_COMFORTABLE_COSINE = 0.995
-
 
 def compile_for_openvino(
     network: Network,
     options: ModelOptions,
-    patches: Patches,
-    reference: Vectors,
+    reference: Reference,
     before_compiling: Callable[[ov.Model], None] = lambda model: None,
 ) -> tuple[Checked, ov.Model]:
+    """Return the first engine that passes the check, and its model.
+
+    Raises:
+        NotCompilableError: The network cannot be translated, or no engine agrees with it.
+        ModelError: The precision cannot run on this CPU, or does not apply to this network.
+    """
     if options.precision == "bfloat16" and not cpu.has_bfloat16():
         raise ModelError("This CPU has no bfloat16 instructions. Use --precision auto, float32 or int8.")
     try:
         for model, precision in _candidates(translate(network), options):
             before_compiling(model)
-            checked = _checked(model, precision, patches, reference)
-            agreement = checked.agreement
-            suffices = agreement.meets(bound_for(precision, options.precision != "auto"))
-            if suffices and agreement.cosine >= _COMFORTABLE_COSINE:
+            checked = _checked(model, precision, reference)
+            agreement, bound = checked.agreement, bound_for(precision, options.precision != "auto")
+            if agreement.meets(INT8_AIM if precision == "int8" else bound):
                 return checked, model
             del checked  # before the next one is made
             give_back_free_pages()
-        if suffices:
-            return _checked(model, precision, patches, reference), model
+        if agreement.meets(bound):
+            log.warning("int8 suits this model badly: on real tissue, expect cosines below 0.998 to its float32")
+            return _checked(model, precision, reference), model
     except ModelError:
         raise
     except Exception as error:  # a graph unlike any we know must still be served, by TensorFlow
@@ -55,22 +58,41 @@ def compile_for_openvino(
     raise NotCompilableError(f"in {precision} its vectors are too far from TensorFlow's ({agreement}){remedy}")
 
 
-def _checked(model: ov.Model, precision: str, patches: Patches, reference: Vectors) -> Checked:
+def int8_dialect() -> Dialect:
+    """Return the way of writing int8 layers that is fastest on this CPU."""
+    has_only_avx2 = cpu.is_x86_without_vnni() and not cpu.has_avx512()
+    return Dialect(gelu_apart=has_only_avx2, int8_as_convolution=has_only_avx2)
+
+
+def _checked(model: ov.Model, precision: str, reference: Reference) -> Checked:
     give_back_free_pages()
     engine = OpenVinoEngine(model, precision)
-    agreement = check(engine, patches, reference)
+    agreement = check(engine, reference)
     log.info("OpenVINO in %s against TensorFlow in float32: %s", precision, agreement)
     return Checked(engine, agreement)
 
 
 def _candidates(graph: Node, options: ModelOptions) -> Iterator[tuple[ov.Model, str]]:
     if options.precision == "int8":
-        plain = cpu.is_x86_without_vnni()
-        model = to_openvino(graph, Dialect(gelu_apart=plain, linear_as_convolution=plain))
-        calibration = at_size(calibration_patches(options.calibration), model.input().shape[1])
-        yield from ((MappedModel(each, model.shared), "int8") for each in quantized_models(model, calibration))
+        for model in _int8_models(graph, options.calibration):
+            yield model, "int8"
     if options.precision in ("auto", "bfloat16") and cpu.has_bfloat16():
-        for narrow in narrow_layers(graph, "bfloat16", options.precision != "auto"):
-            yield to_openvino(graph, Dialect(gelu_apart=True), narrow), "bfloat16"
+        prepared = ready_for_rounding(graph)
+        for layers in half_precision_layers(prepared, "bfloat16", options.precision != "auto"):
+            yield to_openvino(prepared, Dialect(gelu_apart=True), layers), "bfloat16"
     if options.precision in ("auto", "float32"):
         yield to_openvino(graph, Dialect(gelu_apart=True)), "float32"
+
+
+def _int8_models(graph: Node, own_patches: Patches | None) -> Iterator[ov.Model]:
+    if cpu.has_bfloat16():  # in which attention then runs
+        graph = ready_for_rounding(graph)
+    # The first layer reads the pixels. It is a small part of the work, and would be a large part of the error.
+    layers = [layer for layer in multiplies_of(graph)[1:] if can_quantize(layer)]
+    if not layers:
+        raise ModelError("This model has no layers that int8 could speed up. Use --precision auto.")
+    patches = calibration_patches(input_side(graph), own_patches)
+    log.info("Quantizing %d layers on %d patches", len(layers), len(patches))
+    quantized = quantize(graph, layers, patches, may_saturate=cpu.is_x86_without_vnni())
+    for chosen in int8_layers(graph, quantized):
+        yield to_openvino(graph, int8_dialect(), quantized={layer: quantized[layer] for layer in chosen})

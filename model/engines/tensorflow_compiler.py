@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from pathembed.model.arrays import Patches, Vectors
-from pathembed.model.engines.agreement import Agreement, Checked, bound_for, compare, worst
+from pathembed.model.engines.agreement import Checked, CheckResult, Reference, bound_for, worst
 from pathembed.model.engines.gpus import Gpu, precisions_of
-from pathembed.model.engines.mixed_precision import narrow_layers
+from pathembed.model.engines.mixed_precision import half_precision_layers, ready_for_rounding
 from pathembed.model.engines.tensorflow_engine import Replica, TensorFlowEngine
 from pathembed.model.errors import GpuError, ModelError, NotCompilableError
 from pathembed.model.graph.node import Node
@@ -30,9 +29,7 @@ class _DisagreementError(Exception):
     pass
 
 
-def compile_for_tensorflow(
-    network: Network, asked: Precision, gpus: Sequence[Gpu], patches: Patches, reference: Vectors
-) -> Checked:
+def compile_for_tensorflow(network: Network, asked: Precision, gpus: Sequence[Gpu], reference: Reference) -> Checked:
     """On the CPU if there are no `gpus`. Raises GpuError for one that is the cause of the failure."""
     usable = precisions_of(gpus) if gpus else ["float32"]
     if asked == "tf32" and asked not in usable:
@@ -47,7 +44,7 @@ def compile_for_tensorflow(
         try:
             for gpu in [*gpus] if gpus else (None,):
                 replicas.append(Replica(gpu, make_function, network.patches_at_once))
-                agreements.append(_check(replicas[-1], patches, reference, bound))
+                agreements.append(_check(replicas[-1], reference, bound))
         except Exception as error:  # a graph unlike any we know must still be served, as it was saved
             disagrees, cause = isinstance(error, _DisagreementError), _cause_of(error)
             # A narrow type that the first device already disagrees in says nothing against that device.
@@ -56,7 +53,7 @@ def compile_for_tensorflow(
         else:
             agreement, devices = worst(agreements), ", ".join(f"{each} {each.sizes}" for each in replicas)
             log.info("TensorFlow in %s on %s against the model as saved: %s", precision, devices, agreement)
-            engine = TensorFlowEngine(replicas, precision, network, patches[:1])
+            engine = TensorFlowEngine(replicas, precision, network, reference.patches[:1])
             return Checked(engine, agreement, tuple(map(str, gpus)))
         del replicas
         gc.collect()  # or their weights stay on the devices
@@ -91,31 +88,34 @@ def _candidates(
 
 
 def _from_graph(graph: Node, precisions: Sequence[str], is_named: bool) -> Iterator[tuple[str, _MakeFunction]]:
-    def maker(*narrowing: Any) -> _MakeFunction:
-        return lambda device: to_tensorflow(graph, *narrowing)
+    def maker(*arguments: Any) -> _MakeFunction:
+        return lambda device: to_tensorflow(*arguments)
 
     if "float16" in precisions:
         start_float16()
+    prepared = graph if precisions == ["float32"] else ready_for_rounding(graph)
     for precision in precisions:
         if precision in ("float16", "bfloat16"):
-            yield from ((precision, maker(each, precision)) for each in narrow_layers(graph, precision, is_named))
+            for layers in half_precision_layers(prepared, precision, is_named):
+                yield precision, maker(prepared, layers, precision)
         else:
-            yield precision, maker()
+            yield precision, maker(prepared if precision == "tf32" else graph)
 
 
-def _check(replica: Replica, patches: Patches, reference: Vectors, bound: Agreement) -> Agreement:
+def _check(replica: Replica, reference: Reference, bound: CheckResult) -> CheckResult:
     """Every row of every batch size, since XLA compiles other kernels for each."""
-    agreements: list[Agreement] = []
-    for size in (each for each in replica.sizes if each in replica.sizes):  # they may shrink meanwhile
+    patches, results = reference.patches, list[CheckResult]()
+    for size in (size for size in replica.sizes if size in replica.sizes):  # they may shrink meanwhile
         batches = np.arange(-(-len(patches) // size) * size).reshape(-1, size) % len(patches)
         try:
-            agreements += [compare(replica.encode(patches[rows]), reference[rows]) for rows in batches]
+            results += [reference.judge(replica.encode(patches[rows]), rows) for rows in batches]
         except tf.errors.OpError as error:  # XLA's tuning reports a lack of memory as several kinds of error
             if size == replica.sizes[0]:
                 raise
             replica.shrink_below(size, f"fail ({_cause_of(error)})")
-        if not (agreement := worst(agreements)).meets(bound):
-            is_finite = np.isfinite(agreement.relative_error)
+        agreement = worst(results)
+        if not agreement.meets(bound):
+            is_finite = np.isfinite(agreement.tissue.relative_error + agreement.extremes.relative_error)
             raise _DisagreementError(f"batches of {size} " + (f"have {agreement}" if is_finite else "overflow"))
     replica.checked_sizes = replica.sizes
     return agreement

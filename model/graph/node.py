@@ -80,3 +80,8 @@ def users_of(output: Node) -> defaultdict[Node, list[Node]]:
         for each in dict.fromkeys(node.inputs):
             users[each].append(node)
     return users
+
+
+def input_side(output: Node) -> int:
+    """Return the side in pixels of the patches that the graph takes."""
+    return next(node for node in in_order(output) if node.op == "input").shape[1]

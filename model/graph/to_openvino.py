@@ -1,7 +1,7 @@
 """Writes the graph as an OpenVINO model."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +11,9 @@ import openvino.opset13 as ops
 
 from pathembed.model.graph.multiplies import Layers
 from pathembed.model.graph.node import Node, in_order
+from pathembed.model.graph.openvino_int8 import Int8Writer
 from pathembed.model.graph.openvino_model import Constants, MappedModel, typed
+from pathembed.model.graph.quantize import Int8Layer
 
 _KEEPING_TYPE = "activation", "reshape", "slice", "transpose"
 
@@ -22,18 +24,26 @@ class Dialect:
 
     # GELU fused into a float32 multiply takes it off the fastest kernel, and is itself slow on AVX2.
     gelu_apart: bool = False
-    # Without VNNI, only convolutions have an int8 kernel that beats float32.
-    linear_as_convolution: bool = False
+    # With AVX2 alone, only convolutions have an int8 kernel that beats float32.
+    int8_as_convolution: bool = False
 
 
-def to_openvino(output: Node, dialect: Dialect, narrow: Layers = frozenset()) -> MappedModel:
-    """The `narrow` layers are written in bfloat16, with the activations and changes of layout that follow them."""
+def to_openvino(
+    output: Node, dialect: Dialect, narrow: Layers = frozenset(), quantized: Mapping[Node, Int8Layer] | None = None
+) -> MappedModel:
+    """Write the graph as a model for one patch.
+
+    The `narrow` layers are written in bfloat16, with the activations and changes of layout that follow them. The
+    `quantized` ones are written in int8.
+    """
     with Constants() as constants:
-        results, parameters = _operations(output, dialect, narrow, constants)
+        results, parameters = _operations(output, dialect, narrow, quantized or {}, constants)
     return MappedModel(ov.Model(results, parameters), constants.shared)
 
 
-def _operations(output: Node, dialect: Dialect, narrow: Layers, constants: Constants) -> tuple[list[Any], list[Any]]:
+def _operations(
+    output: Node, dialect: Dialect, narrow: Layers, quantized: Mapping[Node, Int8Layer], constants: Constants
+) -> tuple[list[Any], list[Any]]:
     def operand(node: Node, is_halved: bool) -> Any:
         if node.is_constant:
             return constants.of(node, is_halved)
@@ -42,14 +52,17 @@ def _operations(output: Node, dialect: Dialect, narrow: Layers, constants: Const
     made: dict[Node, Any] = {}
     varying: set[Node] = set()
     halved: set[Node] = set()
-    for node in (each for each in in_order(output) if not each.is_constant):
+    int8_writer = Int8Writer(dialect.int8_as_convolution)
+    for node in in_order(output):
+        if node.is_constant:
+            continue
         if node in narrow or (node.op in _KEEPING_TYPE and node.inputs[0] in halved):
             halved.add(node)
-        inputs = [operand(each, node in halved) for each in node.inputs]
-        if dialect.gelu_apart and node.op == "activation" and node.attrs["kind"] in _APART and node not in halved:
+        inputs = [operand(source, node in halved) for source in node.inputs[: 1 if node in quantized else None]]
+        if node in quantized:
+            made[node] = int8_writer.write(node, quantized[node], *inputs)
+        elif dialect.gelu_apart and node.op == "activation" and node.attrs["kind"] in _APART and node not in halved:
             made[node] = _APART[node.attrs["kind"]](*inputs)
-        elif dialect.linear_as_convolution and node.op == "linear":
-            made[node] = _pointwise_convolution(node, inputs[0])
         else:
             made[node] = _PLAIN[node.op](*inputs) if node.op in _PLAIN else _WITH_ATTRIBUTES[node.op](node, *inputs)
         if node.op == "input" or not varying.isdisjoint(node.inputs):
@@ -96,15 +109,6 @@ def _linear(node: Node, x: Any, weights: Any, _: Any) -> Any:
     product, bias = ops.matmul(x, weights, False, True), node.inputs[2].value
     row = ops.constant(bias.reshape([1] * (node.rank - 1) + [-1]).copy())
     return ops.add(product, typed(row, x.get_element_type())) if bias.any() else product
-
-
-def _pointwise_convolution(node: Node, x: Any) -> Any:
-    """The transposes cost nothing, since OpenVINO keeps channels last in memory."""
-    _, weights, bias = node.inputs
-    image = ops.transpose(ops.reshape(x, _integers([1, 1, -1, weights.shape[1]]), False), _integers([0, 3, 1, 2]))
-    result = ops.convolution(image, ops.constant(weights.value[..., None, None].copy()), [1, 1], [0, 0], [0, 0], [1, 1])
-    result = ops.add(result, ops.constant(bias.value.reshape(1, -1, 1, 1).copy()))
-    return ops.reshape(ops.transpose(result, _integers([0, 2, 3, 1])), _integers(node.shape), False)
 
 
 def _gelu_by_exponential(x: Any) -> Any:

@@ -15,12 +15,14 @@ from pathembed.model.encoder import shared_encoder
 from pathembed.model.errors import ModelError
 from pathembed.model.options import DEFAULT_MODEL, EngineName, ModelOptions, Pooling, Precision, VitChoices
 from pathembed.net.errors import NetError
+from pathembed.pathology.begun_precision import continuing
 from pathembed.pathology.errors import PathologyError, SlideError
 from pathembed.pathology.file_names import as_text, users_path
 from pathembed.pathology.slides.embed_slide import Target, embed_reference
 from pathembed.pathology.slides.inputs.find_slides import find_slides
 from pathembed.pathology.slides.inputs.opening import Opener
 from pathembed.pathology.slides.options import Format, SlideOptions, StoreAccess
+from pathembed.pathology.slides.outputs.output_folder import finished_feature_files
 
 
 @dataclass(frozen=True)
@@ -103,7 +105,7 @@ def embed_slide(
                 )
             vit = VitChoices.parse(pooling, heads, mean, std)
             chosen = ModelOptions(os.fspath(model), engine, precision, device=device, in_users_program=True, vit=vit)
-            encoder = shared_encoder(chosen)
+            encoder = shared_encoder(continuing(chosen, finished_feature_files(folder)))
             (done,) = embed_reference(references[0], opener, [Target(encoder, folder)], options)
             with h5py.File(done.features, locking=False) as file:
                 return SlideFeatures(
@@ -114,7 +116,7 @@ def embed_slide(
                     float(file.attrs["mpp"]),
                     encoder.info.model,
                     encoder.info.model_sha256,
-                    encoder.info.precision,
+                    str(file.attrs["precision"]),
                     () if out is None else tuple(done.files),
                     tuple(done.warnings),
                 )

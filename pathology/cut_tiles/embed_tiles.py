@@ -82,9 +82,11 @@ class _Run:
         """By content: a file's times and size can stay the same when it changes."""
         if len(known):
             log.info("Comparing %d tiles with those of an earlier run", len(self._tiles))
-            for index, key in self._map(self._key, range(len(self._tiles))):
-                self.keys[index] = b"" if isinstance(key, Exception) else key
-            self.keys[~np.isin(self.keys, known)] = b""
+            known = np.sort(known)
+            for index, keys in self._map(self._possible_keys, range(len(self._tiles))):
+                for key in [] if isinstance(keys, Exception) else keys:
+                    if known[min(int(np.searchsorted(known, key)), len(known) - 1)] == key:
+                        self.keys[index] = key
 
     def embed_the_rest(self, workspace: Workspace, progress: Progress) -> int:
         waiting, total, embedded = np.flatnonzero(self.keys == b""), len(self._tiles), 0
@@ -118,14 +120,21 @@ class _Run:
                     log.warning("%r, and maybe other tiles: %s", self._tiles.name(index), warning)
             yield patch
 
-    def _key(self, index: int) -> bytes:
-        """Equal for tiles that give the same row. The name is part of it, since a zip tells content by 32 bits."""
-        require_file(place := self._tiles.place(index))
-        encoder = self._encoder.fingerprint, self._encoder.input_size
-        return digest(_METHOD_VERSION, encoder, self._tiles.name(index), place.fingerprint())[: KEY.itemsize].encode()
+    def _possible_keys(self, index: int) -> list[bytes]:
+        """Return the keys that the tile's row may have, the one for new rows first.
+
+        The name is part of a key, since a zip tells content by 32 bits.
+        """
+        place = self._tiles.place(index)
+        require_file(place)
+        name, content = self._tiles.name(index), place.fingerprint()
+        return [
+            digest(_METHOD_VERSION, (encoder, self._encoder.input_size), name, content)[: KEY.itemsize].encode()
+            for encoder in self._encoder.fingerprints()
+        ]
 
     def _read(self, index: int) -> _Patch:
-        key, tile, side = self._key(index), read_tile(self._tiles.place(index)), self._encoder.input_size
+        key, tile, side = self._possible_keys(index)[0], read_tile(self._tiles.place(index)), self._encoder.input_size
         (height, width), warnings = tile.pixels.shape[:2], {each: each for each in tile.warnings}
         if width != height:
             warnings["shape"] = f"It has {width} x {height} pixels, is not square, and is stretched to {side} x {side}."

@@ -3,15 +3,16 @@
 import contextlib
 import dataclasses
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 from pathembed.model.batch_order import Caller
-from pathembed.model.encoder import Encoder
+from pathembed.model.encoder import Encoder, Fingerprint
 from pathembed.model.errors import AbandonedError
 from pathembed.model.networks.weights import file_sha256
+from pathembed.model.options import NAMED_PRECISIONS
 from pathembed.pathology import colour
 from pathembed.pathology.digest import digest
 from pathembed.pathology.errors import SlideError
@@ -23,7 +24,7 @@ from pathembed.pathology.slides.inputs.opening import Opener
 from pathembed.pathology.slides.inputs.reference import Reference
 from pathembed.pathology.slides.options import SlideOptions
 from pathembed.pathology.slides.outputs.output_folder import owns
-from pathembed.pathology.slides.outputs.slide_folder import claim
+from pathembed.pathology.slides.outputs.slide_folder import SlideFolder, claim
 from pathembed.pathology.slides.shared_reading import SharedReading, SlideAddress
 from pathembed.pathology.slides.slide_input import Progress, SlideInput
 from pathembed.pathology.sources.slide import Slide
@@ -109,13 +110,29 @@ def _kinds(options: SlideOptions) -> list[str]:
 
 def _claimed(given: SlideInput, target: Target, options: SlideOptions, held: contextlib.ExitStack) -> EncoderRun:
     options = options.for_encoder(target.encoder.input_size)
-    key = _key(given, target.encoder, options)
+    key_for = _key_maker(given, target.encoder.input_size, options)
     was_alone = given.plain_name and owns(target.out, given.plain_name, given.identity)
     name = given.plain_name if was_alone else given.name
     workspace = held.enter_context(claim(target.out, name, given.identity, given.fingerprint))
+    key = _key_to_continue(workspace, target.encoder, key_for, _kinds(options))
     if missing := [kind for kind in _kinds(options) if not workspace.finished(key, kind)]:
         workspace.clear(but_key=key)
     return EncoderRun(target.encoder, options, key, workspace, missing)
+
+
+def _key_to_continue(
+    workspace: SlideFolder, encoder: Encoder, key_for: Callable[[Fingerprint], str], kinds: Sequence[str]
+) -> str:
+    """Return the key of earlier work that this run can keep, or else a new one.
+
+    Under `auto`, a slide that is finished in any precision is kept. One slide's vectors never mix precisions.
+    """
+    for precision in NAMED_PRECISIONS if encoder.is_auto else [encoder.info.precision]:
+        for key in map(key_for, encoder.fingerprints(precision)):
+            if all(workspace.finished(key, kind) for kind in kinds):
+                return key
+    own_keys = [key_for(fingerprint) for fingerprint in encoder.fingerprints()]
+    return next(filter(workspace.has_work, own_keys), own_keys[0])
 
 
 def _embed(given: SlideInput, slide: Slide, runs: Sequence[EncoderRun], progress: Progress, caller: Caller) -> None:
@@ -146,8 +163,8 @@ def _result(run: EncoderRun) -> Embedded:
     return Embedded(workspace.name, workspace.patches, files, workspace.warnings + outdated, skipped=not run.missing)
 
 
-def _key(given: SlideInput, encoder: Encoder, options: SlideOptions) -> str:
-    """Equal for runs that give the same features."""
+def _key_maker(given: SlideInput, input_size: int, options: SlideOptions) -> Callable[[Fingerprint], str]:
+    """Return a function from an encoder's fingerprint to a key that is equal for runs that give the same features."""
     try:
         mask = file_sha256(options.mask) if options.mask else None
     except OSError as error:
@@ -156,6 +173,10 @@ def _key(given: SlideInput, encoder: Encoder, options: SlideOptions) -> str:
     scale = float(options.mpp), stated, int(options.overlap), options.level_uid, int(options.plane)
     least = None if options.min_tissue is None else float(options.min_tissue)
     choice = mask, bool(options.all_patches), options.frames, least, bool(options.keep_ink)
-    key = digest(_METHOD_VERSION, given.fingerprint, encoder.fingerprint, scale, choice, options.icc, options.uid_salt)
     cutting = int(options.side), float(options.patch_um or 0), given.patches and given.patches.digest
-    return key if cutting == (encoder.input_size, 0, None) else digest(key, cutting)  # as output folders have it stored
+
+    def key_for(encoder: Fingerprint) -> str:
+        key = digest(_METHOD_VERSION, given.fingerprint, encoder, scale, choice, options.icc, options.uid_salt)
+        return key if cutting == (input_size, 0, None) else digest(key, cutting)  # as output folders have it stored
+
+    return key_for

@@ -11,7 +11,7 @@ import numpy as np
 
 from pathembed.model.arrays import Chunk, Patches, Vectors
 from pathembed.model.encoder import Encoder
-from pathembed.model.engines.agreement import Agreement, Checked
+from pathembed.model.engines.agreement import EXACT, Checked
 from pathembed.model.errors import AbandonedError
 from pathembed.pathology.errors import SlideError
 from pathembed.pathology.slides.embed_slide import Target, embed_reference
@@ -62,7 +62,7 @@ def measure_reading(reference: Reference, opener: Opener, options: SlideOptions,
             raise AbandonedError
 
     with (
-        Encoder(Checked(sampler, Agreement(1, 0)), "none", "") as encoder,
+        Encoder(Checked(sampler, EXACT), "none", "") as encoder,
         tempfile.TemporaryDirectory(prefix="pathembed-") as scratch,
         contextlib.suppress(AbandonedError),
     ):

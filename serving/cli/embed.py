@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from pathembed.pathology.begun_precision import continuing
 from pathembed.pathology.cut_tiles.among_slides import with_tiles_noticed
 from pathembed.pathology.file_names import showable
 from pathembed.pathology.slides.cohort import Cohort, folders_for, shard_of
@@ -14,6 +15,7 @@ from pathembed.pathology.slides.dask_cluster import portable
 from pathembed.pathology.slides.inputs.find_slides import find_slides
 from pathembed.pathology.slides.inputs.opening import Opener
 from pathembed.pathology.slides.look_ahead import embed_looking_ahead
+from pathembed.pathology.slides.outputs.output_folder import finished_feature_files
 from pathembed.pathology.slides.outputs.summaries import Outcome, save_summary
 from pathembed.pathology.storage.temporary_copies import remove_copies_before_exit
 from pathembed.pathology.whole_files import make_folder
@@ -34,6 +36,7 @@ def run_embed(settings: EmbedSettings, slides: Sequence[str], models: Sequence[s
     folders = folders_for(chosen, out := settings.out.expanduser().absolute())
     for folder in (out, *folders):
         make_folder(folder)
+    folders = {folder: continuing(model, finished_feature_files(folder)) for folder, model in folders.items()}
     with Opener(access) as opener:
         references = with_tiles_noticed(find_slides(slides, opener, out), options)
     if settings.mask or (options.coords and options.coords.is_file()):  # it is for one scene

@@ -7,6 +7,7 @@ import time
 from pathlib import Path
 
 from pathembed.model.encoder import shared_encoder
+from pathembed.pathology.begun_precision import continuing
 from pathembed.pathology.cut_tiles.embed_tiles import EmbeddedTiles, embed_tiles
 from pathembed.pathology.cut_tiles.listing import list_tiles
 from pathembed.pathology.errors import PathologyError
@@ -29,7 +30,7 @@ def run_patches(settings: TilesSettings, folder: str) -> bool:
     try:
         with Opener(settings.store_access()) as opener:
             tiles = list_tiles(place := opener.place(folder))
-            encoder = shared_encoder(model)
+            encoder = shared_encoder(continuing(model, [out]))
             with progress_display(1) as display:
                 show = display.begin(showable(place.name), "looking at tiles")
                 done = embed_tiles(

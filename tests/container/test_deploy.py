@@ -186,10 +186,10 @@ def test_text_stays_text(cloud):
     assert cloud.deployments()["900"]["deployedModel"]["displayName"] == name
 
 
-def test_an_accelerator_and_int8_get_their_extras(cloud):
+def test_an_accelerator_gets_its_extra(cloud):
     flags = ["--accelerator=nvidia-l4", "--env=PATHEMBED_PRECISION=int8", "--service-account=a@b", "--min-replicas=2"]
     assert cloud.deploy(*flags).returncode == 0
-    assert "--build-arg=EXTRAS=gpu,int8" in cloud.words("docker build")
+    assert "--build-arg=EXTRAS=gpu" in cloud.words("docker build")
     deployed_model = cloud.deployments()["900"]["deployedModel"]
     assert deployed_model["serviceAccount"] == "a@b"
     assert deployed_model["dedicatedResources"] == {

@@ -12,6 +12,7 @@ DIR/.pathembed/NAME/ holds
 import contextlib
 import fcntl
 import json
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -74,3 +75,11 @@ def files_of(out: Path, name: str, identity: str) -> list[str]:
     """The feature files that earlier runs made of this slide."""
     entries = read_record(out / STATE_FOLDER / name).get("files", {}) if owns(out, name, identity) else {}
     return [path for path, entry in entries.items() if entry["kind"] != "preview" and (out / path).exists()]
+
+
+def finished_feature_files(out: Path) -> Iterator[Path]:
+    """Yield one feature file for each slide that a run has finished in the folder: its HDF5 if it has any."""
+    for folder in sorted((out / STATE_FOLDER).glob("*/")):
+        paths = [path for path in read_record(folder).get("files", {}) if path.endswith((".h5", ".dcm"))]
+        if paths:
+            yield out / min(paths, key=lambda path: (not path.endswith(".h5"), len(path), path))

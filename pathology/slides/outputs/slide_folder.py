@@ -64,6 +64,11 @@ class SlideFolder:
         )
         return list(entries) if whole else []
 
+    def has_work(self, key: str) -> bool:
+        """Tell whether any finished file, or an interrupted run, has this key."""
+        has_file = any(entry["key"] == key for entry in self._record["files"].values())
+        return has_file or (self._folder / f"{key}.npz").exists()
+
     def outdated(self, key: str) -> list[str]:
         return [
             path for path, entry in self._record["files"].items() if entry["key"] != key and (self.out / path).exists()

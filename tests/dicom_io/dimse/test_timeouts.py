@@ -59,6 +59,15 @@ def test_a_transfer_that_moves_may_outlast_the_timeout(operation, tmp_path, monk
     assert pacs.stored or spool_for(level, tmp_path).path(level.SOPInstanceUID).exists()
 
 
+def test_a_c_get_leaves_no_copy_of_the_instance_among_the_temporary_files(tmp_path, monkeypatch):
+    (temporary := tmp_path / "temporary").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(temporary))
+    with ScriptedPacs(level := slide()) as pacs:
+        perform("C-GET", Dimse("US", Peer("PACS", "127.0.0.1", pacs.port), 50), level, tmp_path / "spool")
+    assert len(list((tmp_path / "spool").iterdir())) == 1
+    assert list(temporary.iterdir()) == []
+
+
 def test_silence_in_the_middle_of_an_instance_ends_and_leaves_no_file(tmp_path, monkeypatch):
     monkeypatch.setitem(SILENCE, "C-GET", 0.02)
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))

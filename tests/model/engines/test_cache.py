@@ -56,10 +56,12 @@ def test_other_weights_precision_or_cpu_miss_the_cache(tmp_path, translations, m
     assert np.array_equal(embed(tmp_path / "model", tmp_path), first)
     assert len(translations) == 1
     assert np.allclose(embed(save(2.0), tmp_path), 2 * first)
-    embed(tmp_path / "model", tmp_path, "auto")
+    embed(tmp_path / "model", tmp_path, "auto")  # which is float32 on a CPU without bfloat16
+    assert len(translations) == (3 if cpu.has_bfloat16() else 2)
+    translations.clear()
     monkeypatch.setattr(cpu, "identity", lambda: "another")
     embed(tmp_path / "model", tmp_path)
-    assert len(translations) == 4
+    assert len(translations) == 1
 
 
 def with_other_graph(path):
@@ -107,7 +109,7 @@ def with_entries(folder, *sizes):
     return paths
 
 
-def test_the_entries_used_longest_ago_go_until_the_bound_holds_and_other_files_stay(sampler, tmp_path):
+def test_the_entries_used_longest_ago_go_until_the_bound_holds_and_other_files_stay(sampler, tmp_path, monkeypatch):
     embed(sampler, tmp_path)
     (used_again,) = tmp_path.iterdir()
     os.utime(used_again, (0, 0))
@@ -116,7 +118,8 @@ def test_the_entries_used_longest_ago_go_until_the_bound_holds_and_other_files_s
     *_, newest = with_entries(tmp_path, 10, half, half)
     (mine := tmp_path / "mine.model").touch()
     os.utime(mine, (0, 0))
-    embed(sampler, tmp_path, "auto")
+    monkeypatch.setattr(cpu, "identity", lambda: "another")
+    embed(sampler, tmp_path)
     left = set(tmp_path.iterdir())
     assert len(left) == 4
     assert left > {used_again, newest, mine}

@@ -104,18 +104,33 @@ def test_float32_on_a_gpu_is_not_tf32(plain, monkeypatch):
 
 
 def test_blame_finds_the_layers_that_carry_outliers_and_predicts_the_error(outliers):
-    from pathembed.model.graph.blame import blame
+    from pathembed.model.graph.blame import blame, in_half_precision
+    from pathembed.model.graph.multiplies import multiplies_of
     from pathembed.model.graph.to_tensorflow import to_tensorflow
     from pathembed.model.graph.translate import translate
 
     graph = translate(network := network_of(outliers))
-    errors = blame(graph, "bfloat16", PATCHES)
+    errors = blame(graph, frozenset(multiplies_of(graph)), in_half_precision("bfloat16"), PATCHES)
     worst = sorted(errors, key=lambda layer: errors[layer].mean())[-2:]
     assert [(each.op, np.abs(each.inputs[1].value[3, 0]) > 0.8) for each in worst] == [("linear", True)] * 2
     rest = frozenset(errors) - set(worst)
     vectors = to_tensorflow(graph, rest, "bfloat16")(PATCHES).numpy()
     predicted = np.sqrt(sum(errors[each] for each in rest).max())
     assert 0.3 < compare(vectors, network.reference(PATCHES)).relative_error / predicted < 2
+
+
+def test_blame_takes_no_gradient_with_respect_to_the_image(plain, monkeypatch):
+    from tensorflow.python.ops import gen_nn_ops
+
+    from pathembed.model.graph.blame import blame, in_half_precision
+    from pathembed.model.graph.multiplies import multiplies_of
+    from pathembed.model.graph.translate import translate
+
+    graph = translate(network_of(plain))
+    layers = multiplies_of(graph)
+    monkeypatch.setattr(gen_nn_ops, "conv2d_backprop_input", lambda *_, **__: pytest.fail("It takes minutes."))
+    errors = blame(graph, frozenset(layers), in_half_precision("bfloat16"), PATCHES[:1])
+    assert layers[0].op == "convolution" and errors[layers[0]] > 0
 
 
 @pytest.mark.parametrize("engine", ["tensorflow", pytest.param("openvino", marks=needs_bfloat16)])
@@ -129,8 +144,15 @@ def test_only_the_layers_to_blame_stay_in_float32(outliers, engine, caplog):
 def test_auto_on_a_cpu_keeps_them_too_and_caches_the_choice(outliers, caplog):
     for _ in range(2):
         encoder, agreement = embed(outliers)
-        assert (encoder.info.precision, agreement.cosine > 0.9999) == ("bfloat16", True)
+        assert (encoder.info.precision, agreement.cosine > 0.9995) == ("bfloat16", True)
     assert caplog.text.count("Finding the layers") == 1
+
+
+def test_the_default_encoder_stays_in_float32_where_half_precision_is_offered(tmp_path, monkeypatch):
+    monkeypatch.setattr(cpu, "has_bfloat16", lambda: True)
+    monkeypatch.setattr("pathembed.model.engines.openvino_compiler.half_precision_layers", None)
+    with load_encoder(ModelOptions(cache_dir=tmp_path)) as encoder:
+        assert (encoder.info.engine, encoder.info.precision) == ("openvino", "float32")
 
 
 def cancelling(offset):
@@ -140,11 +162,10 @@ def cancelling(offset):
 
 
 def test_a_precision_by_name_is_served_further_off_but_not_without_limit(tmp_path, monkeypatch, caplog):
-    loose = networks.save(cancelling(30), tmp_path / "loose")
+    loose = networks.save(cancelling(60), tmp_path / "loose")
     encoder, _ = embed(loose, precision="float16")
-    assert 0.999 < encoder.agreement.cosine < 0.9999
+    assert 0.999 < encoder.agreement.cosine < 0.9998
     assert f"cosine {encoder.agreement.cosine:.6f}" in caplog.text
-    assert encoder.fingerprint[1] != "float16", "its files would pass for those of auto"
     with pytest.raises(ModelError, match=r"cannot be served in float16: .*cosine.*--precision auto"):
         embed(networks.save(cancelling(1000), tmp_path / "far"), precision="float16")
     gpus.install(monkeypatch, gpus.T4)

@@ -1,12 +1,12 @@
 import logging
-import sys
 
 import numpy as np
 import pytest
 
 from pathembed.model.encoder import load_encoder
 from pathembed.model.engines import cpu
-from pathembed.model.engines.agreement import calibration_patches, check_patches, compare
+from pathembed.model.engines.agreement import compare
+from pathembed.model.engines.trial_patches import calibration_patches, check_patches
 from pathembed.model.errors import ModelError
 from pathembed.model.options import ModelOptions
 from pathembed.model.synthetic_tissue import draw_patches
@@ -48,9 +48,24 @@ def test_int8_reports_its_agreement_and_is_cached(small_vit, tmp_path, caplog):
     assert "int8, from the cache" in caplog.text
 
 
-def test_the_graph_for_cpus_with_vnni_quantizes_too(small_vit, tmp_path, monkeypatch):
-    monkeypatch.setattr(cpu, "is_x86_without_vnni", lambda: False)
+@pytest.mark.parametrize(("has_vnni", "has_avx512"), [(False, False), (False, True), (True, True)])
+def test_the_graph_for_each_kind_of_cpu_quantizes(small_vit, tmp_path, monkeypatch, has_vnni, has_avx512):
+    monkeypatch.setattr(cpu, "is_x86_without_vnni", lambda: not has_vnni)
+    monkeypatch.setattr(cpu, "has_avx512", lambda: has_avx512)
     assert embed(ModelOptions(str(small_vit), precision="int8", cache_dir=tmp_path))[0].precision == "int8"
+
+
+def test_a_layer_that_int8_harms_stays_in_floats(tmp_path, caplog):
+    def one_touchy_layer(images):
+        x = tokens(images)
+        touchy = tf.sin(12 * (x @ weight(WIDTH, WIDTH)))
+        return tf.reduce_mean(tf.nn.relu(x @ weight(WIDTH, 200)) @ weight(200, WIDTH, scale=0.01) + touchy, 1)
+
+    caplog.set_level(logging.INFO, "pathembed")
+    folder = str(networks.save(one_touchy_layer, tmp_path))
+    vectors = embed(ModelOptions(folder, precision="int8", cache_dir=tmp_path))[1]
+    assert "Keeping 1 of 3 layers wider" in caplog.text
+    assert compare(vectors, embed(ModelOptions(folder, precision="float32", cache_dir=tmp_path))[1]).cosine > 0.9999
 
 
 def test_int8_is_refused_when_it_is_too_far(tmp_path):
@@ -62,20 +77,13 @@ def test_int8_is_refused_when_it_is_too_far(tmp_path):
     assert not list((tmp_path / "cache").iterdir())
 
 
-def test_without_nncf_the_extra_is_named(small_vit, tmp_path, monkeypatch):
-    monkeypatch.setitem(sys.modules, "nncf", None)
-    with pytest.raises(ModelError, match=r"\[int8\]"):
-        embed(ModelOptions(str(small_vit), precision="int8", cache_dir=tmp_path))
-
-
 def test_the_users_images_calibrate_and_others_of_them_check(small_vit, tmp_path):
     (tmp_path / "one.PNG").write_bytes(saved(TISSUE))
     (tmp_path / "notes.txt").write_text("not an image")
     options = ModelSettings(model=str(small_vit), precision="int8", calibration=[tmp_path]).model_options()
     assert len(options.calibration) == 40
-    checked, used = (
-        {each.tobytes() for each in part(options.calibration)} for part in (check_patches, calibration_patches)
-    )
+    checked = {patch.tobytes() for patch in check_patches(224, options.calibration).patches}
+    used = {patch.tobytes() for patch in calibration_patches(224, options.calibration)}
     assert not checked & used
     assert not np.array_equal(embed(options)[1], embed(ModelOptions(str(small_vit), precision="int8"))[1])
 

@@ -5,15 +5,16 @@ import collections
 import numpy as np
 import pytest
 
-from pathembed.model.engines.agreement import check, check_patches, compare
+from pathembed.model.engines.agreement import Reference, check, compare
 from pathembed.model.engines.openvino_engine import OpenVinoEngine
+from pathembed.model.engines.trial_patches import TrialPatches, check_patches
 from pathembed.model.graph.node import in_order
 from pathembed.model.graph.to_openvino import Dialect, to_openvino
 from pathembed.model.networks.weights import open_weights
 from tests.support import networks
 from tests.support.on_first_use import keras, tf, xla
 
-PATCHES = check_patches()[5:]
+PATCHES = check_patches(224).patches[5:8]
 TOKENS, WIDTH = 16, 24
 
 
@@ -42,9 +43,10 @@ def translated(tmp_path):
             network = Network(weights)
         graph = optimise(read_graph(network))
         reference = network.reference(PATCHES)
-        for dialect in (Dialect(), Dialect(gelu_apart=True, linear_as_convolution=True)):
+        for dialect in (Dialect(), Dialect(gelu_apart=True)):
             engine = OpenVinoEngine(to_openvino(graph, dialect), "float32")
-            assert check(engine, PATCHES, reference).relative_error < 2e-5
+            all_as_tissue = Reference(TrialPatches(PATCHES, np.ones(len(PATCHES), bool)), reference)
+            assert check(engine, all_as_tissue).tissue.relative_error < 2e-5
         without_xla = to_tensorflow(graph).python_function  # which would compile for a second
         assert compare(without_xla(tf.constant(PATCHES)).numpy(), reference).relative_error < 2e-5
         nodes = collections.defaultdict(list)

@@ -13,7 +13,7 @@ from pathembed.model.errors import ModelError
 from pathembed.model.networks.needed_files import fetch_needed
 from pathembed.model.networks.weights import open_weights
 from pathembed.serving.cli.models import run_models
-from tests.support.checkpoints import shard, write_timm, write_transformers
+from tests.support.checkpoints import lora_layer, shard, write_adapter, write_timm, write_transformers
 from tests.support.loopback import Loopback
 
 EXTRAS = dict.fromkeys(
@@ -103,6 +103,42 @@ def test_both_sources_bring_the_needed_files_alone(hub, tmp_path, form, bucket, 
         bucket.put(f"models/{form.__name__}/{name}", data)
     with open_weights(f"gs://slides/models/{form.__name__}") as weights:
         assert (files_of(weights.path), weights.sha256) == (files, from_hub)
+
+
+def adapted(folder):
+    return write_adapter(write_timm(folder), lora_layer("blocks.0.attn.qkv", 96, 32))
+
+
+def test_both_sources_bring_an_adapter_with_its_base(hub, tmp_path, bucket, monkeypatch):
+    files = files_of(adapted(tmp_path / "vit"))
+    hub.publish(files | EXTRAS)
+    monkeypatch.setenv("STORAGE_EMULATOR_HOST", bucket.url)
+    for name, data in files.items():
+        bucket.put(f"models/adapted/{name}", data)
+    for location, name in (("hf://lab/vit", "lab/vit+lora"), ("gs://slides/models/adapted", "adapted+lora")):
+        with open_weights(location) as weights:
+            assert (weights.name, weights.sha256) == (name, hash_of(tmp_path / "vit"))
+    assert sorted(hub.downloaded) == sorted(files)
+
+
+def test_the_base_that_an_adapter_names_is_not_fetched(hub, tmp_path):
+    files = files_of(adapted(tmp_path / "vit"))
+    hub.publish({name: data for name, data in files.items() if name.startswith("adapter")})
+    with pytest.raises(ModelError, match="adapter without its base"):
+        hash_of("hf://lab/vit")
+    assert hub.downloaded == []
+    assert not any("stranger" in request.path for request in hub.requests)
+
+
+@pytest.mark.parametrize("lost", [["adapter_model.safetensors"], ["adapter_model.safetensors", "adapter_config.json"]])
+def test_a_cached_base_does_not_stand_in_for_its_adapted_model(hub, tmp_path, monkeypatch, lost):
+    hub.publish(files_of(adapted(tmp_path / "vit")))
+    with open_weights("hf://lab/vit") as weights:
+        for name in lost:
+            (weights.path / name).unlink()
+    monkeypatch.setattr(constants, "HF_HUB_OFFLINE", True)
+    with pytest.raises(ModelError, match="incomplete"):
+        hash_of("hf://lab/vit")
 
 
 def test_no_progress_bar_goes_to_a_log(hub, tmp_path, capsys):

@@ -1,5 +1,6 @@
 """Finding a model, checking it, and choosing its engine."""
 
+import collections
 import json
 import pickle
 import re
@@ -134,7 +135,7 @@ def test_a_lasting_process_loads_a_folder_again_once_it_holds_other_weights(tmp_
     def loaded():
         return shared_encoder(ModelOptions("vit", "tensorflow", **{lasting: True}))
 
-    monkeypatch.setattr("pathembed.model.encoder._shared", {})
+    monkeypatch.setattr("pathembed.model.encoder._shared", collections.defaultdict(list))
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.chdir(write_timm(tmp_path / "a/vit", depth=1).parent)
     first = loaded()

@@ -1,6 +1,7 @@
 """Folders of cut tiles, in this process."""
 
 import copy
+import dataclasses
 import logging
 import os
 import shutil
@@ -174,7 +175,7 @@ def test_only_what_changed_is_embedded_again(run, folder, out, encoder):
     assert_rows(out, tiles)
 
     other = copy.copy(encoder)
-    other.fingerprint = (encoder.fingerprint[0], "bfloat16", "")
+    other.info = dataclasses.replace(encoder.info, precision="bfloat16")
     assert run(encoder=other).embedded == len(tiles)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from pathembed.model.encoder import Encoder
-from pathembed.model.engines.agreement import Agreement, Checked
+from pathembed.model.engines.agreement import EXACT, Checked
 from pathembed.model.options import ModelOptions
 from pathembed.pathology.slides.cohort import folders_for
 from pathembed.pathology.slides.embed_slide import Target, embed_reference
@@ -40,7 +40,7 @@ def engines():
 @pytest.fixture
 def run(engines, tmp_path, monkeypatch):
     (reference,), patches = find(write_tiff(tmp_path / "slide.tif")), Cut.patches
-    encoders = {name: Encoder(Checked(engine, Agreement(1, 0)), name, name) for name, engine in engines.items()}
+    encoders = {name: Encoder(Checked(engine, EXACT), name, name) for name, engine in engines.items()}
 
     def embed(names, folder="out", progress=lambda done, total: None, **options):
         embed.read, targets = [], [Target(encoders[each], tmp_path / folder / each) for each in names]

@@ -36,7 +36,7 @@ STATED = {
     **{f"OME in {unit}": ome(size, unit) for size, unit in [(0.5, "µm"), (500, "nm"), (5e-7, "m"), (5000, "Å")]},
     "centimetres": tags(20_000, "CENTIMETER"),
     "inches": tags(50_800, "INCH", tile=None),
-    "ImageJ in microns": imagej(2, "\\u00B5m"),
+    "ImageJ in microns": imagej(2, "µm"),  # which tifffile escapes as ImageJ does
     "ImageJ in millimetres": imagej(2000, "mm"),
     "Aperio with a decimal comma": tags(96, "INCH", description="Aperio Image\n|MPP = 0,5000|Left = 2"),
     "PNG": picture(50_800),

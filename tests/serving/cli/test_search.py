@@ -59,7 +59,7 @@ def test_a_model_that_cannot_be_found_or_differs_is_refused(cohort, tmp_path, mo
         with h5py.File(path, "r+") as file:
             file.attrs.update(model="tuned", model_sha256="b" * 64)
     words = "search", tmp_path / "out", "--image", cohort / "query.png"
-    assert "Give it as --model" in processes.pathembed(*words).stderr
+    assert "give it as --model" in processes.pathembed(*words).stderr
     done = processes.pathembed(*words, *model_flags)
     assert done.returncode == 1 and "tuned (SHA-256 bbbb" in done.stderr and "sampler (SHA-256" in done.stderr
 

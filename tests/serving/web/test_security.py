@@ -192,7 +192,7 @@ def test_start_up_and_a_prediction_open_no_outside_connection(bucket, tmp_path, 
         monkeypatch.delenv(name, raising=False)
     (tmp_path / "sitecustomize.py").write_text(WATCH.format(record=str(record := tmp_path / "record")))
     (home := tmp_path / "home").mkdir()
-    flags = ["--precision", "int8", "--cache-dir", tmp_path / "cache"]  # this start runs TensorFlow, OpenVINO and NNCF
+    flags = ["--precision", "int8", "--cache-dir", tmp_path / "cache"]  # this start runs TensorFlow and OpenVINO
     with serve(*flags, PYTHONPATH=tmp_path, HOME=home, STORAGE_EMULATOR_HOST=bucket.url) as server:
         image = {"image_file_uri": bucket.put("quiet.png", saved(TISSUE))}
         predictions = Client(server.url).reply(asking(inlined()), asking(image))["predictions"]
