@@ -16,6 +16,8 @@ from pathembed.net.cancellation import Cancellation, shut_down
 from pathembed.net.forbidden_addresses import resolve_permitted
 
 _UNSENT_BYTES = 1 << 17
+# Portable builds of Python, such as uv's, are compiled against headers that lack this. Its number on Linux is 25.
+_TCP_NOTSENT_LOWAT = getattr(socket, "TCP_NOTSENT_LOWAT", 25)
 
 
 class Session(requests.Session):
@@ -43,8 +45,8 @@ def new_session(is_direct: bool = False, cancellation: Cancellation | None = Non
 
 def keep_little_unsent(connection: socket.socket) -> None:
     """Otherwise megabytes wait in our own buffer, and an upload that is still going out looks like a late reply."""
-    with contextlib.suppress(AttributeError, OSError):
-        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_BYTES)
+    with contextlib.suppress(OSError):
+        connection.setsockopt(socket.IPPROTO_TCP, _TCP_NOTSENT_LOWAT, _UNSENT_BYTES)
 
 
 class _Adapter(requests.adapters.HTTPAdapter):
