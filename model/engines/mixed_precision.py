@@ -1,5 +1,6 @@
 """Which layers multiply in a narrow type: nearly all, or else all but those that are to blame for a failed check."""
 
+import itertools
 import logging
 from collections.abc import Collection, Iterator, Mapping
 
@@ -12,7 +13,7 @@ from pathembed.model.graph.blame import Approximation, blame, in_half_precision,
 from pathembed.model.graph.centre_keys import centre_keys
 from pathembed.model.graph.multiplies import Layers, multiplies_of, multiply_adds
 from pathembed.model.graph.node import Array, Node, input_side
-from pathembed.model.graph.quantize import Int8Layer
+from pathembed.model.graph.quantize import Int8Layer, can_quantize, is_second_of_mlp
 from pathembed.model.synthetic_tissue import draw_patches
 
 log = logging.getLogger(__name__)
@@ -20,6 +21,7 @@ log = logging.getLogger(__name__)
 # The shares of the allowed squared error to aim for. The blame is an estimate, so it may take several.
 _AIMS = (0.9, 0.65, 0.45, 0.3, 0.15, 0.05)
 _NEGLIGIBLE_SHARE = 0.03  # of the multiplies
+_SMALL_SHARE = 0.1
 _LEAST_INT8_SHARE = 0.5  # of the multiplies that could be in int8
 _WORTHWHILE_SAVING = 0.15  # of the time. For less, `auto` gives up no accuracy
 _COST_OF_A_VALUE = 40  # to read or write one, in multiply-adds; a rough figure
@@ -44,6 +46,26 @@ def half_precision_layers(graph: Node, precision: str, is_named: bool) -> Iterat
             return
         _report(fewer, all_layers)
         yield fewer
+
+
+def layers_to_quantize(graph: Node) -> list[Node]:
+    """Return the layers that int8 speeds up, less the early ones whose errors all later layers would magnify."""
+    layers = multiplies_of(graph)
+    left_wide = {*layers[:1], *_rest_of_first_block(layers)}  # The first layer reads the pixels.
+    return [layer for layer in layers if can_quantize(layer) and layer not in left_wide]
+
+
+def _rest_of_first_block(layers: list[Node]) -> list[Node]:
+    """Return a transformer's layers from its first attention to the end of its first MLP, if they are a small part.
+
+    In DINOv2-small they cause half of the worst error on tissue, and nine tenths of that on glass.
+    """
+    chosen = []
+    for layer in itertools.dropwhile(lambda layer: layer.op != "attention", layers):
+        chosen.append(layer)
+        if is_second_of_mlp(layer):
+            break
+    return chosen if multiply_adds(chosen) < _SMALL_SHARE * multiply_adds(layers) else []
 
 
 def int8_layers(graph: Node, quantized: Mapping[Node, Int8Layer]) -> Iterator[Layers]:

@@ -8,13 +8,17 @@ import openvino as ov
 from pathembed.model.arrays import Patches
 from pathembed.model.engines import cpu
 from pathembed.model.engines.agreement import INT8_AIM, Checked, Reference, bound_for, check
-from pathembed.model.engines.mixed_precision import half_precision_layers, int8_layers, ready_for_rounding
+from pathembed.model.engines.mixed_precision import (
+    half_precision_layers,
+    int8_layers,
+    layers_to_quantize,
+    ready_for_rounding,
+)
 from pathembed.model.engines.openvino_engine import OpenVinoEngine
 from pathembed.model.engines.trial_patches import calibration_patches
 from pathembed.model.errors import ModelError, NotCompilableError
-from pathembed.model.graph.multiplies import multiplies_of
 from pathembed.model.graph.node import Node, input_side
-from pathembed.model.graph.quantize import can_quantize, quantize
+from pathembed.model.graph.quantize import quantize
 from pathembed.model.graph.to_openvino import Dialect, to_openvino
 from pathembed.model.graph.translate import translate
 from pathembed.model.networks.network import Network
@@ -87,8 +91,7 @@ def _candidates(graph: Node, options: ModelOptions) -> Iterator[tuple[ov.Model, 
 def _int8_models(graph: Node, own_patches: Patches | None) -> Iterator[ov.Model]:
     if cpu.has_bfloat16():  # in which attention then runs
         graph = ready_for_rounding(graph)
-    # The first layer reads the pixels. It is a small part of the work, and would be a large part of the error.
-    layers = [layer for layer in multiplies_of(graph)[1:] if can_quantize(layer)]
+    layers = layers_to_quantize(graph)
     if not layers:
         raise ModelError("This model has no layers that int8 could speed up. Use --precision auto.")
     patches = calibration_patches(input_side(graph), own_patches)

@@ -77,7 +77,7 @@ def quantize(output: Node, layers: Collection[Node], patches: Patches, may_satur
     readers = defaultdict(list)
     for layer in layers:
         readers[layer.inputs[0], layer.op].append(layer)
-    quantized = {}
+    quantized: dict[Node, Int8Layer] = {}
     for source, values in intermediate_values(output, {source for source, _ in readers}, patches):
         for kind, channel_axis in (("linear", -1), ("convolution", 2)):
             if group := readers.get((source, kind)):
@@ -126,7 +126,7 @@ def _is_gated(layer: Node) -> bool:
     return source.op == "multiply" and not source.inputs[1].is_constant
 
 
-def _is_second_of_mlp(layer: Node) -> bool:
+def is_second_of_mlp(layer: Node) -> bool:
     """Tell whether this is an MLP's second layer, some of whose inputs fire only for things that no drawing shows."""
     return layer.op == "linear" and (_source_of(layer).op == "activation" or _is_gated(layer))
 
@@ -148,7 +148,7 @@ def _input_range(layers: Sequence[Node], samples: Array, kernels: Sequence[Array
     influence = (most - least) * weight_norms
     median_influence = np.median(influence)
     influence = np.maximum(influence, median_influence)
-    is_scaled_by_token = _is_second_of_mlp(layers[0])
+    is_scaled_by_token = is_second_of_mlp(layers[0])
     if is_scaled_by_token:
         # Nothing is clipped, so a loud channel need not fit. It shares its excess evenly between input and weights.
         influence = np.sqrt(influence * median_influence)

@@ -13,8 +13,10 @@ from pathembed.model.synthetic_tissue import draw_patches
 from pathembed.pathology.errors import ImageError
 from pathembed.pathology.int8_calibration import read_calibration
 from pathembed.serving.settings import ModelSettings, SettingsError
+from tests.model.engines.test_large_models import graph_of
 from tests.model.graph.test_translation import WIDTH, einsum_attention, tokens, transformer, weight
 from tests.support import networks
+from tests.support.checkpoints import write_timm
 from tests.support.client import saved
 from tests.support.dicom import TISSUE
 from tests.support.on_first_use import tf
@@ -96,3 +98,14 @@ def test_calibration_that_cannot_be_used(tmp_path):
         read_calibration([tmp_path])
     with pytest.raises(SettingsError, match="--precision int8"):
         ModelSettings(calibration=[tmp_path]).model_options()
+
+
+def test_the_start_of_a_deep_transformer_stays_in_floats(tmp_path):
+    from pathembed.model.engines.mixed_precision import layers_to_quantize
+    from pathembed.model.graph.multiplies import multiplies_of
+
+    graph = graph_of(write_timm(tmp_path, size=96, depth=12))
+    first_two_blocks, chosen = multiplies_of(graph)[:15], layers_to_quantize(graph)
+    in_int8 = "".join("8" if layer in chosen else "-" for layer in first_two_blocks)
+    # The patches; then twice query, key and value, attention, its output, and the MLP's two layers.
+    assert in_int8 == "-" + "888----" + "888-888"
