@@ -19,7 +19,7 @@ from pathembed.model.engines.trial_patches import calibration_patches
 from pathembed.model.errors import ModelError, NotCompilableError
 from pathembed.model.graph.node import Node, input_side
 from pathembed.model.graph.quantize import quantize
-from pathembed.model.graph.to_openvino import Dialect, to_openvino
+from pathembed.model.graph.to_openvino import GELUS, Dialect, to_openvino
 from pathembed.model.graph.translate import translate
 from pathembed.model.networks.network import Network
 from pathembed.model.options import ModelOptions
@@ -62,10 +62,15 @@ def compile_for_openvino(
     raise NotCompilableError(f"in {precision} its vectors are too far from TensorFlow's ({agreement}){remedy}")
 
 
+def _float_dialect() -> Dialect:
+    """With AVX-512, only GELU's tanh form is faster apart."""
+    return Dialect(activations_apart=("gelu-tanh",) if cpu.has_avx512() else GELUS)
+
+
 def int8_dialect() -> Dialect:
     """Return the way of writing int8 layers that is fastest on this CPU."""
     has_only_avx2 = cpu.is_x86_without_vnni() and not cpu.has_avx512()
-    return Dialect(gelu_apart=has_only_avx2, int8_as_convolution=has_only_avx2)
+    return Dialect(activations_apart=GELUS if has_only_avx2 else (), int8_as_convolution=has_only_avx2)
 
 
 def _checked(model: ov.Model, precision: str, reference: Reference) -> Checked:
@@ -83,9 +88,9 @@ def _candidates(graph: Node, options: ModelOptions) -> Iterator[tuple[ov.Model, 
     if options.precision in ("auto", "bfloat16") and cpu.has_bfloat16():
         prepared = ready_for_rounding(graph)
         for layers in half_precision_layers(prepared, "bfloat16", options.precision != "auto"):
-            yield to_openvino(prepared, Dialect(gelu_apart=True), layers), "bfloat16"
+            yield to_openvino(prepared, _float_dialect(), layers), "bfloat16"
     if options.precision in ("auto", "float32"):
-        yield to_openvino(graph, Dialect(gelu_apart=True)), "float32"
+        yield to_openvino(graph, _float_dialect()), "float32"
 
 
 def _int8_models(graph: Node, own_patches: Patches | None) -> Iterator[ov.Model]:

@@ -15,6 +15,7 @@ from pathembed.model.graph.openvino_int8 import Int8Writer
 from pathembed.model.graph.openvino_model import Constants, MappedModel, typed
 from pathembed.model.graph.quantize import Int8Layer
 
+GELUS = "gelu", "gelu-tanh"
 _KEEPING_TYPE = "activation", "reshape", "slice", "transpose"
 
 
@@ -22,8 +23,9 @@ _KEEPING_TYPE = "activation", "reshape", "slice", "transpose"
 class Dialect:
     """Ways of writing one thing, of which OpenVINO runs some faster on some CPUs."""
 
-    # GELU fused into a float32 multiply takes it off the fastest kernel, and is itself slow on AVX2.
-    gelu_apart: bool = False
+    # Kinds of activation that are kept out of the multiply before them. Fused, GELU takes a float32 multiply off
+    # the fastest kernel, and is itself slow on AVX2.
+    activations_apart: tuple[str, ...] = ()
     # With AVX2 alone, only convolutions have an int8 kernel that beats float32.
     int8_as_convolution: bool = False
 
@@ -61,7 +63,7 @@ def _operations(
         inputs = [operand(source, node in halved) for source in node.inputs[: 1 if node in quantized else None]]
         if node in quantized:
             made[node] = int8_writer.write(node, quantized[node], *inputs)
-        elif dialect.gelu_apart and node.op == "activation" and node.attrs["kind"] in _APART and node not in halved:
+        elif node.op == "activation" and node.attrs["kind"] in dialect.activations_apart and node not in halved:
             made[node] = _APART[node.attrs["kind"]](*inputs)
         else:
             made[node] = _PLAIN[node.op](*inputs) if node.op in _PLAIN else _WITH_ATTRIBUTES[node.op](node, *inputs)

@@ -80,10 +80,10 @@ def test_a_folder_is_written_for_openvino_in_bfloat16(folder, sizes):
 
 def test_openvino_does_not_fuse_the_exact_gelu_into_a_multiply(folder):
     """That would take the multiply off its fastest kernel."""
-    from pathembed.model.graph.to_openvino import Dialect, ov, to_openvino
+    from pathembed.model.graph.to_openvino import GELUS, Dialect, ov, to_openvino
 
     sizes = SIZES | {"swiglu": False}
-    model = to_openvino(graph_of(write_timm(folder, **sizes)), Dialect(gelu_apart=True))
+    model = to_openvino(graph_of(write_timm(folder, **sizes)), Dialect(activations_apart=GELUS))
     compiled = ov.Core().compile_model(model, "CPU", {"INFERENCE_PRECISION_HINT": "f32"})
     assert relative_error(compiled([PATCHES[:1]])[0], vectors_of(Tiny(**sizes), PATCHES[:1])) < 1e-4
     steps = [each.rt_info for each in compiled.get_runtime_model().get_ops()]

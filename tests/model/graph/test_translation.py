@@ -9,7 +9,7 @@ from pathembed.model.engines.agreement import Reference, check, compare
 from pathembed.model.engines.openvino_engine import OpenVinoEngine
 from pathembed.model.engines.trial_patches import TrialPatches, check_patches
 from pathembed.model.graph.node import in_order
-from pathembed.model.graph.to_openvino import Dialect, to_openvino
+from pathembed.model.graph.to_openvino import GELUS, Dialect, to_openvino
 from pathembed.model.networks.weights import open_weights
 from tests.support import networks
 from tests.support.on_first_use import keras, tf, xla
@@ -43,7 +43,7 @@ def translated(tmp_path):
             network = Network(weights)
         graph = optimise(read_graph(network))
         reference = network.reference(PATCHES)
-        for dialect in (Dialect(), Dialect(gelu_apart=True)):
+        for dialect in (Dialect(), Dialect(activations_apart=GELUS)):
             engine = OpenVinoEngine(to_openvino(graph, dialect), "float32")
             all_as_tissue = Reference(TrialPatches(PATCHES, np.ones(len(PATCHES), bool)), reference)
             assert check(engine, all_as_tissue).tissue.relative_error < 2e-5
