@@ -4,6 +4,8 @@ The gradient is written out in NumPy. It is a dozen lines, and with it a seed gi
 machine has a GPU, and neither training nor classifying waits for TensorFlow.
 """
 
+import logging
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -12,8 +14,10 @@ from sklearn.utils.extmath import randomized_svd
 
 from pathembed.analysis.classifiers.classifier import Attention, Floats, Linear, softmax
 from pathembed.analysis.training.folds import Numbers
-from pathembed.analysis.training.logistic import scale_of, unscaled
+from pathembed.analysis.training.logistic import fit_logistic, scale_of, unscaled
 from pathembed.model.arrays import Vectors
+
+log = logging.getLogger(__name__)
 
 _FREE_UNITS, _UNITS_FOR_A_CLASS = 24, 4
 _SAMPLED_PATCHES, _USUAL_AXES, _MOST_UNUSUAL = 6000, 32, 16
@@ -25,10 +29,14 @@ Bags = Callable[[int], Vectors]  # a slide's vectors, by its index
 Parameters = list[Floats]  # for scaled vectors: the hidden layer's weights and bias, the score, and the head's two
 
 
-def fit_attention(bag: Bags, classes: Numbers, seed: int) -> tuple[Linear, Attention]:
+def fit_attention(bag: Bags, classes: Numbers, groups: Numbers, seed: int) -> tuple[Linear, Attention]:
     """`classes` has each number from 0 up. Every class weighs the same, however rare."""
     random, count = np.random.default_rng(seed), int(classes.max()) + 1
     samples = np.stack([random.choice(bag(each), -(-_SAMPLED_PATCHES // len(classes))) for each in range(len(classes))])
+    if _has_too_few_patches(samples, classes):
+        log.warning("There are too few patches to learn attention from, so all patches of a slide weigh the same.")
+        means = np.stack([bag(index).mean(axis=0) for index in range(len(classes))])
+        return fit_logistic(means, classes, groups, seed), _even_attention(means.shape[1])
     centre, scale = samples.mean(axis=(0, 1)), scale_of(samples.var(axis=(0, 1)))
     detectors, trust = _detectors(lambda each: (bag(each) - centre) / scale, (samples - centre) / scale, classes)
     parameters = _start(detectors, trust, random)
@@ -43,13 +51,29 @@ def fit_attention(bag: Bags, classes: Numbers, seed: int) -> tuple[Linear, Atten
     return network(parameters, centre, scale)
 
 
+def _usual_axes(dimensions: int) -> int:
+    return min(_USUAL_AXES, math.ceil(dimensions / 8))
+
+
+def _has_too_few_patches(samples: Floats, classes: Numbers) -> bool:
+    """Tell whether the usual axes would explain every patch, so that the CPU's roundings would pick the unusual one."""
+    sums = samples.sum(axis=2)  # which tell distinct vectors apart
+    distinct_counts = [len(np.unique(sums[classes != label])) for label in range(classes.max() + 1)]
+    return min(distinct_counts) <= _usual_axes(samples.shape[2]) + 1
+
+
+def _even_attention(dimensions: int) -> Attention:
+    one_unit = Linear(np.zeros((dimensions, 2), np.float32), np.zeros(2, np.float32))
+    return Attention(one_unit, np.zeros(1, np.float32))
+
+
 def _detectors(bag: Bags, samples: Floats, classes: Numbers) -> tuple[Linear, Floats]:
     """For each class, an output near 1 for the patches that other classes' slides explain least, and -1 for theirs.
 
     Also how far to trust each, up to 1: normal slides hold nothing that others lack. From a random start, a few dozen
     slides are learnt by heart before attention has found a small lesion.
     """
-    usual, axes = [], min(_USUAL_AXES, -(-samples.shape[-1] // 8))
+    usual, axes = [], _usual_axes(samples.shape[-1])
     for each in range(classes.max() + 1):
         others = np.concatenate(samples[classes != each])
         usual.append((centre := others.mean(axis=0), randomized_svd(others - centre, axes, random_state=0)[2]))

@@ -56,7 +56,7 @@ class _OfBags:
         self._examples, self._held = examples, Cache(_HELD_BYTES, math.inf, lambda each: each.nbytes)
 
     def fit(self, rows: Numbers, classes: Numbers, groups: Numbers, seed: int) -> Fitted:
-        return fit_attention(lambda each: self._bag(int(rows[each])), classes, seed)
+        return fit_attention(lambda each: self._bag(int(rows[each])), classes, groups, seed)
 
     def probabilities(self, fitted: Fitted, rows: Numbers) -> Floats:
         head, attention = fitted

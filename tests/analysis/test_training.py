@@ -54,6 +54,16 @@ def test_attention_finds_a_lesion_that_the_mean_hides(tmp_path):
     assert prediction.attention.argmax() == 23 and prediction.heat[23, 1] > 0.9
 
 
+def test_with_too_few_patches_attention_is_even_and_says_so(tmp_path, caplog):
+    for index in range(6):
+        vectors = np.random.default_rng(index).normal(index % 2, 1, (4, 256)).astype(np.float32)
+        slide_file(tmp_path / f"f/{index}.h5", vectors)
+    labels = table(tmp_path / "l.csv", "slide,label", [[index, index % 2] for index in range(6)])
+    summary = pathembed.train(tmp_path / "f", tmp_path / "model", labels=labels, aggregate="attention", folds=3)
+    assert summary["auc"] == 1 and "too few patches to learn attention" in caplog.text
+    assert np.ptp(load_classifier(tmp_path / "model").predict(vectors).attention) == 0
+
+
 def test_attentions_gradient_is_that_of_its_loss():
     random = np.random.default_rng(0)
     parameters = [random.normal(0, 0.5, shape).astype(np.float32) for shape in ((5, 6), 6, 3, (5, 3), 3)]
