@@ -187,6 +187,8 @@ def _vit_hash(checkpoint: Checkpoint, weights_file: str | None) -> str:
     choices = f"{checkpoint.recipe}\n"
     if checkpoint.chosen_prefix is not None:
         choices += f"prefix={checkpoint.chosen_prefix}\n"
+    for name, scale in sorted(checkpoint.adapter_scales.items()):
+        choices += f"{name}={scale:.9g}\n"
     return _hash(files, choices)
 
 

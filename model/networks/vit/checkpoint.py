@@ -55,6 +55,7 @@ class Checkpoint:
     is_published: bool  # the folder is that model's own, and not one that may have been trained from it
     library_crops: bool
     has_adapter: bool
+    adapter_scales: dict[str, float]  # by the name of each weight that the adapter updates
     is_fine_tuned: bool  # it has an adapter, a wrapper's prefix or a file of its own, as no published model does
     chosen_prefix: str | None  # if the weights hold several encoders
 
@@ -77,11 +78,12 @@ def read_checkpoint(
     stored = open_tensors(weights_files_in(folder, weights_file))
     encoder = find_encoder(stored, stated.layout, read_json(folder / CONFIG).get(CHOSEN_PREFIX))
     tensors = encoder.tensors
+    adapter_scales: dict[str, float] = {}
     is_adapted = has_adapter({path.name for path in folder.iterdir()})
     if is_adapted and encoder.is_one_of_several:
         raise ModelError("It has an adapter beside several encoders. Save the adapter's base in a file of its own.")
     if is_adapted:
-        tensors = with_adapter(tensors, folder, stated.layout)
+        tensors, adapter_scales = with_adapter(tensors, folder, stated.layout)
     structure = read_structure(tensors, stated.layout)
     shape = len(structure.blocks), structure.width
     if shape != (stated.depth or shape[0] or 1, stated.width or shape[1]):
@@ -116,6 +118,7 @@ def read_checkpoint(
         is_published=bool(published),
         library_crops=stated.crops,
         has_adapter=is_adapted,
+        adapter_scales=adapter_scales,
         is_fine_tuned=is_adapted or encoder.is_wrapped or bool(weights_file and weights_file not in WEIGHTS_FILES),
         chosen_prefix=encoder.prefix if encoder.is_one_of_several else None,
     )

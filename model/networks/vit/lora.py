@@ -49,8 +49,10 @@ class _Update:
         return weight.reshape(base.shape)
 
 
-def with_adapter(base: Tensors, folder: Path, layout: Layout) -> Tensors:
-    """Return the encoder's tensors with the folder's adapter merged in. Values are computed when they are read.
+def with_adapter(base: Tensors, folder: Path, layout: Layout) -> tuple[Tensors, dict[str, float]]:
+    """Return the encoder's tensors with the folder's adapter merged in, and the scale of each layer's update.
+
+    Values are computed when they are read. The scales are all that adapter_config.json adds to the adapter's tensors.
 
     Args:
         base: The encoder's tensors, under the layout's names.
@@ -82,11 +84,13 @@ def with_adapter(base: Tensors, folder: Path, layout: Layout) -> Tensors:
             _require_shape(name, tensor, merged[target].shape)
             merged[target] = tensor
 
+    scales = {}
     for layer, parts in lora_layers.items():
         if target := _target(f"{layer}.weight", prefix, merged, layout):
             update = _read_update(layer, parts, merged[target], settings)
             merged |= _updated_layer(target, update, merged)
-    return Tensors(merged, [*base.files, folder / ADAPTER_CONFIG, weights_file])
+            scales[target] = float(update.scale)
+    return Tensors(merged, [*base.files, weights_file]), scales
 
 
 def _encoder_prefix(adapter: dict[str, Tensor], base: dict[str, Tensor], layout: Layout) -> str:

@@ -1,5 +1,6 @@
 """A LoRA adapter beside its base: what it does to each tensor, and what is refused."""
 
+import json
 import math
 
 import numpy as np
@@ -136,6 +137,9 @@ def test_the_name_the_hash_and_the_stamp_cover_the_adapter(tmp_path):
         stamps.append(files_stamp(str(folder)))
         assert stamps[-1] != stamps[-2]
     assert len(set(hashes)) == 4
+    config = folder / "adapter_config.json"
+    config.write_text(json.dumps(json.loads(config.read_text()), indent=4, sort_keys=True))
+    assert opened(folder).sha256 == hashes[-1], "the layout of the JSON counts"
     by_file = opened(folder / "adapter_model.safetensors")
     assert (by_file.name, by_file.sha256) == ("vit+lora", hashes[-1])
 
