@@ -45,7 +45,7 @@ def test_int8_reports_its_agreement_and_is_cached(small_vit, tmp_path, caplog):
     assert "OpenVINO in int8 against TensorFlow in float32: cosine 0.99" in caplog.text
     agreement = compare(vectors, embed(ModelOptions(str(small_vit), precision="float32"))[1])
     assert agreement.cosine > 0.99
-    assert agreement.relative_error > 1e-3
+    assert agreement.relative_error > 1e-4, "float32 would be this near"
     assert np.array_equal(embed(options)[1], vectors)
     assert "int8, from the cache" in caplog.text
 

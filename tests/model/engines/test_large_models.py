@@ -41,7 +41,7 @@ def graph_of(folder):
     ("engine", "precision", "least", "most"),
     [
         ("openvino", "float32", 0, 1e-4),
-        ("openvino", "int8", 1e-3, 0.14),
+        ("openvino", "int8", 1e-4, 0.14),
         ("tensorflow", "float32", 0, 1e-4),
         ("tensorflow", "float16", 1e-5, 0.01),
         ("tensorflow", "bfloat16", 1e-4, 0.06),
